@@ -1,0 +1,33 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    max_examples=25,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real speech, noise, rooms, recordings and golden outputs, which the repository does not hold."""
+    folder = Path(os.environ.get("TORCH_GEIC_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        if os.environ.get("TORCH_GEIC_REQUIRE_DATA"):
+            pytest.fail(f"the test data are required, and {folder} does not exist")
+        pytest.skip("no test data: point TORCH_GEIC_DATA at them")
+    return folder
+
+
+@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+def device(request):
+    """Every numerical test runs on CUDA too where there is one."""
+    return torch.device(request.param)

@@ -1,0 +1,1 @@
+"""Differentiable, batched removal of acoustic echo and noise with a microphone array."""
