@@ -1,0 +1,6 @@
+defaults:
+  - paper
+  - _self_
+
+mics: 4
+layout: circular

@@ -1,0 +1,5 @@
+defaults:
+  - paper
+  - _self_
+
+t60: 0.3

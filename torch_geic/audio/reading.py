@@ -1,0 +1,83 @@
+"""Reading audio files through libsndfile."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torch_geic.audio.resampling import resample
+from torch_geic.errors import InputError
+
+if TYPE_CHECKING:
+    import soundfile
+    import torch
+
+UNKNOWN_LENGTH = 2**63 - 1  # what libsndfile reports for a stream whose header has no sample count
+BLOCK = 1 << 16
+
+
+@contextmanager
+def open_audio(path: str | os.PathLike[str]) -> Iterator[soundfile.SoundFile]:
+    """Open a file for reading from start to end. A failure, also while it is read, becomes an `InputError`."""
+    import soundfile
+
+    class Sequential(soundfile.SoundFile):
+        # soundfile seeks after every read of a seekable file, which fails at the end of a FLAC of unknown length.
+        def seekable(self) -> bool:
+            return False
+
+    file = Path(path).expanduser()
+    try:
+        with file.open("rb") as stream:  # libsndfile would report any of the system's refusals as "System error"
+            if not stream.read(1):
+                raise InputError(f"{path}: the file is empty")
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+    if file.suffix.lower() == ".raw":
+        raise InputError(f"{path}: a raw file does not state its sample rate and format")
+    try:
+        with Sequential(os.fsencode(file) if os.name == "posix" else file) as sound:
+            yield sound
+    except soundfile.LibsndfileError as error:
+        raise InputError(f"{path}: libsndfile cannot read it: {error.error_string}") from error
+
+
+def read_audio(
+    path: str | os.PathLike[str], sample_rate: int | None = None, *, dtype: torch.dtype | None = None
+) -> tuple[torch.Tensor, int]:
+    """Read a whole file, with full scale at ±1.
+
+    Args:
+        path: A file in any format that libsndfile reads.
+        sample_rate: The rate to resample to, in Hz. None keeps the file's.
+        dtype: `torch.float32`, the default, or `torch.float64`.
+
+    Returns:
+        The waveform `(channel, sample)` on the CPU, and its rate.
+
+    Raises:
+        InputError: The file is missing, unreadable, cut short or empty, or holds a NaN or an infinity.
+    """
+    import numpy as np
+    import torch
+
+    if dtype not in (None, torch.float32, torch.float64):
+        raise InputError(f"dtype={dtype}: audio is read as torch.float32 or torch.float64")
+    blocks = []
+    with open_audio(path) as sound:
+        while len(block := sound.read(BLOCK, "float64" if dtype == torch.float64 else "float32", always_2d=True)):
+            blocks.append(block.T)
+        rate = sound.samplerate
+        promised = 0 if sound.frames == UNKNOWN_LENGTH or sound.format == "MP3" else sound.frames  # MP3s estimate it
+    if not blocks:
+        raise InputError(f"{path}: the file holds no samples")
+    samples = np.ascontiguousarray(np.concatenate(blocks, axis=1))
+    if samples.shape[1] < promised:
+        raise InputError(f"{path}: the file is cut short, after {samples.shape[1]} of {promised} samples")
+    if not np.isfinite(samples).all():
+        raise InputError(f"{path}: the file holds NaN or infinite samples")
+    target = rate if sample_rate is None else sample_rate
+    return resample(torch.from_numpy(samples), rate, target), target

@@ -1,0 +1,81 @@
+"""Writing audio files: whole or not at all, and never over another."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torch_geic.audio.reading import BLOCK
+from torch_geic.errors import InputError
+
+if TYPE_CHECKING:
+    import torch
+
+DEFAULT_SUBTYPES = {"WAV": "FLOAT", "FLAC": "PCM_24", "OGG": "VORBIS"}
+
+
+def write_audio(path: str | os.PathLike[str], waveform: torch.Tensor, rate: int, *, subtype: str | None = None) -> None:
+    """Write `(channel, sample)` or `(sample,)` to a new file, making its folder if need be.
+
+    Args:
+        path: Ends in .wav, .flac or .ogg.
+        waveform: Floating point, with full scale at ±1, on any device.
+        rate: In Hz.
+        subtype: libsndfile's name of the sample format, such as "PCM_16". By default a WAV holds 32-bit floats, which
+            keep values beyond ±1, and a FLAC 24-bit integers.
+
+    Raises:
+        InputError: The file exists or cannot be written, or the waveform is not finite or would be clipped.
+    """
+    import soundfile
+
+    file = Path(path).expanduser()
+    container = file.suffix[1:].upper()
+    if container not in DEFAULT_SUBTYPES:
+        raise InputError(f"{path}: the name must end in .wav, .flac or .ogg")
+    subtype = (subtype or DEFAULT_SUBTYPES[container]).upper()
+    if not soundfile.check_format(container, subtype):
+        raise InputError(f"{path}: a {container} file cannot hold {subtype} samples")
+    if waveform.ndim not in (1, 2) or not waveform.numel() or not waveform.is_floating_point():
+        found = f"{waveform.dtype} of shape {tuple(waveform.shape)}"
+        raise InputError(f"{path}: expected floating-point samples of shape (channel, sample), found {found}")
+    samples = waveform.detach().cpu().reshape(-1, waveform.shape[-1]).T
+    samples = samples.float() if subtype == "FLOAT" else samples.double()
+    if not samples.isfinite().all():
+        raise InputError(f"{path}: the waveform holds NaN or infinite samples")
+    if subtype not in ("FLOAT", "DOUBLE") and (peak := float(samples.abs().max())) > 1:
+        raise InputError(f"{path}: {subtype} would clip the peak of {peak:.4g}; scale it down or write a float WAV")
+    channels = samples.shape[1]
+    try:
+        with new_file(file) as draft, soundfile.SoundFile(draft, "w", rate, channels, subtype, None, container) as out:
+            for block in samples.split(BLOCK):  # the Vorbis encoder overflows the stack on a long one
+                out.write(block.numpy())
+    except soundfile.LibsndfileError as error:
+        raise InputError(f"{path}: cannot write {channels} channels at {rate} Hz: {error.error_string}") from error
+    except OSError as error:
+        raise InputError(f"{path}: cannot write it: {error.strerror}") from error
+
+
+@contextmanager
+def new_file(path: Path) -> Iterator[Path]:
+    """Give a hidden draft to write to, which takes the name `path` if the block succeeds and the name is still free."""
+    taken = InputError(f"{path}: the file exists, and is not overwritten")
+    if os.path.lexists(path):
+        raise taken
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    draft.touch(exist_ok=False)
+    try:
+        yield draft
+        try:
+            os.link(draft, path)  # unlike a rename, this fails if the name was taken meanwhile
+        except OSError:
+            if os.path.lexists(path):
+                raise taken from None
+            draft.rename(path)  # a file system without hard links
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,70 @@
+"""Memoryless loudspeaker distortions f(x), for a feed x of unit RMS. At a `strength` of 0 each is the identity."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated
+
+from pydantic import Field
+
+from torch_geic.errors import InputError
+from torch_geic.settings.base import Number, Share, settings
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+# The bounds keep the power of the result well inside single precision.
+Drive = Annotated[Number, Field(ge=0, le=1e3)]
+Coefficients = Annotated[tuple[Annotated[Number, Field(ge=-1e3, le=1e3)], ...], Field(min_length=1, max_length=9)]
+NEGLIGIBLE = 1e-9
+
+
+@settings
+class Cubic:
+    """f(x) = (1 − strength)·x + strength·x³. The default is the paper's x³."""
+
+    strength: Share = 1.0
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x.lerp(x**3, self.strength)
+
+
+@settings
+class Polynomial:
+    """f(x) = (1 − strength)·x + strength·(c₁x + c₂x² + …), with `coefficients` = (c₁, c₂, …)."""
+
+    strength: Share = 1.0
+    coefficients: Coefficients = (1.0, 0.1, 0.1)
+
+    def __post_init__(self) -> None:
+        if max(map(abs, self._blended())) < NEGLIGIBLE:
+            raise InputError(f"nonlinearity.coefficients={list(self.coefficients)}: the loudspeaker would be silent")
+
+    def _blended(self) -> list[float]:
+        first, *higher = (self.strength * c for c in self.coefficients)
+        return [1 - self.strength + first, *higher]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        result = x.new_zeros(())
+        for coefficient in reversed(self._blended()):
+            result = (result + coefficient) * x
+        return result
+
+
+@settings
+class Clipping:
+    """f(x) = x, cut off at ±1/strength."""
+
+    strength: Drive = 1.0
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x.clamp(-1 / self.strength, 1 / self.strength) if self.strength > NEGLIGIBLE else x
+
+
+@settings
+class Sigmoid:
+    """f(x) = tanh(strength·x) / strength, which saturates softly at ±1/strength."""
+
+    strength: Drive = 1.0
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return (self.strength * x).tanh() / self.strength if self.strength > NEGLIGIBLE else x

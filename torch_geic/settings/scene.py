@@ -1,0 +1,305 @@
+"""The settings of a simulated scene. Lengths are in metres and times in seconds."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from torch_geic.audio.corpus import MeasuredRoom, group_rooms, group_talkers
+from torch_geic.audio.finding import find_audio
+from torch_geic.errors import InputError
+from torch_geic.settings.base import Count, Index, NonNegative, Number, Positive, Share, settings
+from torch_geic.settings.nonlinearities import Cubic
+
+Point = tuple[Number, Number, Number]
+Decibels = Annotated[Number, Field(ge=-120, le=120)]
+
+SPEED_OF_SOUND = 343.0
+PAPER_TAPS = 128
+MIN_DISTANCE = 0.02  # between a point source and a microphone
+PULSE_TAPS = 8  # a response must go on this long after the direct sound arrives, to hold its band-limited pulse
+MEASURED_LEAD = 0.002  # kept of a measured response before its first arrival
+MAX_IMAGES = 1e8  # per source
+
+
+@settings
+class RoomSettings:
+    """A shoebox room, or the measured responses in the folder `responses`, to which only `taps` applies."""
+
+    size: tuple[Positive, Positive, Positive] = (5.0, 5.0, 3.0)
+    reflection: Annotated[Number, Field(ge=0, lt=1)] = 0.15
+    t60: Positive | None = None
+    taps: Count | Literal["auto"] | None = "auto"
+    randomisation: NonNegative = 0.13
+    highpass: Annotated[Number, Field(ge=1, le=1000)] | None = 50.0
+    backend: Literal["torch", "pyroomacoustics", "measured"] = "torch"
+    responses: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.backend == "measured" and self.responses is None:
+            raise InputError("room.responses=null: a measured room needs a folder of responses")
+        if self.backend != "measured" and self.responses is not None:
+            raise InputError(f"room.responses={self.responses}: needs room=measured, not room.backend={self.backend}")
+        if self.backend == "measured" and self.t60 is not None:
+            raise InputError(f"room.t60={self.t60}: the reverberation of a measured room cannot be set")
+
+
+@settings
+class ArraySettings:
+    """Microphones `spacing` apart on a horizontal line or circle about `centre`, or at the given `positions`."""
+
+    mics: Count = 2
+    layout: Literal["linear", "circular"] = "linear"
+    centre: Point = (2.0, 1.85, 1.0)
+    spacing: Positive = 0.1
+    positions: tuple[Point, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if self.positions is not None and len(self.positions) != self.mics:
+            raise InputError(f"array.mics={self.mics}: must equal the {len(self.positions)} of array.positions")
+
+    @property
+    def points(self) -> tuple[Point, ...]:
+        """Where the microphones are."""
+        if self.positions is not None:
+            return self.positions
+        x, y, z = self.centre
+        if self.layout == "linear" or self.mics == 1:
+            return tuple((x, y + self.spacing * ((self.mics - 1) / 2 - m), z) for m in range(self.mics))
+        half = math.pi / self.mics
+        r = self.spacing / (2 * math.sin(half))
+        return tuple((x + r * math.sin(2 * half * m), y + r * math.cos(2 * half * m), z) for m in range(self.mics))
+
+    @property
+    def centroid(self) -> Point:
+        """The mean of `points`."""
+        x, y, z = (sum(axis) / self.mics for axis in zip(*self.points, strict=True))
+        return x, y, z
+
+
+@settings
+class SourceSettings:
+    """A source with no position stands on a circle of radius `distance`. At a path change, loudspeakers `move`."""
+
+    distance: Positive = 1.0
+    talker: Point | None = None
+    noise: Point | None = None
+    loudspeakers: tuple[Point, ...] | None = None
+    move: Positive = 0.2
+
+
+@settings
+class ActivitySettings:
+    """Who is on when: both ends from the share `onset` of the duration on, or in turns of about `turn` seconds."""
+
+    pattern: Literal["double_talk", "conversation"] = "double_talk"
+    duration: Annotated[Number, Field(ge=0.1, le=3600)] = 10.0
+    onset: Share = 0.5
+    turn: Annotated[Number, Field(ge=0.1)] = 1.25
+
+
+@settings
+class SceneSettings:
+    """All that a scene depends on, apart from its index. The defaults are the paper's set-up."""
+
+    seed: Index = 0
+    sample_rate: Annotated[Count, Field(ge=8000, le=192000)] = 16000
+    speech: str | None = None
+    noise: str | None = None
+    snr_db: Decibels = 5.0
+    ser_db: Decibels = 5.0
+    sensor_noise_db: Decibels | None = -40.0
+    feed_noise_db: Decibels | None = 0.0
+    reference: Index = 0
+    loudspeakers: Index = 2
+    path_change: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    room: RoomSettings = RoomSettings()
+    array: ArraySettings = ArraySettings()
+    sources: SourceSettings = SourceSettings()
+    activity: ActivitySettings = ActivitySettings()
+    nonlinearity: Callable[[Any], Any] = Cubic()
+
+    def __post_init__(self) -> None:
+        if self.reference >= self.num_mics:
+            raise InputError(f"reference={self.reference}: must be below array.mics={self.num_mics}")
+        if isinstance(self.nonlinearity, type):
+            raise InputError(f"nonlinearity={self.nonlinearity.__name__}: is a class; give an instance of it")
+        if self.speech is not None and len(self._talkers) < 1 + self.loudspeakers:
+            raise InputError(
+                f"speech={self.speech}: holds {len(self._talkers)} talker(s), and the near end and loudspeakers="
+                f"{self.loudspeakers} need {1 + self.loudspeakers}; a talker is a sub-folder or a loose file"
+            )
+        _ = self._noise_files
+        self._check_timing(self._check_shoebox() if self.room.responses is None else self._check_measured())
+
+    @property
+    def num_mics(self) -> int:
+        return self.array.mics
+
+    @property
+    def num_samples(self) -> int:
+        return round(self.activity.duration * self.sample_rate)
+
+    @property
+    def num_taps(self) -> int:
+        """The length of the room responses."""
+        room = self.room
+        if isinstance(room.taps, int):
+            return room.taps
+        if room.responses is not None:
+            return math.ceil((MEASURED_LEAD + max(r.duration for r in self._measured_rooms)) * self.sample_rate)
+        if room.taps == "auto" and room.t60 is None:
+            return PAPER_TAPS
+        t60 = room.t60 or (_decay_time(room.size) / -math.log(room.reflection) if room.reflection else 0)
+        return math.ceil((t60 + math.hypot(*room.size) / SPEED_OF_SOUND) * self.sample_rate) + PULSE_TAPS
+
+    @property
+    def _reflection(self) -> float:
+        return self.room.reflection if self.room.t60 is None else math.exp(-_decay_time(self.room.size) / self.room.t60)
+
+    @property
+    def _onset(self) -> int:
+        """The sample before which only the noise is on, in every scene."""
+        return round(self.activity.onset * self.num_samples) if self.activity.pattern == "double_talk" else 0
+
+    # Folders are listed once, when the settings are built, and the lists travel with them to other processes.
+    @cached_property
+    def _talkers(self) -> tuple[tuple[Path, ...], ...]:
+        return () if self.speech is None else group_talkers(_absolute(self.speech), _find("speech", self.speech))
+
+    @cached_property
+    def _noise_files(self) -> tuple[Path, ...]:
+        return () if self.noise is None else _find("noise", self.noise)
+
+    @cached_property
+    def _measured_rooms(self) -> tuple[MeasuredRoom, ...]:
+        """The rooms with enough channels and positions for a scene."""
+        if (folder := self.room.responses) is None:
+            return ()
+        rooms = group_rooms(_find("room.responses", folder))
+        if (most := max(room.channels for room in rooms)) < self.num_mics:
+            raise InputError(f"array.mics={self.num_mics}: the files in room.responses={folder} have {most} channel(s)")
+        rooms = tuple(room for room in rooms if room.channels >= self.num_mics)
+        if (most := max(len(room.files) for room in rooms)) < self._num_positions:
+            raise InputError(
+                f"room.responses={folder}: no room has more than {most} position(s), and the talker, the noise and "
+                f"loudspeakers={self.loudspeakers}{' with a path_change' if self.path_change else ''} need "
+                f"{self._num_positions}; a room's files share a folder and their name up to any first underscore"
+            )
+        return tuple(room for room in rooms if len(room.files) >= self._num_positions)
+
+    @property
+    def _num_positions(self) -> int:
+        """The talker, the noise, the loudspeakers, and those again after a path change."""
+        return 2 + self.loudspeakers * (2 if self.path_change else 1)
+
+    def _source_regions(self) -> Iterator[tuple[str, Point, float, float]]:
+        """Where sources can be in any scene: (the setting, a horizontal circle's centre and radius, a margin)."""
+        sources, moving = self.sources, bool(self.path_change and self.loudspeakers)
+        move, note = (sources.move, f" with sources.move={sources.move}") if moving else (0.0, "")
+        circle = f"sources.distance={sources.distance}"
+        for key, point in (("talker", sources.talker), ("noise", sources.noise)):
+            if point is None:
+                yield circle, self.array.centroid, sources.distance, 0.0
+            else:
+                yield f"sources.{key}={list(point)}", point, 0.0, 0.0
+        if sources.loudspeakers is None and self.loudspeakers:
+            yield circle + note, self.array.centroid, sources.distance, move
+        for point in sources.loudspeakers or ():
+            yield f"sources.loudspeakers={list(point)}{note}", point, move, 0.0
+            yield f"sources.loudspeakers={list(point)}", point, 0.0, 0.0
+
+    def _check_shoebox(self) -> float:
+        """Refuse an impossible geometry, and return the latest that a direct sound can arrive."""
+        size, array = self.room.size, self.array
+        outside = f"outside room.size={list(size)}"
+        if (given := self.sources.loudspeakers) is not None and len(given) != self.loudspeakers:
+            raise InputError(f"loudspeakers={self.loudspeakers}: must equal the {len(given)} of sources.loudspeakers")
+        for mic in array.points:
+            if not _inside(size, mic):
+                layout = f"array.centre={list(array.centre)}, array.mics={array.mics}, array.spacing={array.spacing}"
+                key = "array.positions" if array.positions else layout
+                raise InputError(f"{key}: the microphone at {[round(x, 3) for x in mic]} is {outside}")
+        farthest = 0.0
+        for key, centre, radius, margin in self._source_regions():
+            if not _inside(size, centre, radius + margin):
+                raise InputError(f"{key}: a source can be {outside}")
+            for mic in array.points:
+                across, up = math.dist(mic[:2], centre[:2]), mic[2] - centre[2]
+                if math.hypot(max(abs(across - radius) - margin, 0), up) < MIN_DISTANCE:
+                    raise InputError(f"{key}: a source can be within {MIN_DISTANCE} m of a microphone")
+                farthest = max(farthest, math.hypot(across + radius + margin, up))
+        images = 4 / 3 * math.pi * (self.num_taps / self.sample_rate * SPEED_OF_SOUND) ** 3 / math.prod(size)
+        if images > MAX_IMAGES:
+            key = "taps" if isinstance(self.room.taps, int) else "t60" if self.room.t60 else "reflection"
+            raise InputError(
+                f"room.{key}={getattr(self.room, key)}: {self.num_taps} taps take {images:.1e} images per source, and "
+                f"the limit is {MAX_IMAGES:.0e}; set fewer room.taps"
+            )
+        return farthest / SPEED_OF_SOUND
+
+    def _check_measured(self) -> float:
+        """Refuse positions, which would have no effect, and return the latest that a direct sound can arrive."""
+        for group, key in (("array", "positions"), *(("sources", key) for key in ("talker", "noise", "loudspeakers"))):
+            if (value := getattr(getattr(self, group), key)) is not None:
+                raise InputError(f"{group}.{key}={list(value)}: the positions in a measured room cannot be set")
+        _ = self._measured_rooms
+        return 2 * MEASURED_LEAD
+
+    def _check_timing(self, arrival: float) -> None:
+        activity = self.activity
+        needed = math.ceil(arrival * self.sample_rate) + PULSE_TAPS
+        if self.num_taps < needed:
+            raise InputError(f"room.taps={self.num_taps}: too short for the direct path, which needs {needed}")
+        if activity.pattern == "double_talk":
+            key, shortest = f"activity.onset={activity.onset}", (1 - activity.onset) * activity.duration
+            if self.path_change and self.path_change <= activity.onset:
+                raise InputError(f"path_change={self.path_change}: must be after {key}, where the echo starts")
+        else:
+            key, shortest = f"activity.turn={activity.turn}", min(activity.duration / 4, activity.turn / 2)
+        if shortest < arrival + 0.02:
+            raise InputError(f"activity.duration={activity.duration} with {key}: the talker is on too briefly")
+
+
+def _absolute(path: str) -> Path:
+    return Path(path).expanduser().absolute()
+
+
+def _find(key: str, path: str) -> tuple[Path, ...]:
+    try:
+        files = find_audio(path)
+    except InputError as error:
+        raise InputError(f"{key}={error}") from error
+    if not files:
+        raise InputError(f"{key}={path}: the folder holds no audio file")
+    return tuple(file.absolute() for file in files)
+
+
+def _inside(size: Point, centre: Point, radius: float = 0.0) -> bool:
+    return all(r < x < side - r for x, side, r in zip(centre, size, (radius, radius, 0), strict=True))
+
+
+def _decay_time(size: Point) -> float:
+    """The T60 of the image method, times −ln(reflection), from the −5 to −25 dB stretch of its decay curve.
+
+    Sound in the direction u meets a = c·Σ|uᵢ|/sizeᵢ walls a second, so at a reflection of 1/e the energy still to come
+    at time t is the mean of exp(−2at)/a over directions. Eyring's formula uses the mean of a, and decays too fast.
+    """
+    steps = [(i + 0.5) / 12 for i in range(12)]
+    rates = [
+        SPEED_OF_SOUND * (math.sqrt(1 - z * z) * (math.cos(angle) / size[0] + math.sin(angle) / size[1]) + z / size[2])
+        for z in steps
+        for angle in (step * math.pi / 2 for step in steps)
+    ]
+
+    def time_to(decibels: float) -> float:
+        target, time = sum(1 / a for a in rates) * 10 ** (decibels / 10), 0.0
+        for _ in range(5):  # Newton's method on the logarithm, which is nearly straight
+            energy = sum(math.exp(-2 * a * time) / a for a in rates)
+            time += math.log(energy / target) * energy / sum(2 * math.exp(-2 * a * time) for a in rates)
+        return time
+
+    return 3 * (time_to(-25) - time_to(-5))

@@ -1,0 +1,66 @@
+"""When the talker and the loudspeakers are on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_geic.settings.scene import SceneSettings
+from torch_geic.simulation.draws import Aspect, Batch
+
+FADE = 0.005  # seconds at either end of a span, against clicks
+REGIMES = np.array([[False, False], [True, False], [False, True], [True, True]])  # (talker on, loudspeakers on)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """When one end is on, from the settings' onset on. It is on equally long in every scene and at both ends."""
+
+    spans: list[np.ndarray]  # per scene, (span, 2): the first sample, and the one after the last
+    active: Tensor  # (scene, sample), boolean
+    samples_on: int
+    fade: Tensor
+
+    def place(self, material: Tensor) -> Tensor:
+        """Deal `(scene, channel, samples_on)` out over the spans, with silence between: `(scene, channel, sample)`."""
+        placed = material.new_zeros(*material.shape[:2], self.active.shape[1])
+        for out, source, spans in zip(placed, material, self.spans, strict=True):
+            used = 0
+            for start, stop in spans.tolist():
+                out[:, start:stop] = source[:, used : used + stop - start]
+                out[:, start : start + len(self.fade)] *= self.fade
+                out[:, stop - len(self.fade) : stop] *= self.fade.flip(0)
+                used += stop - start
+        return placed
+
+    def power(self, signal: Tensor) -> Tensor:
+        """The mean square of `(scene, channel, sample)` while on, `(scene, channel, 1)`."""
+        return (signal * self.active[:, None]).square_().sum(-1, keepdim=True) / self.samples_on
+
+
+def make_schedules(settings: SceneSettings, batch: Batch) -> tuple[Schedule, Schedule]:
+    """The talker's schedule and the loudspeakers'."""
+    if settings.activity.pattern == "double_talk":
+        active = np.ones((len(batch.indices), 2, settings.num_samples - settings._onset), bool)
+    else:
+        active = np.stack([_conversation(settings, rng) for rng in batch.streams(Aspect.ACTIVITY)])
+    steps = round(FADE * settings.sample_rate)
+    fade = batch.tensor(np.sin(np.pi / 2 * (np.arange(steps) + 0.5) / steps) ** 2)
+
+    def schedule(on: np.ndarray) -> Schedule:
+        spans = [np.flatnonzero(np.diff(row, prepend=False, append=False)).reshape(-1, 2) for row in on]
+        return Schedule(spans, torch.from_numpy(on).to(batch.device), int(on[0].sum()), fade)
+
+    return schedule(active[:, 0]), schedule(active[:, 1])
+
+
+def _conversation(settings: SceneSettings, rng: np.random.Generator) -> np.ndarray:
+    """`(2, sample)`: rounds of the four regimes in random order, with a quarter of the time for each regime."""
+    rounds = max(1, round(settings.activity.duration / (4 * settings.activity.turn)))
+    quarter, remainder = divmod(settings.num_samples, 4)
+    ends = rng.uniform(0.6, 1.4, (rounds, 4)).cumsum(0)
+    lengths = np.diff((ends / ends[-1] * quarter).round().astype(int), axis=0, prepend=0)
+    lengths[0, 0] += remainder
+    order = rng.random((rounds, 4)).argsort(1)
+    return REGIMES[order.ravel()].T.repeat(np.take_along_axis(lengths, order, 1).ravel(), axis=1)

@@ -1,0 +1,46 @@
+"""Linear filtering by FFT."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def fft_size(samples: int) -> int:
+    """The least of 2ᵏ, 1.25·2ᵏ and 1.5·2ᵏ that holds `samples`."""
+    power = 1 << max(samples - 1, 7).bit_length()
+    return next(size for size in (power * 5 // 8, power * 3 // 4, power) if size >= samples)
+
+
+def convolve(signals: Tensor, responses: Tensor) -> Tensor:
+    """y_m[n] = Σ_s Σ_k h_sm[k]·x_s[n − k] by overlap-save, from silence and for as long as the input lasts.
+
+    Args:
+        signals: `(..., source, sample)`, with at least one source.
+        responses: `(..., source, mic, tap)`.
+
+    Returns:
+        `(..., mic, sample)`.
+    """
+    samples = signals.shape[-1]
+    responses = responses[..., :samples]
+    overlap = responses.shape[-1] - 1
+    size = fft_size(min(max(4 * overlap, 2048), samples + overlap))
+    hop = size - overlap
+    blocks = torch.fft.rfft(pad(signals, (overlap, -samples % hop)).unfold(-1, size, hop))
+    pairs = zip(blocks.unsqueeze(-3).unbind(-4), torch.fft.rfft(responses, size).unsqueeze(-2).unbind(-4), strict=True)
+    total = torch.mul(*next(pairs))
+    for block, transfer in pairs:
+        total.addcmul_(block, transfer)
+    return torch.fft.irfft(total, size)[..., overlap:].flatten(-2)[..., :samples]
+
+
+def highpass(signal: Tensor, cutoff: float) -> Tensor:
+    """Filter `(..., sample)` with a causal second-order Butterworth high-pass. `cutoff` is in cycles per sample."""
+    samples = signal.shape[-1]
+    size = fft_size(samples + math.ceil(4 / cutoff))  # the filter rings down by 150 dB in four periods
+    frequency = torch.arange(size // 2, device=signal.device, dtype=signal.dtype) / size
+    s = 1j * torch.tan(math.pi * frequency) / math.tan(math.pi * cutoff)
+    transfer = pad(s * s / (s * s + math.sqrt(2) * s + 1), (0, 1), value=1.0)
+    return torch.fft.irfft(torch.fft.rfft(signal, size) * transfer, size)[..., :samples]

@@ -1,0 +1,142 @@
+"""The randomised image method (De Sena et al., 2015) for many shoebox rooms at once.
+
+The image with the integer index n along an axis of length D lies at n·D + x for even n and (n + 1)·D − x for odd n,
+and has met |n| walls. Each image adds a windowed sinc at its delay. The sinc is a polynomial in the delay's fraction
+(a Farrow structure), so an image only adds that fraction's powers to a grid, which is filtered once at the end.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_geic.settings.scene import SPEED_OF_SOUND
+from torch_geic.simulation.filtering import fft_size
+
+HALF_WIDTH = 40  # of the Hann-windowed sinc, in samples
+TERMS = 6  # of the polynomial
+FAINTEST = 1e-10  # images that the walls weaken more than this are left out
+CHUNK = 1 << 19  # elements per working tensor
+
+
+@dataclass(frozen=True)
+class Shoeboxes:
+    """Checked rooms, on the host."""
+
+    size: np.ndarray  # (room, 3)
+    sources: np.ndarray  # (room, source, 3)
+    mics: np.ndarray  # (room, mic, 3)
+    reflection: np.ndarray  # (room,)
+    seeds: np.ndarray  # (room,)
+    randomisation: float
+    taps: int
+    sample_rate: int
+
+    def __getitem__(self, rooms: slice) -> "Shoeboxes":
+        arrays = ("size", "sources", "mics", "reflection", "seeds")
+        return replace(self, **{name: getattr(self, name)[rooms] for name in arrays})
+
+    @property
+    def reach(self) -> float:
+        """The distance beyond which no image touches a response, wherever it is displaced to."""
+        return (self.taps + HALF_WIDTH) / self.sample_rate * SPEED_OF_SOUND + math.sqrt(3) * self.randomisation
+
+    @property
+    def audible_order(self) -> int:
+        """The most walls that an image can meet and stay above `FAINTEST`."""
+        strongest = self.reflection.max()
+        return math.floor(math.log(FAINTEST) / math.log(strongest)) if strongest else 0
+
+
+def image_responses(rooms: Shoeboxes, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """The responses `(room, source, mic, tap)`."""
+    count, sources, mics = len(rooms.size), rooms.sources.shape[1], rooms.mics.shape[1]
+    cells = rooms.taps + HALF_WIDTH  # one more collects the images that come too late
+    size = fft_size(cells + 2 * HALF_WIDTH)
+    kernels = torch.fft.rfft(torch.from_numpy(_farrow_kernels()).to(device, dtype), size)
+    responses = torch.empty(count, sources, mics, rooms.taps, device=device, dtype=dtype)
+    step = max(1, 2 * CHUNK // (sources * mics * TERMS * size))
+    for start in range(0, count, step):
+        chunk = rooms[start : start + step]
+        grid = responses.new_zeros(TERMS, len(chunk.size), sources, mics, size)
+        for lattice in _lattice(chunk, max(1, CHUNK // (len(chunk.size) * sources * mics))):
+            delay, weight = _arrivals(chunk, lattice, device, dtype)
+            cell = delay.floor()
+            fraction = (delay - cell).sub_(0.5)
+            cell = cell.clamp_(max=cells).long()
+            for plane in grid:
+                plane.scatter_add_(-1, cell, weight)
+                weight = weight * fraction
+        grid[..., cells] = 0
+        spectrum = (torch.fft.rfft(grid) * kernels[:, None, None, None]).sum(0)
+        responses[start : start + step] = torch.fft.irfft(spectrum, size)[..., HALF_WIDTH:cells]
+    return responses
+
+
+@cache
+def _farrow_kernels() -> np.ndarray:
+    """c `(term, tap)` such that Σ_p c[p, k]·fᵖ is the windowed sinc at k − HALF_WIDTH − (f + ½), for |f| ≤ ½."""
+    fractions = np.polynomial.chebyshev.chebpts1(4 * TERMS) / 2
+    time = np.arange(-HALF_WIDTH, HALF_WIDTH + 1) - (fractions[:, None] + 0.5)
+    window = np.cos(np.pi / 2 * np.clip(time / HALF_WIDTH, -1, 1)) ** 2
+    return np.polynomial.polynomial.polyfit(fractions, window * np.sinc(time), TERMS - 1)
+
+
+def _lattice(rooms: Shoeboxes, limit: int) -> Iterator[np.ndarray]:
+    """The indices `(3, image)` of all images that can be heard in any of the rooms, at most `limit` at a time."""
+    size, order = rooms.size.min(0), rooms.audible_order
+    x, y, z = (np.arange(-n, n + 1) for n in np.minimum(rooms.reach // size + 1, order).astype(int))
+    gap_x, gap_y, gap_z = (((abs(n) - 1).clip(0) * side) ** 2 for n, side in zip((x, y, z), size, strict=True))
+    gap, walls = gap_y[:, None] + gap_z, abs(y)[:, None] + abs(z)
+    step = max(1, CHUNK // gap.size)
+    for start in range(0, len(x), step):
+        slab = np.s_[start : start + step, None, None]
+        i, j, k = np.nonzero((gap_x[slab] + gap <= rooms.reach**2) & (abs(x[slab]) + walls <= order))
+        indices = np.stack([x[start + i], y[j], z[k]])
+        for first in range(0, len(i), limit):
+            yield indices[:, first : first + limit]
+
+
+def _arrivals(rooms: Shoeboxes, lattice: np.ndarray, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Each image's delay in samples and its amplitude, `(room, source, mic, image)`."""
+
+    def tensor(array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(device, dtype)
+
+    index = torch.from_numpy(lattice).to(device)
+    size, sources, mics = tensor(rooms.size), tensor(rooms.sources), tensor(rooms.mics)
+    odd, order = (index & 1).to(dtype), index.abs().sum(0)
+    images = (index + odd) * size[:, None, :, None] + (1 - 2 * odd) * sources[..., None]  # (room, source, 3, image)
+    if rooms.randomisation:
+        shifts = _displacements(torch.from_numpy(rooms.seeds).to(device), sources.shape[1], index, dtype)
+        images.addcmul_(shifts, (order > 0).to(dtype), value=rooms.randomisation)
+    x, y, z = (images[:, :, None, axis] - mics[:, None, :, axis, None] for axis in range(3))
+    distance = (x * x).addcmul_(y, y).addcmul_(z, z).sqrt_()
+    # Near a wall, a displaced image could overtake the direct sound, or land on the microphone.
+    direct = torch.linalg.vector_norm(sources[:, :, None] - mics[:, None], dim=-1, keepdim=True)
+    distance = torch.maximum(distance, direct)
+    gain = tensor(rooms.reflection)[:, None] ** order
+    return distance * (rooms.sample_rate / SPEED_OF_SOUND), gain[:, None, None] / distance
+
+
+def _displacements(seeds: Tensor, sources: int, index: Tensor, dtype: torch.dtype) -> Tensor:
+    """Uniform numbers in (−1, 1), `(room, source, 3, image)`.
+
+    They are a hash of the seed, the source's number and the image's index, so an image keeps its displacement
+    whatever the response's length, the chunks and the device.
+    """
+    source = _scramble(_scramble(seeds)[:, None] + torch.arange(sources, device=seeds.device))
+    bits = _scramble(source[..., None] + (index[0] * (1 << 42) + index[1] * (1 << 21) + index[2]))
+    fields = torch.stack([(bits >> shift) & ((1 << 21) - 1) for shift in (0, 21, 42)], dim=2)
+    return fields.to(dtype).add_(0.5).div_(1 << 20).sub_(1)
+
+
+def _scramble(x: Tensor) -> Tensor:
+    """SplitMix64's output function, on signed integers that wrap around."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9 - (1 << 64)), (27, 0x94D049BB133111EB - (1 << 64)), (31, 1)):
+        x = (x ^ ((x >> shift) & ((1 << (64 - shift)) - 1))) * factor
+    return x

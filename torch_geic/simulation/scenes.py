@@ -1,0 +1,128 @@
+"""A batch of simulated scenes, with everything that is known of them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torch_geic.errors import InputError
+from torch_geic.settings.scene import SceneSettings
+from torch_geic.simulation.provenance import describe_sources
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+ECHO_PATHS = ("linear", "hammerstein")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scenes:
+    """B scenes of N samples, with M microphones and L loudspeakers.
+
+    The S sources are the talker, the noise, the L loudspeakers and, with a path change, the L moved loudspeakers.
+
+    Attributes:
+        speech: `(B, M, N)`, the talker at the microphones.
+        noise: `(B, M, N)`, the noise source at the microphones, and sensor noise.
+        loudspeaker: `(B, L, N)`, the feed before the nonlinearity.
+        echo: `(B, M, N)` under "linear" and "hammerstein", each at the set SER.
+        speech_active: `(B, N)`, true where it is the talker's turn, pauses between words included.
+        echo_active: `(B, N)`, true where the loudspeakers play.
+        responses: `(B, S, M, tap)`, before the gains that set the levels.
+        talker_delays: `(B, M)`, the samples by which a plane wave from the talker lags the reference microphone.
+        source_positions: `(B, S, 3)` in metres, or None in a measured room.
+        mic_positions: `(B, M, 3)` in metres, or None in a measured room.
+    """
+
+    indices: tuple[int, ...]
+    settings: SceneSettings
+    speech: Tensor
+    noise: Tensor
+    loudspeaker: Tensor
+    echo: dict[str, Tensor]
+    speech_active: Tensor
+    echo_active: Tensor
+    responses: Tensor
+    talker_delays: Tensor
+    source_positions: Tensor | None
+    mic_positions: Tensor | None
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __repr__(self) -> str:
+        settings = self.settings
+        shown = self.indices if len(self) <= 5 else (*self.indices[:3], "…", self.indices[-1])
+        sources = ", ".join(f"{key}={value!r}" for key, value in describe_sources(settings).items())
+        return (
+            f"Scenes({len(self)} × {settings.activity.duration:g} s at {settings.sample_rate} Hz, "
+            f"indices=[{', '.join(map(str, shown))}], mics={settings.num_mics}, loudspeakers={settings.loudspeakers}, "
+            f"{settings.activity.pattern}, snr_db={settings.snr_db:g}, ser_db={settings.ser_db:g}, {sources}, "
+            f"taps={self.responses.shape[-1]}, {self.speech.dtype} on {self.speech.device})"
+        )
+
+    def mic(self, echo_path: str) -> Tensor:
+        """What the microphones pick up, speech + noise + echo, `(B, M, N)`."""
+        check_echo_path(echo_path)
+        return self.speech + self.noise + self.echo[echo_path]
+
+    def rtf(self, n_fft: int) -> Tensor:
+        """The talker's relative transfer function h, `(B, n_fft // 2 + 1, M)`.
+
+        Where the responses fit into `n_fft`, h_m = H_m / H_ref of their DFTs. Longer ones have no exact one-tap RTF,
+        and get the least-squares one, h_m = Σₜ S_m·S_ref* / Σₜ |S_ref|², from the clean speech's STFT (square-root
+        Hann window, half overlap). Where the reference has no energy, h is 1 there and 0 elsewhere.
+        """
+        _check_n_fft(n_fft)
+        reference = self.settings.reference
+        if self.responses.shape[-1] <= n_fft:
+            spectra = torch.fft.rfft(self.responses[:, 0], n_fft)[..., None]
+        else:
+            window = torch.hann_window(n_fft, device=self.speech.device, dtype=self.speech.dtype).sqrt()
+            signals = self.speech.flatten(0, 1)
+            spectra = torch.stft(signals, n_fft, n_fft // 2, window=window, pad_mode="constant", return_complex=True)
+            spectra = spectra.unflatten(0, self.speech.shape[:2])
+        cross = (spectra * spectra[:, reference, None].conj()).sum(-1).mT
+        power = cross[..., reference, None].real
+        rtf = cross / torch.where(power > 0, power, 1)
+        rtf[..., reference] = 1
+        return rtf
+
+    def steering(self, n_fft: int) -> Tensor:
+        """The far-field steering vector exp(−jω·talker_delays), `(B, n_fft // 2 + 1, M)`."""
+        _check_n_fft(n_fft)
+        bins = torch.arange(n_fft // 2 + 1, device=self.speech.device, dtype=self.speech.dtype)
+        phase = -2 * math.pi / n_fft * bins[:, None] * self.talker_delays[:, None]
+        return torch.complex(phase.cos(), phase.sin())
+
+    def plot_room(self, index: int = 0) -> Figure:
+        """The floor plan and the responses of the scene at position `index` in this batch."""
+        from torch_geic.simulation.plots import plot_room
+
+        return plot_room(self, self._check_index(index))
+
+    def plot_signals(self, index: int = 0, echo_path: str = "hammerstein") -> Figure:
+        """The signals at the reference microphone of the scene at position `index` in this batch."""
+        from torch_geic.simulation.plots import plot_signals
+
+        check_echo_path(echo_path)
+        return plot_signals(self, self._check_index(index), echo_path)
+
+    def _check_index(self, index: int) -> int:
+        if not -len(self) <= index < len(self):
+            raise InputError(f"index={index}: must be a position in this batch of {len(self)} scene(s)")
+        return index
+
+
+def check_echo_path(echo_path: str) -> None:
+    if echo_path not in ECHO_PATHS:
+        raise InputError(f"echo_path={echo_path}: must be {' or '.join(ECHO_PATHS)}")
+
+
+def _check_n_fft(n_fft: int) -> None:
+    if n_fft < 2:
+        raise InputError(f"n_fft={n_fft}: must be at least 2")
