@@ -1,10 +1,10 @@
 """What the layout of a folder says about its files: who is talking, and which room a response is from."""
 
-import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 from torch_geic.audio.reading import UNKNOWN_LENGTH, open_audio
@@ -19,7 +19,7 @@ def group_talkers(root: Path, files: Sequence[Path]) -> tuple[tuple[Path, ...], 
     """
     names = [file.parts[len(root.parts) :] for file in files]
     # The files' own folder is never taken for a mere wrapper: `root/anna/*.wav` is one talker.
-    level = len(os.path.commonprefix([name[:-2] for name in names]))
+    level = len(list(takewhile(lambda parts: len(set(parts)) == 1, zip(*(name[:-2] for name in names), strict=False))))
     talkers = defaultdict(list)
     for file, name in zip(files, names, strict=True):
         prefix = re.split(r"[-_]", file.name)[0]

@@ -71,7 +71,8 @@ def scene_bytes(settings: SceneSettings) -> int:
     """
     mics, feeds, taps = settings.num_mics, settings.loudspeakers, settings.num_taps
     results = (4 * mics + feeds + 1) * settings.num_samples
-    working = (6 * mics + 16 * (1 + feeds)) * (settings.num_samples + 2 * taps)
+    padded = settings.num_samples + 2 * taps
+    working = 9 * mics * padded + 16 * (1 + feeds) * (padded - settings._onset)
     responses = 10 * settings._num_positions * mics * taps
     return 4 * (results + working + responses)
 

@@ -15,10 +15,10 @@ HOP = 0.016  # seconds; a frame is two hops
 FORMANT_RANGES = np.array([[280, 750], [850, 2200], [2300, 3000], [3300, 3900]])  # Hz, for a long vocal tract
 FORMANT_WIDTHS = (70.0, 90.0, 130.0, 180.0)  # Hz from the peak to half its height
 VALLEY = 0.1  # the envelope between formants, against their peaks
-# The spectrum under the formants, as (Hz, dB)
-TILT = np.array([[30, -40], [80, 0], [130, 8], [250, 5], [500, 0], [1000, -4], [2000, -9], [4000, -13], [8000, -15]])
+# The spectrum under the formants as (Hz, dB), set so that the long-term spectrum follows that of read English
+TILT = np.array([[30, -40], [80, 3], [220, 14], [400, 0], [1000, -3], [2000, -9], [4000, -18], [8000, -24]])
 BREATH = 0.05  # noise against pulses in a vowel
-FRICATION = 0.15  # the height of a consonant's noise band
+FRICATION = 0.16  # the height of a consonant's noise band
 FRICATION_WIDTH = 1500.0
 DISPERSION = 0.004  # seconds over which a pulse is spread; with none, the waveform is far peakier than speech
 
