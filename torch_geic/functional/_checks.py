@@ -1,0 +1,100 @@
+"""Checks of shapes, types and options. None reads a tensor's values, which would stall a GPU and break compilation."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+
+def _found(x: Tensor) -> str:
+    return str(tuple(x.shape))
+
+
+def check_shape(name: str, x: Tensor, *dims: str | tuple[str, int]) -> None:
+    """Require the shape (..., *dims), where a dimension is a name, or a name and its size."""
+    if not isinstance(x, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, found {type(x).__name__}")
+    fits = x.ndim >= len(dims)
+    for size, dim in zip(reversed(x.shape), reversed(dims), strict=False):
+        fits = fits and (isinstance(dim, str) or size == dim[1])
+    if not fits:
+        expected = ", ".join(dim if isinstance(dim, str) else f"{dim[0]}={dim[1]}" for dim in dims)
+        raise ValueError(f"{name}: expected shape (..., {expected}), found {_found(x)}")
+
+
+def check_complex(name: str, x: Tensor, *dims: str | tuple[str, int], like: Tensor | None = None) -> None:
+    """Require a complex tensor of shape (..., *dims), with the precision and the device of `like`."""
+    check_shape(name, x, *dims)
+    if x.dtype not in (torch.complex64, torch.complex128):
+        raise TypeError(f"{name} must be complex64 or complex128, found {x.dtype}")
+    if like is not None and (x.dtype != like.dtype or x.device != like.device):
+        raise TypeError(f"{name} is {x.dtype} on {x.device}, but the other inputs are {like.dtype} on {like.device}")
+
+
+def check_batches(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
+    """The shape to which the named leading shapes broadcast."""
+    for depth in range(1, max(len(shape) for shape in shapes.values()) + 1):
+        sizes = [shape[-depth] for shape in shapes.values() if len(shape) >= depth and shape[-depth] != 1]
+        if any(size != sizes[0] for size in sizes):
+            found = ", ".join(f"{tuple(shape)} in {name}" for name, shape in shapes.items())
+            raise ValueError(f"expected leading dimensions that broadcast, found {found}")
+    return torch.broadcast_shapes(*shapes.values())
+
+
+def check_matrices(**matrices: Tensor) -> int:
+    """Require square complex matrices of one size that broadcast, and return that size."""
+    name, first = next(iter(matrices.items()))
+    check_shape(name, first, "channel", "channel")
+    size = first.shape[-1]
+    for name, matrix in matrices.items():
+        check_complex(name, matrix, ("channel", size), ("channel", size), like=first)
+    if size == 0:
+        raise ValueError(f"{name}: expected at least one channel, found shape {_found(first)}")
+    check_batches({name: matrix.shape[:-2] for name, matrix in matrices.items()})
+    return size
+
+
+def check_integer(name: str, value: int, low: int, high: int | None = None, why: str = "") -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, found {value!r}")
+    if value < low or (high is not None and value > high):
+        bounds = f"at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {bounds}{why}, found {value}")
+
+
+def check_mics(num_mics: int, channels: int, reference: int = 0, rank: int = 1) -> None:
+    check_integer("num_mics", num_mics, 1, channels, " (the number of channels)")
+    check_integer("reference", reference, 0, num_mics - 1, " (the index of a microphone)")
+    check_integer("rank", rank, 1, num_mics, " (the number of microphones)")
+
+
+def as_mask(name: str, mask: Tensor, spectrum: Tensor) -> Tensor:
+    """A mask for `spectrum`, in its real precision, whether it came as booleans or from a half-precision network."""
+    bins, frames = spectrum.shape[-2:]
+    check_shape(name, mask)
+    if mask.ndim < 2 or mask.shape[-1] != frames or mask.shape[-2] not in (1, bins):
+        expected = f"(..., freq={bins}, frame={frames}) or (..., 1, frame={frames})"
+        raise ValueError(f"{name}: expected shape {expected}, found {_found(mask)}")
+    if mask.is_complex():
+        raise TypeError(f"{name} must be boolean or real, found {mask.dtype}")
+    check_batches({"the spectrum": spectrum.shape[:-3], name: mask.shape[:-2]})
+    return mask.to(spectrum.real.dtype)
+
+
+def as_real(value: float | Tensor, like: Tensor) -> Tensor:
+    """A number or a real tensor, in the real precision and on the device of `like`."""
+    if isinstance(value, Tensor):
+        return value.to(device=like.device, dtype=like.real.dtype)
+    return torch.full((), value, device=like.device, dtype=like.real.dtype)
+
+
+def check_mu(mu: float | Tensor) -> None:
+    if not isinstance(mu, Tensor) and not 0 <= mu < math.inf:
+        raise ValueError(f"mu must be finite and at least 0, found {mu}")
+
+
+def check_forgetting(forgetting: float | Tensor) -> None:
+    if not isinstance(forgetting, Tensor) and not 0 <= forgetting < 1:
+        raise ValueError(f"forgetting must be at least 0 and below 1, found {forgetting}")

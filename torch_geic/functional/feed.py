@@ -1,0 +1,53 @@
+"""Further channels made from the loudspeaker feeds, for echo paths that one linear tap per bin cannot model."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_geic.functional._checks import check_complex, check_integer, check_shape
+
+
+def shifted_frames(padded: Tensor, taps: int) -> Tensor:
+    """(..., L, freq, frame + taps − 1) to (..., taps·L, freq, frame), the newest frame first."""
+    frames = padded.shape[-1] - taps + 1
+    return torch.cat([padded.narrow(-1, offset, frames) for offset in reversed(range(taps))], -3)
+
+
+def stack_frames(loudspeaker: Tensor, past: int = 0, future: int = 0) -> Tensor:
+    """Make neighbouring frames of the feeds further channels: l(t + future), …, l(t), …, l(t − past), 0 off the ends.
+
+    Args:
+        loudspeaker: (..., L, freq, frame), complex.
+        past: earlier frames; past·hop samples should cover the echo's tail.
+        future: later frames. They model the window's spread, and echo that arrives early.
+
+    Returns:
+        (..., (future + 1 + past)·L, freq, frame)
+    """
+    check_complex("loudspeaker", loudspeaker, "loudspeaker", "freq", "frame")
+    check_integer("past", past, 0)
+    check_integer("future", future, 0)
+    return shifted_frames(torch.nn.functional.pad(loudspeaker, (past, future)), future + 1 + past)
+
+
+def expand_feed(loudspeaker: Tensor, orders: Sequence[int] = (1, 3)) -> Tensor:
+    """Make powers of the feeds' waveforms further channels, in which a polynomial Hammerstein echo is linear.
+
+    Args:
+        loudspeaker: (..., L, sample), real.
+        orders: the exponents.
+
+    Returns:
+        (..., len(orders)·L, sample)
+    """
+    check_shape("loudspeaker", loudspeaker, "loudspeaker", "sample")
+    if not loudspeaker.is_floating_point():
+        raise TypeError(
+            f"loudspeaker must be a real waveform, since the powers act on samples; found {loudspeaker.dtype}"
+        )
+    if not orders:
+        raise ValueError("orders must name at least one exponent")
+    for order in orders:
+        check_integer("each of orders", order, 1)
+    return torch.cat([loudspeaker**order for order in orders], -2)

@@ -1,0 +1,215 @@
+"""The extended multichannel Wiener filter, with its speech covariance taken from a GEVD."""
+
+import functools
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_geic.functional._checks import as_real, check_batches, check_complex, check_matrices, check_mics, check_mu
+from torch_geic.functional.cancellation import Reduction, or_reference
+from torch_geic.functional.filtering import output_power
+from torch_geic.functional.geic import geic_weights
+from torch_geic.functional.modes import rtf_gevd, speech_pencil
+from torch_geic.functional.zero_structure import FullPencil
+from torch_geic.linalg.eigen import Pencil
+from torch_geic.linalg.hermitian import gram, is_silent
+from torch_geic.linalg.layout import on_planes
+from torch_geic.linalg.planes import (
+    Matrix,
+    Vector,
+    combine,
+    conj,
+    dot,
+    scale_each,
+    transpose,
+)
+
+Method = Literal["reduced", "full"]
+
+
+def _is_kept(mixture: Tensor, difference: Tensor, clamp: bool) -> Tensor:
+    """Without `clamp`, only a mode in which the mixture has no power is dropped, as a pseudo-inverse would."""
+    return ~((difference if clamp else mixture) <= 0)
+
+
+def _weigh(pencil: Pencil, gains: Sequence[Tensor], slopes: Sequence[Sequence[Tensor]], x: Vector) -> Vector:
+    """diag(gains)·x, with a gradient that is exact where kept modes tie. A pair's divided difference of the gains is
+    the product of `slopes[0]` of one and `slopes[1]` of the other.
+    """
+    result = scale_each(x, gains)
+    for (i, j), coupling in pencil.couplings(len(x)).items():
+        term = coupling.scale(slopes[0][i] * slopes[1][j])
+        result[i] = dot([term], [x[j]], start=result[i])
+        result[j] = dot([term.conj()], [x[i]], start=result[j])
+    return result
+
+
+def wiener(pencil: Pencil, at_reference: Vector, mu: Tensor, clamp: bool) -> Vector:
+    """Σ_k g_k·x_k·q_k[r]*, over as many modes as `at_reference` has entries q_k[r]; g = (ratio − 1)/(ratio − 1 + μ)."""
+    gains, inverses = [], []
+    for mode in range(len(at_reference)):
+        mixture, interference = pencil.powers(mode)
+        difference = mixture - interference
+        denominator = difference + mu * interference
+        kept = _is_kept(mixture, difference, clamp) & (denominator != 0)
+        inverses.append(torch.where(kept, denominator, torch.inf).reciprocal())
+        gains.append(difference * inverses[-1])
+    slopes = [[mu * inverse for inverse in inverses], inverses] if len(gains) > 1 else []
+    coefficients = _weigh(pencil, gains, slopes, conj(at_reference))
+    return pencil.factor.solve_upper(combine(pencil.vectors[: len(gains)], coefficients))
+
+
+def design_mwf_ext(
+    mixture: Matrix,
+    interference: Matrix,
+    mu: Tensor,
+    *,
+    num_mics: int,
+    rank: int,
+    reference: int,
+    clamp: bool,
+    method: Method,
+) -> Vector:
+    reduction = Reduction([mixture, interference], num_mics)
+    if method == "full" and reduction.path:
+        full = FullPencil(mixture, interference, num_mics)
+        literal = wiener(full, [full.pattern_at(k, full.feeds + reference) for k in range(rank)], mu.double(), clamp)
+        return reduction.or_cancelled(full.restore(literal, reference), reference)
+    pencil = speech_pencil(reduction)
+    weights = wiener(pencil, [pencil.pattern_at(k, reference) for k in range(rank)], mu, clamp)
+    weights = reduction.restore(weights, reduction.amplitudes[reference])
+    return reduction.extend(or_reference(reduction.unseen, weights, reference))
+
+
+def check_method(method: str) -> None:
+    if method not in ("reduced", "full"):
+        raise ValueError(f"method must be 'reduced' or 'full', found {method!r}")
+
+
+def mwf_ext_weights(
+    cov_mixture: Tensor,
+    cov_interference: Tensor,
+    num_mics: int,
+    *,
+    rank: int = 1,
+    reference: int = 0,
+    mu: float | Tensor = 1.0,
+    clamp: bool = True,
+    method: Method = "reduced",
+) -> Tensor:
+    """MWF_ext: w = T (TᴴR_βT)⁻¹ R̂_ss t_r, the least-squares estimate of the speech in the reference microphone.
+
+    T = [I; −F] cancels the linear echo, with F pooled from both matrices. The GEVD of (TᴴR_βT, TᴴR_γT) gives
+    R̂_ss = Q diag(ratio − 1) Qᴴ over the first `rank` modes. Where either matrix is 0, the result passes the reference
+    microphone, cancelled as far as the other one allows.
+
+    Args:
+        cov_mixture: R_β, (..., freq, C, C), from frames with speech.
+        cov_interference: R_γ, (..., freq, C, C), from frames without.
+        num_mics: M.
+        rank: the number of modes kept, from 1 to M.
+        reference: r.
+        mu: μ ≥ 0, a number or a tensor that broadcasts to (..., freq). A mode's gain is (ratio − 1)/(ratio − 1 + μ),
+            so a larger μ removes more noise and distorts more.
+        clamp: floor ratio − 1 at 0. `rank=M, clamp=False` is the paper's filter without approximation.
+        method: "full" takes the paper's literal route: the GEVD of the whole C×C pencil, of which it keeps the M modes
+            that lie least in the loudspeaker channels. It is slower, and the same where both matrices have one echo
+            path.
+
+    Returns:
+        (..., freq, C)
+    """
+    channels = check_matrices(cov_mixture=cov_mixture, cov_interference=cov_interference)
+    check_mics(num_mics, channels, reference, rank)
+    check_mu(mu)
+    check_method(method)
+    mu = as_real(mu, cov_mixture)
+    check_batches(
+        {"cov_mixture": cov_mixture.shape[:-2], "cov_interference": cov_interference.shape[:-2], "mu": mu.shape}
+    )
+    design = functools.partial(
+        design_mwf_ext, num_mics=num_mics, rank=rank, reference=reference, clamp=clamp, method=method
+    )
+    return on_planes(design, [cov_mixture, cov_interference], scalars=[mu])
+
+
+def speech_covariance(
+    cov_mixture: Tensor, cov_interference: Tensor, num_mics: int, *, rank: int = 1, clamp: bool = True
+) -> Tensor:
+    """R̂_ss = Q diag(ratio − 1) Qᴴ over the first `rank` modes: what MWF_ext takes for the speech.
+
+    In the paper's model, `rank=M, clamp=False` gives (β_s − γ_s)·R_ss + (β_e − γ_e)·R_res.
+
+    Args:
+        cov_mixture, cov_interference, num_mics, rank, clamp: as in `mwf_ext_weights`.
+
+    Returns:
+        (..., freq, M, M)
+    """
+    check_mics(num_mics, check_matrices(cov_mixture=cov_mixture, cov_interference=cov_interference), rank=rank)
+
+    def estimate(mixture: Matrix, interference: Matrix) -> Vector:
+        reduction = Reduction([mixture, interference], num_mics)
+        pencil = speech_pencil(reduction)
+        kept = [_is_kept(ratio, ratio - 1, clamp).to(ratio.dtype) for ratio in pencil.ratios[:rank]]
+        powers = [(ratio - 1) * on for ratio, on in zip(pencil.ratios, kept, strict=False)]
+        patterns = [scale_each(pencil.pattern(k), reduction.amplitudes) for k in range(rank)]
+        adjoint = [conj(row) for row in transpose(patterns)]
+        result = gram(adjoint, [_weigh(pencil, powers, [kept, kept], column) for column in adjoint])
+        return [entry for row in result for entry in row]
+
+    return on_planes(estimate, [cov_mixture, cov_interference]).unflatten(-1, (num_mics, num_mics))
+
+
+class MWFExtParts(NamedTuple):
+    """The result of `mwf_ext_parts`."""
+
+    geic: Tensor
+    postfilter: Tensor
+    remainder: Tensor
+
+
+def mwf_ext_parts(
+    cov_mixture: Tensor,
+    cov_interference: Tensor,
+    num_mics: int,
+    *,
+    rank: int = 1,
+    reference: int = 0,
+    clamp: bool = True,
+    rtf: Tensor | None = None,
+    speech_power: Tensor | None = None,
+) -> MWFExtParts:
+    """Split MWF_ext into a GEIC on R_β, a postfilter and a remainder: w = w_GEIC·postfilter + remainder.
+
+    By default the GEIC is steered by `rtf_gevd` and the postfilter is 1 − 1/ratio₁; in the paper's model nothing
+    remains at rank 1. With the true `rtf` and `speech_power`, the postfilter is speech_power / (w_GEICᴴ R_β w_GEIC),
+    and at `rank=M, clamp=False` the remainder is the residual-echo term (β_e − γ_e)·R_β⁻¹R_res t_r.
+
+    Args:
+        cov_mixture, cov_interference, num_mics, rank, reference, clamp: as in `mwf_ext_weights`.
+        rtf: (..., freq, M).
+        speech_power: (β_s − γ_s)·R_ss[r, r], (..., freq), real. The matrices alone cannot tell it from residual echo.
+
+    Returns:
+        `geic` and `remainder`, (..., freq, C), and `postfilter`, (..., freq), real.
+    """
+    design = functools.partial(
+        mwf_ext_weights, cov_mixture, cov_interference, num_mics, reference=reference, clamp=clamp
+    )
+    weights = design(rank=rank)
+    if rtf is None and speech_power is None:
+        rtf = rtf_gevd(cov_mixture, cov_interference, num_mics, reference=reference)
+        geic = geic_weights(cov_mixture, rtf, reference=reference)
+        # The GEIC passes ĥ at gain 1, so the rank-1 filter's gain on ĥ is the postfilter.
+        postfilter = ((weights if rank == 1 else design(rank=1))[..., :num_mics].conj() * rtf).sum(-1).real
+    elif rtf is not None and speech_power is not None:
+        check_complex("rtf", rtf, ("mic", num_mics))
+        geic = geic_weights(cov_mixture, rtf, reference=reference)
+        output = output_power(geic, cov_mixture)
+        postfilter = as_real(speech_power, geic) / torch.where(is_silent(output), torch.inf, output)
+    else:
+        raise ValueError("give both rtf and speech_power, or neither")
+    return MWFExtParts(geic, postfilter, weights - geic * postfilter.unsqueeze(-1))

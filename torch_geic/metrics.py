@@ -1,0 +1,181 @@
+"""ΔSNR, ERLE and speech distortion, broadband and weighted for intelligibility. All are in dB and differentiable.
+
+Speech, noise and echo pass separately through one filter. With loss(x) = 10·log10(power before / power after),
+
+    SD = loss(speech),   ERLE = loss(echo),   ΔSNR = loss(noise) − loss(speech).
+
+The weighted forms (`_i`) take the loss in each third-octave band, and average with the bands' importances.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_geic.functional import output_power, stft
+from torch_geic.functional._checks import as_mask, check_batches, check_complex, check_integer, check_shape
+from torch_geic.functional.steering import power
+
+__all__ = ["MAX_LOSS_DB", "Scores", "from_covariances", "from_powers", "from_signals", "si_sdr"]
+
+# A filter can remove a signal entirely. Its loss is then this, not infinity, in either precision.
+MAX_LOSS_DB = 100.0
+
+# ANSI S3.5-1997: the nominal centre of each third-octave band in Hz, and its importance for average speech.
+_IMPORTANCE = {
+    160: 83, 200: 95, 250: 150, 315: 289, 400: 440, 500: 578, 630: 653, 800: 711, 1000: 818,
+    1250: 844, 1600: 882, 2000: 898, 2500: 868, 3150: 844, 4000: 771, 5000: 527, 6300: 364, 8000: 185,
+}  # fmt: skip
+
+
+class Scores(NamedTuple):
+    """The six metrics in dB, each of shape (...)."""
+
+    delta_snr: Tensor
+    erle: Tensor
+    sd: Tensor
+    delta_snr_i: Tensor
+    erle_i: Tensor
+    sd_i: Tensor
+
+
+@functools.cache
+def _band_table(bins: int, sample_rate: float) -> tuple[np.ndarray, np.ndarray]:
+    check_integer("the number of bins", bins, 2)
+    frequencies = np.linspace(0, sample_rate / 2, bins)
+    edges = 1000 * 10 ** ((np.arange(len(_IMPORTANCE) + 1) - 8.5) / 10)
+    members = (edges[:-1, None] <= frequencies) & (frequencies < edges[1:, None])
+    reached = members.any(1) & (np.array(list(_IMPORTANCE)) <= sample_rate / 2)
+    if not reached.any():
+        raise ValueError(f"{bins} bins at a sample rate of {sample_rate} Hz reach no band from 160 Hz to 8 kHz")
+    importance = np.array(list(_IMPORTANCE.values()), dtype=float)[reached]
+    # The first and the last bin have no mirror image, so they hold half the power that the others do.
+    matrix = np.vstack([np.ones(bins), members[reached]]) * np.r_[0.5, np.ones(bins - 2), 0.5]
+    return matrix, importance / importance.sum()
+
+
+class Bands:
+    """The whole spectrum as band 0, then the third-octave bands that the sample rate reaches."""
+
+    def __init__(self, bins: int, sample_rate: float, like: Tensor) -> None:
+        table = _band_table(bins, sample_rate)
+        self.matrix, self.importance = [torch.from_numpy(x).to(like.device, like.real.dtype) for x in table]
+
+    def powers(self, per_bin: Tensor) -> Tensor:
+        """(..., freq) to (..., band)."""
+        with torch.autocast(per_bin.device.type, enabled=False):
+            return per_bin @ self.matrix.T
+
+    def loss(self, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
+        """The broadband and the weighted loss, from powers (..., band). An empty band has lost nothing."""
+        empty = before < torch.finfo(before.dtype).tiny * 1e10
+        kept = torch.where(empty, 1, after / torch.where(empty, 1, before))
+        loss = -10 * kept.clamp_min(10 ** (-MAX_LOSS_DB / 10)).log10()
+        return loss[..., 0], (loss[..., 1:] * self.importance).sum(-1)
+
+
+def scores(speech: tuple[Tensor, Tensor], noise: tuple[Tensor, Tensor], echo: tuple[Tensor, Tensor]) -> Scores:
+    """The metrics, from each component's broadband and weighted loss."""
+    return Scores(
+        *torch.broadcast_tensors(noise[0] - speech[0], echo[0], speech[0], noise[1] - speech[1], echo[1], speech[1])
+    )
+
+
+def from_powers(
+    speech: tuple[Tensor, Tensor],
+    noise: tuple[Tensor, Tensor],
+    echo: tuple[Tensor, Tensor],
+    *,
+    sample_rate: float = 16000,
+) -> Scores:
+    """The metrics from power spectra.
+
+    Args:
+        speech, noise, echo: each a pair (before, after) of shape (..., freq), with bins from 0 to sample_rate / 2.
+        sample_rate: in Hz.
+    """
+    check_shape("speech", speech[0], "freq")
+    bands = Bands(speech[0].shape[-1], sample_rate, speech[0])
+    losses = []
+    for name, (before, after) in {"speech": speech, "noise": noise, "echo": echo}.items():
+        for when, x in (("before", before), ("after", after)):
+            check_shape(f"{name} {when}", x, ("freq", speech[0].shape[-1]))
+        check_batches({f"{name} before": before.shape[:-1], f"{name} after": after.shape[:-1]})
+        losses.append(bands.loss(bands.powers(before), bands.powers(after)))
+    return scores(*losses)
+
+
+def from_signals(
+    speech: tuple[Tensor, Tensor],
+    noise: tuple[Tensor, Tensor],
+    echo: tuple[Tensor, Tensor],
+    *,
+    mask: Tensor | None = None,
+    sample_rate: float = 16000,
+) -> Scores:
+    """The metrics from each component in the reference microphone and at the filter's output.
+
+    Args:
+        speech, noise, echo: each a pair (before, after) of waveforms (..., sample) or complex spectra (..., freq, frame).
+        mask: the cells that count, (..., freq or 1, frame); by default all. Waveforms get the default `stft`.
+        sample_rate: in Hz.
+    """
+
+    def spectral_power(x: Tensor) -> Tensor:
+        spectrum = x if x.is_complex() else stft(x)
+        check_complex("a signal", spectrum, "freq", "frame")
+        weight = 1 if mask is None else as_mask("mask", mask, spectrum.unsqueeze(-3))
+        return (power(spectrum) * weight).sum(-1)
+
+    pairs = []
+    for name, (before, after) in {"speech": speech, "noise": noise, "echo": echo}.items():
+        check_shape(f"{name} after", after, ("frame" if before.is_complex() else "sample", before.shape[-1]))
+        pairs.append((spectral_power(before), spectral_power(after)))
+    return from_powers(*pairs, sample_rate=sample_rate)
+
+
+def from_covariances(
+    weights: Tensor, speech: Tensor, noise: Tensor, echo: Tensor, *, reference: int = 0, sample_rate: float = 16000
+) -> Scores:
+    """The metrics of a fixed filter, from the powers R[r, r] before it and wᴴRw after it.
+
+    Args:
+        weights: (..., freq, C).
+        speech, noise: covariances (..., freq, C, C), or (..., freq, M, M) on the microphones alone.
+        echo: the covariance of [echo; loudspeaker], (..., freq, C, C).
+        reference: r.
+        sample_rate: in Hz.
+    """
+    check_complex("weights", weights, "freq", "channel")
+    check_complex("echo", echo, ("channel", weights.shape[-1]), ("channel", weights.shape[-1]))
+    check_integer("reference", reference, 0, speech.shape[-1] - 1, " (the index of a microphone)")
+    pairs = [
+        (cov.select(-1, reference).select(-1, reference).real, output_power(weights[..., : cov.shape[-1]], cov))
+        for cov in (speech, noise, echo)
+    ]
+    return from_powers(*pairs, sample_rate=sample_rate)
+
+
+def si_sdr(estimate: Tensor, target: Tensor) -> Tensor:
+    """The scale-invariant signal-to-distortion ratio 10·log10(‖αs‖² / ‖αs − ŝ‖²), with α = ŝᵀs / sᵀs.
+
+    It lies within ±`MAX_LOSS_DB`; a silent estimate or target gets the lowest value.
+
+    Args:
+        estimate, target: ŝ and s, (..., sample).
+    """
+    check_shape("target", target, "sample")
+    check_shape("estimate", estimate, ("sample", target.shape[-1]))
+
+    def unit(x: Tensor) -> Tensor:
+        norm = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+        return x / torch.where(norm < torch.finfo(x.dtype).tiny ** 0.5, torch.inf, norm)
+
+    estimate, target = unit(estimate), unit(target)
+    match = (estimate * target).sum(-1, keepdim=True)
+    floor = 10 ** (-MAX_LOSS_DB / 10)
+    silent = 1 - estimate.square().sum(-1).detach().round()
+    error = (estimate - match * target).square().sum(-1) + silent
+    return 10 * (match.squeeze(-1).square().clamp_min(floor) / error.clamp_min(floor)).log10()

@@ -1,0 +1,7 @@
+"""Modules: options and state around `torch_geic.functional`."""
+
+from torch_geic.nn.base import FilterState
+from torch_geic.nn.filters import GEIC, GEICGEVD, GEVD, MWFExt
+from torch_geic.nn.waveform import WaveformFilter, WaveformState
+
+__all__ = ["GEIC", "GEICGEVD", "GEVD", "FilterState", "MWFExt", "WaveformFilter", "WaveformState"]

@@ -1,0 +1,126 @@
+"""A filter between an STFT and its inverse: waveforms in, a waveform out."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torch_geic.functional import istft, num_frames, stft
+from torch_geic.functional._checks import check_batches, check_shape
+from torch_geic.functional.fourier import analyse, as_waveform, check_framing, end_padding, synthesise
+from torch_geic.nn.base import FilterState, append, within
+from torch_geic.nn.filters import GEIC, GEICGEVD, MWFExt
+
+Estimator = Callable[[Tensor, Tensor], Tensor | Sequence[Tensor]]
+
+
+class WaveformState(NamedTuple):
+    """All that a `WaveformFilter` remembers between blocks. Its size is bounded; its fields are not public."""
+
+    held: list[Tensor]  # samples of the microphones and the feeds that later frames need
+    tail: Tensor  # output that later frames add to
+    received: int
+    position: int  # the time of the tail's first sample
+    filter: FilterState
+
+    def detach(self) -> "WaveformState":
+        """The same state without its history of gradients, for truncated backpropagation."""
+        held = [x.detach() for x in self.held]
+        return self._replace(held=held, tail=self.tail.detach(), filter=self.filter.detach())
+
+
+class WaveformFilter(nn.Module):
+    """Run a filter on waveforms.
+
+    Args:
+        filter: an `MWFExt`, a `GEIC` or a `GEICGEVD`.
+        estimator: optionally, a module or function from the spectra (mic, loudspeaker) to the filter's masks. In a
+            stream it is called on each block's frames, so it must be causal and keep any memory itself.
+        n_fft, hop: as in `functional.stft`.
+    """
+
+    def __init__(
+        self, filter: MWFExt | GEIC | GEICGEVD, estimator: Estimator | None = None, *, n_fft: int = 512, hop: int = 256
+    ) -> None:
+        super().__init__()
+        check_framing(n_fft, hop)
+        self.filter, self.estimator, self.n_fft, self.hop = filter, estimator, n_fft, hop
+
+    def extra_repr(self) -> str:
+        return f"n_fft={self.n_fft}, hop={self.hop}"
+
+    def _signals(self, mic: Tensor, loudspeaker: Tensor | None) -> list[Tensor]:
+        check_shape("mic", mic, "mic", "sample")
+        feed = mic.narrow(-2, 0, 0) if loudspeaker is None else loudspeaker
+        check_shape("loudspeaker", feed, "loudspeaker", ("sample", mic.shape[-1]))
+        return [as_waveform("mic", mic), as_waveform("loudspeaker", feed)]
+
+    def _arguments(self, spectra: list[Tensor], inputs: Sequence[Tensor]) -> list[Any]:
+        masks = () if self.estimator is None else self.estimator(*spectra)
+        return [*spectra, *([masks] if isinstance(masks, Tensor) else masks), *inputs]
+
+    def forward(
+        self, mic: Tensor, loudspeaker: Tensor | None, *inputs: Tensor, lengths: Tensor | None = None, **options: Any
+    ) -> Tensor:
+        """The filtered waveform, (..., sample), with the input's length and timing.
+
+        Args:
+            mic: (..., M, sample).
+            loudspeaker: (..., L, sample), or None.
+            inputs: the filter's arguments that the estimator does not make: masks of `functional.num_frames(sample)`
+                frames, and the GEIC's RTF.
+            lengths: (...), each item's number of samples. What lies beyond is ignored, and comes out as 0.
+            options: the filter's keyword arguments.
+        """
+        signals = self._signals(mic, loudspeaker)
+        if lengths is not None:
+            batch = check_batches({"mic": signals[0].shape[:-2], "loudspeaker": signals[1].shape[:-2]})
+            valid = within(lengths, batch, mic.shape[-1], "samples", mic.device)
+            signals = [torch.where(valid, x, 0) for x in signals]
+            options["lengths"] = num_frames(lengths, self.n_fft, self.hop)
+        spectra = [stft(x, self.n_fft, self.hop) for x in signals]
+        output = istft(self.filter(*self._arguments(spectra, inputs), **options), mic.shape[-1], self.n_fft, self.hop)
+        return output if lengths is None else torch.where(valid.squeeze(-2), output, 0)
+
+    def frames_in(self, samples: int, state: WaveformState | None = None, *, final: bool = False) -> int:
+        """How many frames a next block of so many samples completes, which is how many its masks must have."""
+        before = 0 if state is None else state.received
+        after = num_frames(before + samples, self.n_fft, self.hop) if final else (before + samples) // self.hop
+        return after - before // self.hop
+
+    def stream(
+        self,
+        mic: Tensor,
+        loudspeaker: Tensor | None,
+        *inputs: Tensor,
+        state: WaveformState | None = None,
+        final: bool = False,
+        **options: Any,
+    ) -> tuple[Tensor, WaveformState]:
+        """Filter the next block, of any number of samples. Returns the samples now finished, and the next state.
+
+        The output lags by less than `n_fft` samples (plus the filter's `future_frames`), and `final=True` brings out
+        the rest. The outputs, joined, equal `forward` on the whole. Masks need `frames_in` frames.
+        """
+        signals, overlap = self._signals(mic, loudspeaker), self.n_fft - self.hop
+        if state is None:
+            signals, received, position = [pad(x, (overlap, 0)) for x in signals], mic.shape[-1], -overlap
+        elif state.position >= state.received:
+            raise ValueError("this stream has ended with final=True; begin a new one with state=None")
+        else:
+            signals = [append(*parts) for parts in zip(("mic", "loudspeaker"), state.held, signals, strict=True)]
+            received, position = state.received + mic.shape[-1], state.position
+        if final:
+            signals = [pad(x, (0, end_padding(received, self.n_fft, self.hop))) for x in signals]
+        spectra = [analyse(x, self.n_fft, self.hop) for x in signals]
+        options |= {"state": None if state is None else state.filter, "final": final}
+        spectrum, filter_state = self.filter.stream(*self._arguments(spectra, inputs), **options)
+        summed = synthesise(spectrum, self.n_fft, self.hop)
+        finished = summed.shape[-1] - overlap
+        if state is not None:
+            summed = summed + pad(state.tail, (0, finished))
+        held = [x[..., spectra[0].shape[-1] * self.hop :].clone() for x in signals]
+        output = summed[..., max(0, -position) : min(finished, received - position)]
+        return output, WaveformState(held, summed[..., finished:].clone(), received, position + finished, filter_state)

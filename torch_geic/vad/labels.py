@@ -1,0 +1,119 @@
+"""Frame labels: the true ones, an energy detector's, and ones with errors of a known kind."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_geic.functional._checks import check_batches, check_complex, check_shape
+from torch_geic.functional.fourier import check_framing, end_padding
+from torch_geic.functional.steering import power
+
+
+def frame_activity(active: Tensor, n_fft: int = 512, hop: int = 256) -> Tensor:
+    """Label each frame of `functional.stft` active if any of its samples is: (..., sample) to (..., 1, frame)."""
+    check_shape("active", active, "sample")
+    check_framing(n_fft, hop)
+    padded = pad(active.to(torch.uint8), (n_fft - hop, end_padding(active.shape[-1], n_fft, hop)))
+    return padded.unfold(-1, n_fft, hop).amax(-1).bool().unsqueeze(-2)
+
+
+def energy_vad(spectrum: Tensor, *, margin_db: float | None = 6.0, range_db: float = 40.0) -> Tensor:
+    """Label a frame active if its energy stands out from the recording's noise floor.
+
+    Args:
+        spectrum: (..., freq, frame), complex.
+        margin_db: how far above the floor, which is the 10th percentile of the frames' energies. None sets no such
+            limit, for a clean signal such as a loudspeaker feed.
+        range_db: how far below the loudest frame an active one may be.
+
+    Returns:
+        (..., 1, frame), boolean.
+    """
+    check_complex("spectrum", spectrum, "freq", "frame")
+    energy = power(spectrum).sum(-2, keepdim=True)
+    active = energy > energy.amax(-1, keepdim=True) * 10 ** (-range_db / 10)
+    if margin_db is None:
+        return active
+    floor = energy.kthvalue(math.ceil(0.1 * energy.shape[-1]), keepdim=True).values
+    return active & (energy > floor * 10 ** (margin_db / 10))
+
+
+def _hold(draws: Tensor, burst: Tensor) -> Tensor:
+    """Uniform numbers (..., frame), each held for a geometric number of frames whose mean is `burst`."""
+    renew, values = draws.unbind()
+    frames = torch.arange(values.shape[-1], device=values.device)
+    source = torch.where(renew * burst < 1, frames, 0).cummax(-1).values
+    return values.expand_as(source).gather(-1, source)
+
+
+def _delay_onsets(active: Tensor, delay: Tensor) -> Tensor:
+    frames = torch.arange(active.shape[-1], device=active.device)
+    last_off = torch.where(active, -1, frames).cummax(-1).values
+    return frames - last_off > delay
+
+
+def apply_errors(
+    labels: tuple[Tensor, Tensor], draws: Tensor, errors: dict[str, Tensor], detector: str
+) -> tuple[Tensor, Tensor]:
+    """`corrupt_labels` with given uniform numbers (3, 2, ..., 1, frame) and errors that broadcast to (..., 1, 1)."""
+    *chances, confusion = [_hold(x, errors["burst"]) for x in draws.unbind()]
+    wrong = []
+    for name, active, chance in zip(("speech", "echo"), labels, chances, strict=True):
+        if detector in (name, "both"):
+            found = _delay_onsets(active, errors["onset_delay"]) & (chance >= errors["miss"])
+            active = torch.where(active, found, chance < errors["false_alarm"])
+        wrong.append(active)
+    swap = confusion < errors["confusion"]
+    return torch.where(swap, wrong[1], wrong[0]), torch.where(swap, wrong[0], wrong[1])
+
+
+def corrupt_labels(
+    speech: Tensor,
+    echo: Tensor,
+    *,
+    miss: float = 0.0,
+    false_alarm: float = 0.0,
+    burst: float = 1.0,
+    onset_delay: float = 0.0,
+    confusion: float = 0.0,
+    detector: str = "both",
+    seed: int = 0,
+) -> tuple[Tensor, Tensor]:
+    """The labels of speech and echo, with errors.
+
+    Time is cut at random into stretches of `burst` frames on average, and chance is drawn once for each. One seed gives
+    nested errors: a higher rate adds errors to those of a lower one.
+
+    Args:
+        speech, echo: boolean, (..., 1, frame).
+        miss: the share of active frames that are labelled inactive.
+        false_alarm: the share of inactive frames that are labelled active.
+        burst: at least 1, which makes the frames' errors independent.
+        onset_delay: the frames missed at the start of each active run.
+        confusion: the share of frames in which the two labels change places.
+        detector: whose labels have the misses, false alarms and delay: "speech", "echo" or "both".
+        seed: of the random numbers; the global state is not used.
+    """
+    for name, labels in (("speech", speech), ("echo", echo)):
+        check_shape(name, labels, "frame")
+        if labels.dtype != torch.bool:
+            raise TypeError(f"{name} must be boolean, found {labels.dtype}")
+    errors = {
+        "miss": miss,
+        "false_alarm": false_alarm,
+        "confusion": confusion,
+        "burst": burst,
+        "onset_delay": onset_delay,
+    }
+    for name, value in errors.items():
+        low, high = {"burst": (1, math.inf), "onset_delay": (0, math.inf)}.get(name, (0, 1))
+        if not low <= value <= high:
+            raise ValueError(f"{name} must be from {low} to {high}, found {value}")
+    if detector not in ("speech", "echo", "both"):
+        raise ValueError(f"detector must be 'speech', 'echo' or 'both', found {detector!r}")
+    shape = check_batches({"speech": speech.shape, "echo": echo.shape})
+    draws = torch.from_numpy(np.random.default_rng(seed).random((3, 2, *shape))).to(speech.device)
+    return apply_errors((speech, echo), draws, {k: draws.new_full((), v) for k, v in errors.items()}, detector)
