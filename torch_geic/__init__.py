@@ -4,9 +4,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torch_geic import functional, metrics, simulation, vad
-    from torch_geic.errors import InputError
+    from torch_geic import experiments, functional, metrics, nn, results, settings, simulation, vad
+    from torch_geic.cli.conversion import configure
+    from torch_geic.errors import InputError, RunError
+    from torch_geic.experiments import run_paper, run_sweep
     from torch_geic.nn import GEIC, GEICGEVD, GEVD, MWFExt, WaveformFilter
+    from torch_geic.results import load_results
 
 __version__ = "0.1.0"
 
@@ -17,7 +20,12 @@ _HOMES = {
     "GEVD": "nn",
     "InputError": "errors",
     "MWFExt": "nn",
+    "RunError": "errors",
     "WaveformFilter": "nn",
+    "configure": "cli.conversion",
+    "load_results": "results",
+    "run_paper": "experiments",
+    "run_sweep": "experiments",
 }
 __all__ = [
     "GEIC",
@@ -25,9 +33,18 @@ __all__ = [
     "GEVD",
     "InputError",
     "MWFExt",
+    "RunError",
     "WaveformFilter",
+    "configure",
+    "experiments",
     "functional",
+    "load_results",
     "metrics",
+    "nn",
+    "results",
+    "run_paper",
+    "run_sweep",
+    "settings",
     "simulation",
     "vad",
 ]
@@ -36,7 +53,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         value = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    elif name in __all__ or name == "nn":
+    elif name in __all__:
         value = importlib.import_module(f"{__name__}.{name}")
     else:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

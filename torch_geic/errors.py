@@ -3,3 +3,7 @@
 
 class InputError(ValueError):
     """A wrong setting or an unusable file. The message is one line that names it and the cause."""
+
+
+class RunError(RuntimeError):
+    """A job that began and could not go on, such as on a full disk. What it had finished is kept."""

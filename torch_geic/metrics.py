@@ -118,7 +118,7 @@ def from_signals(
     """The metrics from each component in the reference microphone and at the filter's output.
 
     Args:
-        speech, noise, echo: each a pair (before, after) of waveforms (..., sample) or complex spectra (..., freq, frame).
+        speech, noise, echo: each a pair (before, after) of waveforms (..., sample) or spectra (..., freq, frame).
         mask: the cells that count, (..., freq or 1, frame); by default all. Waveforms get the default `stft`.
         sample_rate: in Hz.
     """

@@ -13,6 +13,12 @@ from torch_geic.linalg.layout import from_matrix, pack, to_hermitian, unflatten,
 from torch_geic.linalg.planes import Matrix, safe_reciprocal
 from torch_geic.linalg.recurrence import smooth
 
+_BINS_AT_ONCE = 4
+
+
+def _shares(mask: Tensor) -> Tensor:
+    return mask * safe_reciprocal(mask.sum(-1, keepdim=True))
+
 
 def covariance(spectrum: Tensor, mask: Tensor | None = None) -> Tensor:
     """R = Σ_t m_t·x_t x_tᴴ / Σ_t m_t in each bin, and 0 where the mask selects nothing.
@@ -28,9 +34,20 @@ def covariance(spectrum: Tensor, mask: Tensor | None = None) -> Tensor:
     x = spectrum.transpose(-3, -2).contiguous()
     if mask is None:
         return x @ x.mH / max(x.shape[-1], 1)
-    mask = as_mask("mask", mask, spectrum)
-    share = mask * safe_reciprocal(mask.sum(-1, keepdim=True))
-    return (x * share.unsqueeze(-2)) @ x.mH
+    return (x * _shares(as_mask("mask", mask, spectrum)).unsqueeze(-2)) @ x.mH
+
+
+def frame_covariances(spectrum: Tensor, masks: Tensor) -> Tensor:
+    """`covariance` under many frame masks (..., mask, frame) at once, as (..., mask, freq, channel, channel).
+
+    Each outer product is formed once, and all the averages are one real matrix product.
+    """
+    shares = _shares(masks.to(spectrum.real.dtype))
+    results = []
+    for x in spectrum.movedim(-3, -1).transpose(-3, -2).split(_BINS_AT_ONCE, -2):
+        products = torch.view_as_real((x.unsqueeze(-1) * x.conj().unsqueeze(-2)).contiguous())
+        results.append((shares @ products.flatten(-4)).unflatten(-1, products.shape[-4:]))
+    return torch.view_as_complex(torch.cat(results, -4))
 
 
 class Average(NamedTuple):

@@ -45,7 +45,7 @@ def _decompose(a: Matrix, b: Matrix) -> Vector:
     size_a, size_b = [total([plane.detach().abs() for plane in diagonal(r)]) for r in (a, b)]
     factor = torch.where(is_silent(size_a) | is_silent(size_b), 1, size_b / size_a)
     balanced, _, levels = balance([hermitian(len(a), lambda i, j: a[i][j].scale(factor)), b])
-    pencil = Pencil(*balanced)
+    pencil = Pencil(balanced[0], balanced[1])
     pencil.vectors = [_real_first_entry(v) for v in pencil.vectors]
     amplitudes = [level.sqrt() for level in levels]
     columns = [scale_each(pencil.pattern(k), amplitudes) for k in range(len(a))]

@@ -29,9 +29,9 @@ from torch_geic.linalg.planes import (
 Method = Literal["reduced", "full"]
 
 
-def _is_kept(mixture: Tensor, difference: Tensor, clamp: bool) -> Tensor:
+def _is_kept(difference: Tensor, interference: Tensor | float, clamp: bool) -> Tensor:
     """Without `clamp`, only a mode in which the mixture has no power is dropped, as a pseudo-inverse would."""
-    return ~((difference if clamp else mixture) <= 0)
+    return ~(difference <= (0 if clamp else -interference))
 
 
 def _weigh(pencil: Pencil, gains: Sequence[Tensor], slopes: Sequence[Sequence[Tensor]], x: Vector) -> Vector:
@@ -50,10 +50,9 @@ def wiener(pencil: Pencil, at_reference: Vector, mu: Tensor, clamp: bool) -> Vec
     """Σ_k g_k·x_k·q_k[r]*, over as many modes as `at_reference` has entries q_k[r]; g = (ratio − 1)/(ratio − 1 + μ)."""
     gains, inverses = [], []
     for mode in range(len(at_reference)):
-        mixture, interference = pencil.powers(mode)
-        difference = mixture - interference
+        difference, interference = pencil.powers(mode)
         denominator = difference + mu * interference
-        kept = _is_kept(mixture, difference, clamp) & (denominator != 0)
+        kept = _is_kept(difference, interference, clamp) & (denominator != 0)
         inverses.append(torch.where(kept, denominator, torch.inf).reciprocal())
         gains.append(difference * inverses[-1])
     slopes = [[mu * inverse for inverse in inverses], inverses] if len(gains) > 1 else []
@@ -153,7 +152,7 @@ def speech_covariance(
     def estimate(mixture: Matrix, interference: Matrix) -> Vector:
         reduction = Reduction([mixture, interference], num_mics)
         pencil = speech_pencil(reduction)
-        kept = [_is_kept(ratio, ratio - 1, clamp).to(ratio.dtype) for ratio in pencil.ratios[:rank]]
+        kept = [_is_kept(ratio - 1, 1.0, clamp).to(ratio.dtype) for ratio in pencil.ratios[:rank]]
         powers = [(ratio - 1) * on for ratio, on in zip(pencil.ratios, kept, strict=False)]
         patterns = [scale_each(pencil.pattern(k), reduction.amplitudes) for k in range(rank)]
         adjoint = [conj(row) for row in transpose(patterns)]

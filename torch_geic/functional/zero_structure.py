@@ -41,7 +41,7 @@ class FullPencil(Pencil):
         self.vectors = [unflatten(v.unbind()) for v in planes.unbind()]
 
     def powers(self, mode: int) -> tuple[Tensor, Tensor]:
-        return self.ratios[mode], 1 - self.ratios[mode]
+        return 2 * self.ratios[mode] - 1, 1 - self.ratios[mode]
 
     def restore(self, weights: Vector, reference: int) -> Vector:
         """Weights in the input's scale, precision and order of channels."""

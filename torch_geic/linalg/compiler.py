@@ -18,7 +18,7 @@ _OPTIONS: dict[str, Any] = {
 
 
 class Kernel:
-    """`function`, compiled as one graph at its first call. Without a working compiler it says so once and runs eager."""
+    """`function`, compiled as one graph at its first call. With no working compiler it says so and runs eager."""
 
     def __init__(self, function: Callable[..., Any], *, dynamic: bool = False) -> None:
         self.function, self.dynamic = function, dynamic
@@ -33,7 +33,7 @@ class Kernel:
 
         if self.compiled is None:
             # A graph break would cost the whole gain, so it is an error. Each size of matrix is a graph of its own.
-            self.compiled = torch.compile(
+            self.compiled = torch.compile(  # type: ignore[call-overload]
                 self.function, fullgraph=True, dynamic=self.dynamic, options=_OPTIONS, recompile_limit=256
             )
         try:

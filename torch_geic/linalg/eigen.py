@@ -90,8 +90,8 @@ class Pencil:
         self.ratios, self.vectors = eigh(self.whitened)
 
     def powers(self, mode: int) -> tuple[Tensor, Tensor | float]:
-        """The mode's power in A and in B."""
-        return self.ratios[mode], 1.0
+        """The mode's power in A − B, and in B."""
+        return self.ratios[mode] - 1, 1.0
 
     def pattern_at(self, mode: int, channel: int) -> Complex:
         return dot(self.factor.row(channel), self.vectors[mode][: channel + 1])

@@ -43,7 +43,7 @@ def _jacobi(a: Matrix, sweeps: int) -> tuple[Tensor, Tensor]:
     zero, one = Complex(torch.zeros_like(a[0][0].re)), Complex(torch.ones_like(a[0][0].re))
     v = [[one if i == j else zero for j in range(n)] for i in range(n)]
     negligible = torch.finfo(one.re.dtype).eps ** 2
-    for p, q in [(p, q) for p in range(n) for q in range(p + 1, n)] * sweeps:
+    for p, q in [(i, j) for i in range(n) for j in range(i + 1, n)] * sweeps:
         first, second, c, s = _rotation(a[p][p].re, a[q][q].re, a[q][p])
         c, s = Complex(c.re.abs()), s.scale(c.re.sign())
         # Converged entries would shrink on into subnormal numbers, on which CPUs are very slow.

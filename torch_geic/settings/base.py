@@ -1,9 +1,12 @@
 """What all settings share: a strict, frozen dataclass decorator and the common field types."""
 
-from typing import Annotated, TypeVar, cast, dataclass_transform
+import functools
+from typing import Annotated, Any, TypeVar, cast, dataclass_transform
 
 import pydantic
 from pydantic import Field
+
+from torch_geic.errors import InputError
 
 T = TypeVar("T")
 
@@ -14,10 +17,50 @@ NonNegative = Annotated[Number, Field(ge=0)]
 Share = Annotated[Number, Field(ge=0, le=1)]
 Index = Annotated[int, Field(strict=True, ge=0)]
 Count = Annotated[int, Field(strict=True, ge=1)]
+Device = Annotated[str, Field(pattern=r"^(auto|cpu|cuda(:\d+)?)$")]
+
+
+def _explain(error: pydantic.ValidationError, given: dict[str, Any]) -> str:
+    """One line, `key=value: what it should be`, for the first wrong key."""
+    findings = []
+    for detail in error.errors():
+        if isinstance(cause := detail.get("ctx", {}).get("error"), InputError):
+            return str(cause)
+        # A location also names the branches of unions, which are no keys.
+        keys, value, last = [], given, str(detail["loc"][-1]) if detail["loc"] else ""
+        for step in detail["loc"]:
+            if isinstance(value, dict) and step in value:
+                keys.append(str(step))
+                value = value[step]
+        if detail["type"] == "unexpected_keyword_argument":
+            return f"{'.'.join(keys)}: there is no such setting"
+        if detail["type"] == "missing" and isinstance(value, dict):
+            findings.append((".".join(keys), value, False, f"needs {last}"))
+        else:
+            right_kind = not detail["type"].endswith("_type") and detail["type"] != "literal_error"
+            findings.append((".".join(keys), value, right_kind, detail["msg"].removeprefix("Input ")))
+    key, value = findings[0][:2]
+    # If one branch of a union takes this kind of value, its complaint is the one that helps.
+    relevant = [f for f in findings if f[2] and f[0].startswith(key)][:1] or [f for f in findings if f[0] == key]
+    key, value = relevant[0][:2]
+    wishes = dict.fromkeys(finding[3] for finding in relevant)
+    wish = " or ".join(text.removeprefix("should be ") if k else text for k, text in enumerate(wishes))
+    return f"{key}={'null' if value is None else repr(value)}: {wish[0].lower()}{wish[1:]}" if key else wish
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)
 def settings(cls: type[T]) -> type[T]:
-    """Make `cls` a frozen dataclass that checks its fields when it is built and refuses unknown keys."""
+    """Make `cls` a frozen dataclass that raises an `InputError` for a wrong value or an unknown key."""
     config = pydantic.ConfigDict(extra="forbid", validate_default=True)
-    return cast(type[T], pydantic.dataclasses.dataclass(cls, config=config, frozen=True, kw_only=True))
+    result = cast(type[T], pydantic.dataclasses.dataclass(cls, config=config, frozen=True, kw_only=True))
+    validate = result.__init__
+
+    @functools.wraps(validate)
+    def initialise(self: T, **given: Any) -> None:
+        try:
+            validate(self, **given)
+        except pydantic.ValidationError as error:
+            raise InputError(_explain(error, given)) from None
+
+    result.__init__ = initialise  # type: ignore[method-assign,assignment]
+    return result

@@ -1,28 +1,19 @@
-"""Figures of one scene. They are not registered with pyplot, so they need no display and no closing."""
-
-import io
+"""Figures of one scene."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torch_geic.figures import COLOURS, new_figure
 from torch_geic.simulation.scenes import Scenes
 
-# From Okabe and Ito's palette, which colour-blind readers can tell apart.
-SPEECH, NOISE, ECHO, NEUTRAL = "#0072B2", "#009E73", "#D55E00", "#333333"
-
-
-class _Figure(Figure):
-    def _repr_png_(self) -> bytes:
-        """Lets a notebook show the figure even if pyplot has not been used."""
-        self.savefig(image := io.BytesIO(), format="png")
-        return image.getvalue()
+SPEECH, NOISE, ECHO, NEUTRAL = COLOURS[0], COLOURS[2], COLOURS[3], "#333333"
 
 
 def plot_room(scenes: Scenes, index: int) -> Figure:
     settings = scenes.settings
-    figure = _Figure(figsize=(10, 4.6), layout="constrained")
+    figure = new_figure(10, 4.6)
     figure.suptitle(f"Scene {scenes.indices[index]}")
     names = ["talker", "noise", "loudspeaker 0"][: 2 + settings.loudspeakers]
     if scenes.source_positions is None or scenes.mic_positions is None:
@@ -65,7 +56,7 @@ def plot_signals(scenes: Scenes, index: int, echo_path: str) -> Figure:
         (f"{echo_path} echo", scenes.echo[echo_path][at], ECHO, scenes.echo_active[index]),
         ("their sum", scenes.mic(echo_path)[at], NEUTRAL, None),
     ]
-    figure = _Figure(figsize=(10, 6), layout="constrained")
+    figure = new_figure(10, 6)
     figure.suptitle(f"Scene {scenes.indices[index]} at microphone {settings.reference}; shaded where a source is on")
     figure.supylabel("amplitude (1 = the speech's RMS)", fontsize="medium")
     time = np.arange(settings.num_samples) / settings.sample_rate

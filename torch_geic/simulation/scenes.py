@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -10,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_geic.errors import InputError
+from torch_geic.functional import stft
+from torch_geic.functional.steering import delay_vector
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation.provenance import describe_sources
 
@@ -82,10 +83,7 @@ class Scenes:
         if self.responses.shape[-1] <= n_fft:
             spectra = torch.fft.rfft(self.responses[:, 0], n_fft)[..., None]
         else:
-            window = torch.hann_window(n_fft, device=self.speech.device, dtype=self.speech.dtype).sqrt()
-            signals = self.speech.flatten(0, 1)
-            spectra = torch.stft(signals, n_fft, n_fft // 2, window=window, pad_mode="constant", return_complex=True)
-            spectra = spectra.unflatten(0, self.speech.shape[:2])
+            spectra = stft(self.speech, n_fft, n_fft // 2)
         cross = (spectra * spectra[:, reference, None].conj()).sum(-1).mT
         power = cross[..., reference, None].real
         rtf = cross / torch.where(power > 0, power, 1)
@@ -95,9 +93,7 @@ class Scenes:
     def steering(self, n_fft: int) -> Tensor:
         """The far-field steering vector exp(−jω·talker_delays), `(B, n_fft // 2 + 1, M)`."""
         _check_n_fft(n_fft)
-        bins = torch.arange(n_fft // 2 + 1, device=self.speech.device, dtype=self.speech.dtype)
-        phase = -2 * math.pi / n_fft * bins[:, None] * self.talker_delays[:, None]
-        return torch.complex(phase.cos(), phase.sin())
+        return delay_vector(self.talker_delays, n_fft)
 
     def plot_room(self, index: int = 0) -> Figure:
         """The floor plan and the responses of the scene at position `index` in this batch."""

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from torch_geic.functional._checks import as_real, check_batches, check_complex, check_matrices
 from torch_geic.linalg.planes import safe_reciprocal
+from torch_geic.settings.points import VAD_PRESETS
 from torch_geic.vad.masks import FilterMasks
 
 
@@ -27,14 +28,7 @@ class Factors(NamedTuple):
     gamma_e: float | Tensor
 
 
-PRESETS: Mapping[str, Factors] = MappingProxyType(
-    {
-        "error_free": Factors(0.0, 1.0, 1.0, 1.0, 0.0, 1.0),
-        "double_talk": Factors(1.0, 1.0, 1.0, 1.0, 0.0, 0.0),
-        # The paper fixes only γ here. With four regimes of equal length, each source is on in 2 of the 3 active ones.
-        "microphones_only": Factors(2 / 3, 2 / 3, 2 / 3, 2 / 3, 0.0, 0.0),
-    }
-)
+PRESETS: Mapping[str, Factors] = MappingProxyType({name: Factors(*values) for name, values in VAD_PRESETS.items()})
 
 
 class MixedCovariances(NamedTuple):

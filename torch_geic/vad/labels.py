@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from torch_geic.functional._checks import check_batches, check_complex, check_shape
 from torch_geic.functional.fourier import check_framing, end_padding
 from torch_geic.functional.steering import power
+from torch_geic.settings.points import check_bounds
 
 
 def frame_activity(active: Tensor, n_fft: int = 512, hop: int = 256) -> Tensor:
@@ -109,9 +110,7 @@ def corrupt_labels(
         "onset_delay": onset_delay,
     }
     for name, value in errors.items():
-        low, high = {"burst": (1, math.inf), "onset_delay": (0, math.inf)}.get(name, (0, 1))
-        if not low <= value <= high:
-            raise ValueError(f"{name} must be from {low} to {high}, found {value}")
+        check_bounds(name, value)
     if detector not in ("speech", "echo", "both"):
         raise ValueError(f"detector must be 'speech', 'echo' or 'both', found {detector!r}")
     shape = check_batches({"speech": speech.shape, "echo": echo.shape})

@@ -1,0 +1,6 @@
+# torch-geic report
+results: null  # the folder of a sweep
+output: null   # the HTML file; null is report.html in that folder
+title: null
+bins: 10       # for a variable that was drawn
+maps: null     # pairs of variables to map, as [[beta_e, gamma_e], ...]; null chooses

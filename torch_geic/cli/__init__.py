@@ -1,0 +1,92 @@
+"""The `torch-geic` command. It checks its settings first, and imports torch only when there is work to do."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import torch_geic
+from torch_geic.errors import InputError, RunError
+
+_EXAMPLES = {
+    "paper": (
+        "run the paper's experiment: a table, a figure, and one scene to listen to",
+        ["", "speech=corpus/ noise=babble.wav scenes=10", "nonlinearity=clipping room.t60=0.2"],
+    ),
+    "sweep": (
+        "sweep scenes and VAD errors; the same command again resumes",
+        [
+            "scenes=64 points=4096 speech=corpus/",
+            "vad=error_free 'gamma_s=range(0,1,0.1)' beta_e=0.5,1 snr_db=0,10",
+            "mode=labels 'miss=interval(0,0.3)' false_alarm=0.1 points=64 baselines=true",
+            "scenes=4096 points=16384 shards=32 cluster=slurm",
+        ],
+    ),
+    "report": ("write one HTML page of figures from a sweep's results", ["results=results/sweep-1a2b3c4d"]),
+    "enhance": (
+        "remove echo and noise from a recording",
+        [
+            "mic=mic.wav loudspeaker=feed.wav output=clean.wav",
+            "mic=mic.wav loudspeaker=feed.wav output=clean.wav postfilter=0",
+        ],
+    ),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(message)
+
+
+def _examples(commands: Sequence[str], most: int) -> str:
+    lines = [f"  torch-geic {name} {example}".rstrip() for name in commands for example in _EXAMPLES[name][1][:most]]
+    return "\n".join(["examples:", *lines])
+
+
+def _parse(argv: Sequence[str]) -> tuple[str, argparse.Namespace]:
+    raw = argparse.RawDescriptionHelpFormatter
+    top = _Parser(
+        "torch-geic", description=torch_geic.__doc__, epilog=_examples(list(_EXAMPLES), 1), formatter_class=raw
+    )
+    top.add_argument("--version", action="version", version=f"torch-geic {torch_geic.__version__}")
+    commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, (summary, _) in _EXAMPLES.items():
+        parser = commands.add_parser(
+            name, help=summary, description=summary, epilog=_examples([name], 9), formatter_class=raw
+        )
+        parser.add_argument("overrides", nargs="*", metavar="key=value", help="Hydra overrides; --cfg lists the keys")
+        parser.add_argument("-m", "--multirun", action="store_true", help="run one job for each of key=a,b,…")
+        parser.add_argument(
+            "-cd", "--config-dir", metavar="DIR", help="a folder of your own configs, which extends ours"
+        )
+        parser.add_argument("-cn", "--config-name", metavar="FILE", help="a YAML file of settings, or its name in DIR")
+        parser.add_argument("--cfg", nargs="?", const="job", choices=["job"], help="print the configuration and stop")
+    command = top.parse_args(argv[:1] or ["--help"]).command
+    return command, commands.choices[command].parse_intermixed_args(argv[1:])
+
+
+def _run(argv: Sequence[str]) -> None:
+    command, arguments = _parse(argv)
+    from torch_geic.cli.jobs import run
+
+    run(
+        command,
+        arguments.overrides,
+        arguments.multirun,
+        arguments.config_dir,
+        arguments.config_name,
+        bool(arguments.cfg),
+    )
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code: 2 for a wrong setting or file, 1 for a job that could not go on."""
+    try:
+        _run(sys.argv[1:] if argv is None else argv)
+    except (InputError, RunError, OSError) as error:
+        print("torch-geic:", *str(error).splitlines(), file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("torch-geic: interrupted; what was finished is kept", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,128 @@
+"""Composing the configuration with Hydra, without touching the state of a Hydra application around it."""
+
+import contextlib
+import difflib
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_store import ConfigStore
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torch_geic.errors import InputError
+
+_PACKAGE = Path(__file__).parents[1]
+# In a wheel, conf/ lies inside the package; in a checkout, beside it.
+CONF = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if folder.is_dir())
+_USER_FILE = "torch_geic_user_file"
+
+
+def _read(file: Path, command: str) -> dict[str, Any]:
+    """A user's YAML file, placed on top of the command's own configuration unless it says otherwise."""
+    try:
+        raw = file.read_bytes()
+        content = OmegaConf.create(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{file}: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{file}: is not UTF-8; save it in that encoding") from None
+    except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
+        raise InputError(f"{file}: is not valid YAML: {_problem(error)}") from None
+    if not isinstance(content, DictConfig):
+        raise InputError(f"{file}: must hold lines of key: value")
+    result = {str(key): value for key, value in dict(OmegaConf.to_container(content) or {}).items()}  # type: ignore[arg-type]
+    defaults = result.pop("defaults", [])
+    if not isinstance(defaults, list):
+        raise InputError(f"{file}: defaults must be a list")
+    if not any(isinstance(entry, str) and entry != "_self_" for entry in defaults):
+        defaults.insert(0, command)
+    # Chosen in a file, these mean what they do on the command line.
+    defaults += [
+        {f"override {key}": result.pop(key)} for key in ("mode", "cluster") if command == "sweep" and key in result
+    ]
+    return {"defaults": defaults + ["_self_"] * ("_self_" not in defaults), **result}
+
+
+def _problem(error: BaseException) -> str:
+    if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark:
+        return f"line {error.problem_mark.line + 1}: {error.problem}"
+    return next(iter(str(error).strip().splitlines()), type(error).__name__)
+
+
+def _keys(node: Any, prefix: str = "") -> Iterator[str]:
+    for key, value in node.items() if isinstance(node, dict) else ():
+        yield prefix + key
+        yield from _keys(value, f"{prefix}{key}.")
+
+
+class Composer:
+    """One command's configuration: ours, extended by the user's folder and file."""
+
+    def __init__(
+        self, command: str, config_dir: str | Path | None = None, config_name: str | Path | None = None
+    ) -> None:
+        self.command, self.user_file = command, None
+        self.folder = None if config_dir is None else Path(config_dir).expanduser().absolute()
+        if self.folder is not None and not self.folder.is_dir():
+            raise InputError(f"{config_dir}: there is no such config folder")
+        if config_name is not None:
+            name = Path(config_name).expanduser()
+            places = [
+                base / f"{name}{suffix}" for base in (self.folder, Path()) if base for suffix in ("", ".yaml", ".yml")
+            ]
+            file = next((place for place in places if place.is_file()), name)
+            self.user_file = _read(file, command)
+            self.folder = self.folder or file.absolute().parent
+
+    @property
+    def name(self) -> str:
+        return self.command if self.user_file is None else _USER_FILE
+
+    @contextlib.contextmanager
+    def loader(self) -> Iterator[ConfigLoaderImpl]:
+        """A loader whose errors become one line. It is our own: `hydra.initialize` would claim the global one."""
+        shared = version.VersionBase.instance()
+        before, store = shared.version_base, ConfigStore.instance()
+        version.setbase("1.3")
+        try:
+            if self.user_file is not None:
+                store.store(_USER_FILE, self.user_file)
+            path = create_config_search_path(f"file://{CONF}")
+            if self.folder is not None:
+                path.append("user", f"file://{self.folder}")
+            yield ConfigLoaderImpl(path)
+        except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeDecodeError) as error:
+            raise InputError(self._explain(error)) from None
+        finally:
+            shared.version_base = before
+            store.repo.pop(f"{_USER_FILE}.yaml", None)
+
+    def compose(self, overrides: Sequence[str]) -> DictConfig:
+        with self.loader() as loader:
+            return loader.load_configuration(self.name, list(overrides), RunMode.RUN, from_shell=False)
+
+    def _explain(self, error: BaseException) -> str:
+        if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
+            group, _, option = error.missing_cfg_file.rpartition("/")
+            return f"{group}={option}: must be one of {', '.join(error.options)}"
+        if match := re.search(r"Could not override '([^']+)'", str(error)):
+            known = [
+                key for key in _keys(OmegaConf.to_container(Composer(self.command).compose([]))) if "hydra" not in key
+            ]
+            similar = [key for key in known if key.endswith(f".{match[1]}")] or difflib.get_close_matches(
+                match[1], known, 1
+            )
+            return f"{match[1]}: there is no such setting" + (f"; did you mean {similar[0]}?" if similar else "")
+        where = f"{error.problem_mark.name}: " if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark else ""
+        where = f"{key}: " if (key := getattr(error, "full_key", None)) else where
+        return where + ": ".join(_problem(e) for e in (error, error.__cause__) if e).replace(
+            _USER_FILE, "the config file"
+        )

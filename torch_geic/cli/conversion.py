@@ -1,0 +1,126 @@
+"""From a composed configuration to validated settings."""
+
+import inspect
+import pkgutil
+import sys
+from pathlib import Path
+from typing import Any, Literal, overload
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torch_geic.cli.composition import Composer
+from torch_geic.cli.overrides import from_keyword, rewrite
+from torch_geic.errors import InputError
+from torch_geic.settings.scene import SceneSettings
+from torch_geic.settings.sweep import AXES, PaperSettings, ReportSettings, SweepSettings
+
+_SCHEMAS: dict[str, Any] = {
+    "scene": SceneSettings,
+    "sweep": SweepSettings,
+    "paper": PaperSettings,
+    "report": ReportSettings,
+}
+_GROUPS = ("room", "array", "activity", "nonlinearity")
+
+
+def _build(key: str, node: Any) -> Any:
+    """What a `_target_` names: an instance of a class, or a function with the other keys as its keyword arguments."""
+    if not isinstance(node, dict) or "_target_" not in node:
+        return node
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)  # as for `python -m`, a module in the working folder is found
+    target = node["_target_"]
+    try:
+        found = pkgutil.resolve_name(target)
+        if inspect.isclass(found) or node.get("_partial_") is False:
+            return instantiate(node, _convert_="all")
+        keywords = {name: value for name, value in node.items() if not name.startswith("_")}
+        if not keywords:
+            return found
+        if inspect.isfunction(found):
+            inspect.signature(found).bind_partial(**keywords)
+        return instantiate(node, _partial_=True, _convert_="all")
+    except (InstantiationException, ImportError, AttributeError, TypeError, ValueError) as error:
+        cause = error.__cause__ or error
+        if isinstance(cause, InputError):
+            raise InputError(str(cause) if str(cause).startswith(key) else f"{key}.{cause}") from None
+        raise InputError(f"{key}._target_={target}: {str(cause).splitlines()[0]}") from None
+
+
+def _hoist_axes(values: dict[str, Any]) -> None:
+    """A list where one value belongs is an axis."""
+    axes = values.setdefault("axes", {})
+    if not isinstance(axes, dict):
+        return
+    # On the command line, axes.room.t60 nests.
+    for group in [key for key, node in axes.items() if isinstance(node, dict)]:
+        axes |= {f"{group}.{field}": items for field, items in axes.pop(group).items()}
+    for key in AXES:
+        group, _, field = key.rpartition(".")
+        node = values.get(group) if group else values
+        if isinstance(node, dict):
+            if isinstance(node.get(field), list):
+                axes[key] = node.pop(field)
+            # The rest is checked against the first value, and not against a default that the sweep never uses.
+            if isinstance(axes.get(key), list) and axes[key] and group != "nonlinearity":
+                node[field] = axes[key][0]
+
+
+def to_settings(config: DictConfig, composer: Composer) -> Any:
+    def option(group: str, node: Any) -> Any:
+        """A name in a file chooses an option of the group, as it does on the command line."""
+        if not isinstance(node, str):
+            return node
+        return OmegaConf.to_container(Composer("scene", composer.folder).compose([f"{group}={node}"])[group])
+
+    try:
+        values: Any = OmegaConf.to_container(
+            OmegaConf.masked_copy(config, [str(k) for k in config if k != "hydra"]), resolve=True, throw_on_missing=True
+        )
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
+    if composer.command == "sweep":
+        _hoist_axes(values)
+        if isinstance(values["axes"], dict) and isinstance(nodes := values["axes"].get("nonlinearity"), list):
+            values["axes"]["nonlinearity"] = [_build("nonlinearity", option("nonlinearity", node)) for node in nodes]
+    values |= {group: option(group, values[group]) for group in _GROUPS if group in values}
+    values |= {key: _build(key, values[key]) for key in ("nonlinearity", "labels") if key in values}
+    if isinstance(extra := values.get("extra_algorithms"), dict):
+        values["extra_algorithms"] = {name: _build(f"extra_algorithms.{name}", node) for name, node in extra.items()}
+    return _SCHEMAS[composer.command](**values)
+
+
+@overload
+def configure(command: Literal["sweep"], *overrides: str, **values: Any) -> SweepSettings: ...
+@overload
+def configure(command: Literal["paper"], *overrides: str, **values: Any) -> PaperSettings: ...
+@overload
+def configure(command: Literal["scene"], *overrides: str, **values: Any) -> SceneSettings: ...
+@overload
+def configure(command: str, *overrides: str, **values: Any) -> Any: ...
+def configure(
+    command: str,
+    *overrides: str,
+    config_dir: str | Path | None = None,
+    config_name: str | Path | None = None,
+    **values: Any,
+) -> Any:
+    """The validated settings that the command line would make. It leaves any surrounding Hydra application alone.
+
+    Args:
+        command: "sweep", "paper", "report" or "enhance"; or "scene", for `simulation.simulate`.
+        overrides: as on the command line, such as "room.t60=0.3".
+        config_dir, config_name: as `--config-dir` and `--config-name`.
+        values: further overrides, as keywords: `scenes=4, snr_db=[0, 10]`.
+
+    Raises:
+        InputError: one line that names the wrong setting.
+    """
+    if command not in _SCHEMAS:
+        raise InputError(f"{command}: must be one of {', '.join(_SCHEMAS)}")
+    composer = Composer(command, config_dir, config_name)
+    given = [*overrides, *[from_keyword(key, value) for key, value in values.items()]]
+    return to_settings(composer.compose(rewrite(given, multirun=False)), composer)

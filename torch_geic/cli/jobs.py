@@ -1,0 +1,66 @@
+"""Running a command as one job, or as many through Hydra's launchers."""
+
+import functools
+import re
+from collections.abc import Sequence
+
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra._internal.hydra import Hydra
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from torch_geic.cli.commands import execute
+from torch_geic.cli.composition import Composer
+from torch_geic.cli.conversion import to_settings
+from torch_geic.cli.overrides import parse, rewrite
+from torch_geic.errors import InputError
+from torch_geic.settings.sweep import EXECUTION
+
+# Hydra keeps its own files in multirun/, and leaves the working folder and the logging alone.
+_QUIET = ["hydra.job.chdir=false", "hydra/job_logging=none"]
+
+
+def _job(composer: Composer, swept: Sequence[str], config: DictConfig) -> None:
+    if swept and config.get("output"):
+        # Jobs whose results differ cannot share a folder, so each gets one inside it.
+        mine = [text for text in HydraConfig.get().overrides.task if parse(text).key_or_group in swept]
+        config.output = f"{config.output}/" + re.sub(r"[^\w.,=+-]+", "_", ",".join(mine).replace("'", ""))
+    execute(composer.command, to_settings(config, composer))
+
+
+def _launch(composer: Composer, overrides: list[str], swept: list[str]) -> None:
+    job = functools.partial(_job, composer, swept if composer.command in ("sweep", "paper") else [])
+    with composer.loader() as loader:
+        Hydra("torch-geic", loader).multirun(composer.name, job, [*_QUIET, *overrides], with_log_configuration=False)
+
+
+def _each(overrides: Sequence[str]) -> list[list[str]]:
+    """Each job's overrides. Of the shards, which differ in nothing else, only the last."""
+    parsed = [parse(text) for text in overrides]
+    for k, override in enumerate(parsed):
+        if override.key_or_group == "shard" and override.is_discrete_sweep():
+            parsed[k] = parse(f"shard={list(override.sweep_string_iterator())[-1]}")
+    return BasicSweeper.split_arguments(parsed, None)[0]
+
+
+def run(
+    command: str, given: Sequence[str], multirun: bool, config_dir: str | None, config_name: str | None, show: bool
+) -> None:
+    composer, overrides = Composer(command, config_dir, config_name), rewrite(given, multirun)
+    # Every job is checked before the first one starts.
+    configs = [composer.compose(job) for job in _each(overrides)]
+    settings = [to_settings(config, composer) for config in configs]
+    if show:
+        for config in configs:
+            print(OmegaConf.to_yaml(OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])))
+        return
+    parsed = [parse(text) for text in overrides]
+    swept = [override.key_or_group for override in parsed if override.is_sweep_override()]
+    if not (multirun or swept or configs[0].hydra.runtime.choices["hydra/launcher"] != "basic"):
+        execute(command, settings[0])
+        return
+    if command == "enhance" and len({job.output for job in settings}) < len(settings):
+        raise InputError(f"output: each job needs a file of its own, as in 'output=clean_${{{swept[0]}}}.wav'")
+    if command == "sweep" and not any(override.key_or_group == "shard" for override in parsed):
+        overrides.append(f"shard=range({settings[0].shards})")
+    _launch(composer, overrides, [key for key in swept if key not in EXECUTION and not key.startswith("hydra")])

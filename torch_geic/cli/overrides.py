@@ -1,0 +1,118 @@
+"""From overrides as people type them to overrides that Hydra's grammar reads as they were meant."""
+
+import json
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import IntervalSweep, Override, Quote, QuotedString
+from hydra.errors import HydraException
+
+from torch_geic.errors import InputError
+
+# Their values are taken literally, whatever spaces, commas, brackets or accents they hold.
+_TEXT = (
+    "speech",
+    "noise",
+    "room.responses",
+    "labels",
+    "output",
+    "results",
+    "title",
+    "mic",
+    "loudspeaker",
+    "masks",
+    "figure",
+)
+_LISTS_OF_TEXT = ("mic", "loudspeaker")
+
+
+def _quote(text: str) -> str:
+    # The shell leaves ~ alone after `key=`. An interpolation is kept, unless a file really has that name.
+    return QuotedString(text.replace("${", r"\${") if os.path.lexists(text) else text, Quote.single).with_quotes()
+
+
+def _text(key: str, value: str, multirun: bool) -> str:
+    if value == "null" or (key == "labels" and value.startswith("{")):
+        return value
+    if os.path.lexists(Path(value).expanduser()):
+        return _quote(value)
+    if re.fullmatch(r"""(['"]).*\1""", value):
+        return value
+    if key in _LISTS_OF_TEXT and re.fullmatch(r"\[.*\]", value):
+        return (
+            value
+            if re.match(r"""\[\s*['"]""", value)
+            else f"[{','.join(_quote(x.strip()) for x in value[1:-1].split(','))}]"
+        )
+    if multirun and key not in ("output", "title", "figure"):
+        return ",".join(x if x == "null" else _quote(x) for x in value.split(","))
+    return _quote(value)
+
+
+def parse(override: str) -> Override:
+    try:
+        return OverridesParser.create().parse_overrides([override])[0]
+    except HydraException as error:
+        raise InputError(f"{override}: is not a valid key=value ({str(error).splitlines()[0]})") from None
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, os.PathLike | str):
+        return _quote(os.fspath(value))
+    if isinstance(value, Mapping):
+        return "{" + ",".join(f"{key}:{_literal(item)}" for key, item in value.items()) + "}"
+    if hasattr(value, "tolist"):
+        return _literal(value.tolist())
+    if isinstance(value, Sequence):
+        return f"[{','.join(map(_literal, value))}]"
+    return json.dumps(value)
+
+
+def from_keyword(key: str, value: Any) -> str:
+    try:
+        # Bare, a word can also choose an option of a group.
+        return f"{key}={value if isinstance(value, str) and key not in _TEXT else _literal(value)}"
+    except TypeError:
+        raise InputError(f"{key}: a {type(value).__name__} cannot be an override; use dataclasses.replace") from None
+
+
+def rewrite(overrides: Sequence[str], multirun: bool) -> list[str]:
+    """Quote paths, and turn Hydra's sweeps into lists and intervals. With `multirun`, its lists stay separate jobs."""
+    result = []
+    for override in overrides:
+        head, equals, value = override.partition("=")
+        key = head.lstrip("+~")
+        if not equals and not head.startswith("~"):
+            raise InputError(f"{override}: expected key=value")
+        if equals and not value:
+            raise InputError(f"{override}: has no value")
+        if key in _TEXT and equals:
+            value = _text(key, value, multirun)
+        elif isinstance(sweep := (parsed := parse(override)).value(), IntervalSweep):
+            value = f"{{low:{sweep.start},high:{sweep.end}}}"
+        elif parsed.is_discrete_sweep() and not multirun and key != "shard":
+            value = f"[{','.join(parsed.sweep_string_iterator())}]"
+        if key == "nonlinearity" and value.startswith("["):
+            head = "++axes.nonlinearity"
+        elif (key.startswith(("axes.", "extra_algorithms.")) and head == key) or (
+            key in ("axes", "extra_algorithms") and equals
+        ):
+            head = f"++{key}"  # these take keys of the user's own
+        result.append(head + equals + value)
+    if any(override.startswith("++axes.nonlinearity=") for override in result):
+        result = [_onto_axis(override) for override in result]
+    return result
+
+
+def _onto_axis(override: str) -> str:
+    """Beside several nonlinearities, one strength is an axis of one value, so that it applies to each."""
+    key, _, value = override.partition("=")
+    if key == "nonlinearity.strength":
+        return override if value.startswith("[") else f"{key}=[{value}]"
+    if key.lstrip("+~").startswith("nonlinearity."):
+        raise InputError(f"{override}: beside several nonlinearities, only nonlinearity.strength can be set")
+    return override

@@ -1,0 +1,78 @@
+"""Errors in the labels themselves: filters from the signals, beside what the paper's model predicts for them."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_geic import vad
+from torch_geic.experiments.algorithms import design
+from torch_geic.experiments.label_sources import base_labels
+from torch_geic.experiments.model_mode import ModelMode
+from torch_geic.experiments.observation import Observation
+from torch_geic.experiments.resources import Budget
+from torch_geic.experiments.tracking import measure_tracked
+from torch_geic.functional.covariances import frame_covariances
+from torch_geic.results.format import FRAME_COUNTS, METRICS, PREDICTED
+from torch_geic.settings.points import FACTORS, LABEL_ERRORS
+from torch_geic.vad.labels import apply_errors
+from torch_geic.vad.masks import FilterMasks
+
+_STREAM = 0x1ABE1  # keeps these random numbers apart from the scenes' own
+
+
+class LabelMode:
+    """Evaluates points in the labels' errors on one batch of scenes."""
+
+    def __init__(self, observation: Observation) -> None:
+        o = self.observation = observation
+        self.settings = o.settings
+        self.model = ModelMode(o, echo_can_pass=True)
+        counted = o.speech_active | o.echo_active
+        self.components = o.components(counted, counted, counted)
+        self.labels = {path: base_labels(o, path) for path in o.echo}
+        # One scene has the same random numbers at every point, so that points differ by their rates alone.
+        shape = (3, 2, 1, 1, counted.shape[-1])
+        draws = [np.random.default_rng([_STREAM, self.settings.seed, k]).random(shape) for k in o.indices]
+        self.draws = torch.from_numpy(np.stack(draws, 2)).to(counted.device)
+
+    def masks(self, points: Tensor, echo_path: str) -> FilterMasks:
+        """Each (scene, point, 1, frame), for points (point, error)."""
+        errors = {name: x.reshape(-1, 1, 1) for name, x in zip(LABEL_ERRORS, points.unbind(1), strict=True)}
+        speech, echo = [x.unsqueeze(1) for x in self.labels[echo_path]]
+        speech, echo = apply_errors((speech, echo), self.draws, errors, self.settings.errors_in)
+        return vad.filter_masks(speech, echo, "joint" if self.settings.joint_detector else "separate")
+
+    def __call__(self, points: Tensor, budget: Budget) -> dict[str, Tensor]:
+        """Each column as (scene, echo path, algorithm or 1, point)."""
+        o = self.observation
+        truth = o.speech_active.unsqueeze(1), o.echo_active.unsqueeze(1)
+        measured, factors, counts = [], [], []
+        for path in self.settings.echo_paths:
+            masks = self.masks(points, path)
+            measured.append(self._measure(path, masks, budget))
+            factors.append(torch.stack([torch.as_tensor(x) for x in vad.realised_factors(masks, *truth)], -1))
+            counts.append(torch.stack([mask.sum((-2, -1), dtype=torch.int32) for mask in masks]))
+        predicted = dict(zip(METRICS, self.model.metrics(torch.stack(factors), budget), strict=True))
+        return {
+            **dict(zip(FACTORS, torch.stack(factors, 1).unsqueeze(2).unbind(-1), strict=True)),
+            **dict(zip(FRAME_COUNTS, torch.stack(counts, 2).unsqueeze(3), strict=True)),
+            **dict(zip(METRICS, torch.stack(measured).permute(1, 3, 0, 2, 4).to(self.model.dtype), strict=True)),
+            **{column: predicted[metric] for metric, column in PREDICTED.items()},
+        }
+
+    def _measure(self, echo_path: str, masks: FilterMasks, budget: Budget) -> Tensor:
+        """(metric, algorithm, scene, point)"""
+        o, settings, components = self.observation, self.settings, self.components[echo_path]
+        width = max(1, budget.lanes(components.echo.shape[-1]) // components.echo.shape[:3].numel())
+        pieces = [FilterMasks(*piece) for piece in zip(*[mask.split(width, 1) for mask in masks], strict=True)]
+        if settings.forgetting is not None:
+            return torch.cat([measure_tracked(o, echo_path, components, piece, budget) for piece in pieces], -1)
+        mixture, results = o.extended(o.mic(echo_path)).to(torch.complex128), []
+        for piece in pieces:
+            both = torch.cat([piece.mixture, piece.interference], 1).squeeze(2)
+            beta, gamma = frame_covariances(mixture, both).chunk(2, 1)
+            statistics = o.statistics([beta if settings.joint_detector else gamma, beta, gamma])
+            weights = (design(name, statistics, settings) for name in settings.algorithm_names)
+            # For a fixed filter, a component's output power is exactly a quadratic form in its covariance.
+            results.append(torch.stack([components.measure(w, o.bands, settings.reference) for w in weights], 1))
+        return torch.cat(results, -1)

@@ -1,0 +1,61 @@
+"""Where a sweep's labels come from, before errors are added: the truth, an energy detector, or the user."""
+
+import zipfile
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torch_geic.functional as F
+from torch_geic import vad
+from torch_geic.errors import InputError
+from torch_geic.experiments.observation import Observation
+from torch_geic.settings.sweep import SweepSettings
+
+
+def read_labels(settings: SweepSettings) -> np.ndarray:
+    """The `speech` and `echo` arrays of the settings' file, as booleans (2, scene, frame)."""
+    name = f"labels={settings.labels}"
+    try:
+        with np.load(str(settings.labels_file)) as file:
+            arrays = {key: file[key] for key in ("speech", "echo")}
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        raise InputError(f"{name}: must be a .npz file with the arrays 'speech' and 'echo'") from None
+    frames = F.num_frames(settings.num_samples, settings.n_fft, settings.hop)
+    for key, array in arrays.items():
+        if array.ndim != 2 or len(array) < settings.scenes or array.shape[1] != frames:
+            raise InputError(
+                f"{name}: expected {key} of shape (scene={settings.scenes}, frame={frames}), found {array.shape}"
+            )
+        if not np.isin(array, (0, 1)).all():
+            raise InputError(f"{name}: {key} must hold only 0 and 1")
+    return np.stack([array[: settings.scenes].astype(bool) for array in arrays.values()])
+
+
+def _by_energy(mic: Tensor, feed: Tensor) -> tuple[Tensor, Tensor]:
+    """Echo where the feeds have energy; speech where the microphone has more than noise once that echo is cancelled."""
+    spectrum = torch.cat([mic, feed], -3).to(torch.complex128)
+    cov = F.covariance(spectrum)
+    speech = vad.energy_vad(F.apply_weights(F.geic_weights(cov, cov.new_ones(1)), spectrum))
+    return speech, vad.energy_vad(feed.flatten(-3, -2), margin_db=None)
+
+
+def base_labels(observation: Observation, echo_path: str) -> tuple[Tensor, Tensor]:
+    """The labels of speech and echo, each boolean (scene, 1, frame)."""
+    settings, truth = observation.settings, observation.speech_active
+    if settings.labels == "oracle":
+        return truth, observation.echo_active
+    if settings.labels == "energy":
+        return _by_energy(observation.mic(echo_path).narrow(1, settings.reference, 1), observation.feed)
+    if isinstance(settings.labels, str):
+        speech, echo = torch.from_numpy(read_labels(settings)[:, observation.indices, None]).to(truth.device)
+        return speech, echo
+    result = settings.labels(observation.mic(echo_path), observation.feed.narrow(1, 0, settings.loudspeakers))
+    found = (
+        [(x.dtype, tuple(x.shape)) if isinstance(x, Tensor) else x for x in result]
+        if isinstance(result, tuple | list)
+        else type(result)
+    )
+    if found != [(torch.bool, tuple(truth.shape))] * 2:
+        raise InputError(f"labels: expected two boolean tensors of shape {tuple(truth.shape)}, found {found}")
+    return result[0], result[1]

@@ -1,0 +1,69 @@
+"""What a folder of results records about the job that fills it."""
+
+import hashlib
+import importlib.metadata
+import platform
+from pathlib import Path
+from typing import Any
+
+import torch_geic
+from torch_geic.results.format import Manifest
+from torch_geic.settings.description import describe, fingerprint_code
+from torch_geic.settings.points import Interval
+from torch_geic.settings.sweep import EXECUTION, PaperSettings, SweepSettings
+from torch_geic.simulation import describe_sources, fingerprint_sources
+
+_LIBRARIES = ("torch", "torchaudio", "numpy", "pyroomacoustics", "pyarrow", "hydra-core")
+# A part is what a crash can lose, and the least that a shard can get.
+_POINTS_PER_PART = {"model": 32768, "labels": 256}
+_MOST_SCENES_PER_PART = 256
+_PARTS_TO_SHARE = 64
+
+
+def _version(library: str) -> str:
+    try:
+        return importlib.metadata.version(library)
+    except importlib.metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def _identity(settings: SweepSettings) -> dict[str, Any]:
+    """All that the results depend on. Files count by what they are, so a corpus may be reached by another path."""
+    identity = {key: value for key, value in describe(settings).items() if key not in EXECUTION}
+    for node, key in ((identity, "speech"), (identity, "noise"), (identity["room"], "responses")):
+        node[key] = node[key] and Path(node[key]).expanduser().resolve().name
+    if (file := settings.labels_file) is not None:
+        identity["labels"] = hashlib.sha256(file.read_bytes()).hexdigest()[:16]
+    functions = [*settings.extra_algorithms.values(), settings.labels]
+    functions += [condition.settings.nonlinearity for condition in settings.conditions]
+    return identity | {
+        "the order of the axes": list(settings.axes),
+        "the order of extra_algorithms": list(settings.extra_algorithms),
+        "the audio files": fingerprint_sources(settings),
+        "the code of a _target_": sorted({fingerprint_code(f) or "" for f in functions if callable(f)} - {""}),
+    }
+
+
+def manifest_of(settings: SweepSettings) -> Manifest:
+    points = min(settings.num_points, _POINTS_PER_PART[settings.mode])
+    scenes = min(_POINTS_PER_PART[settings.mode] // points, settings.scenes // _PARTS_TO_SHARE, _MOST_SCENES_PER_PART)
+    versions = {"torch_geic": torch_geic.__version__, "python": platform.python_version()}
+    return Manifest(
+        kind="paper" if isinstance(settings, PaperSettings) else "sweep",
+        mode=settings.mode,
+        scenes=settings.scenes,
+        points=settings.num_points,
+        scenes_per_part=max(1, scenes),
+        points_per_part=points,
+        echo_paths=list(settings.echo_paths),
+        algorithms=list(settings.algorithm_names),
+        variables={
+            key: {"interval": [v.low, v.high]} if isinstance(v, Interval) else {"values": list(v)}
+            for key, v in settings.variables.items()
+        },
+        conditions=[condition.labels for condition in settings.conditions],
+        sources=describe_sources(settings),
+        versions=versions | {library: _version(library) for library in _LIBRARIES},
+        settings=describe(settings),
+        identity=_identity(settings),
+    )

@@ -1,0 +1,58 @@
+"""The paper's experiment: a sweep of one point, then its figure, and one scene to listen to."""
+
+import torch
+from torch import Tensor
+
+import torch_geic.functional as F
+from torch_geic.audio import write_audio
+from torch_geic.devices import choose_device
+from torch_geic.errors import InputError
+from torch_geic.experiments.label_mode import LabelMode
+from torch_geic.experiments.observation import Observation
+from torch_geic.experiments.points import points_of
+from torch_geic.experiments.resources import Budget
+from torch_geic.experiments.sweep import run_sweep
+from torch_geic.experiments.tracking import tracked_weights
+from torch_geic.files import write_new
+from torch_geic.results import Results
+from torch_geic.settings.sweep import PaperSettings
+
+
+def _first_scene(settings: PaperSettings) -> dict[str, Tensor]:
+    """The reference microphone, the clean speech and each algorithm's output, at one common gain."""
+    device = choose_device(settings.device)
+    observation = Observation(settings, [0], device)
+    labels, budget = LabelMode(observation), Budget.of(settings, device, 1)
+    spectra = {"speech": observation.speech[0, settings.reference]}
+    for path in settings.echo_paths:
+        mixture = observation.extended(observation.mic(path))
+        masks = labels.masks(points_of(settings, range(1)).to(device), path)
+        weights = torch.cat(list(tracked_weights(observation, mixture, masks, budget)), -3)
+        outputs = F.apply_tracked_weights(weights, mixture).flatten(0, 2)
+        spectra[f"{path}_mic"] = mixture[0, settings.reference]
+        spectra |= {f"{path}_{name}": x for name, x in zip(settings.algorithm_names, outputs, strict=True)}
+    signals = F.istft(torch.stack(list(spectra.values())), settings.num_samples, settings.n_fft, settings.hop)
+    return dict(zip(spectra, signals * (0.9 / signals.abs().max()), strict=True))
+
+
+def run_paper(settings: PaperSettings | None = None, *, progress: bool = True) -> Results:
+    """Run the paper's experiment, and write `figure.png` and `audio/` beside its results.
+
+    Args:
+        settings: as from `configure("paper", ...)`; by default the paper's own, with the synthetic talker.
+        progress: show a bar with the time left.
+    """
+    from torch_geic.figures import to_png
+    from torch_geic.results.plots import plot_means
+
+    settings = settings or PaperSettings()
+    if not isinstance(settings, PaperSettings):
+        raise InputError(f"expected settings, as from configure('paper'), found {type(settings).__name__}")
+    results = run_sweep(settings, progress=progress)
+    if not (figure := results.folder / "figure.png").exists():
+        write_new(figure, to_png(plot_means(results, spread="std")))
+    with torch.no_grad():
+        for name, signal in _first_scene(settings).items():
+            if not (file := results.folder / "audio" / f"{name}.wav").exists():
+                write_audio(file, signal, settings.sample_rate, subtype="PCM_16")
+    return results

@@ -1,0 +1,130 @@
+"""Running a sweep: its missing parts, batch by batch, each written as soon as it is whole."""
+
+import itertools
+import logging
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torch_geic.devices import choose_device
+from torch_geic.errors import InputError, RunError
+from torch_geic.experiments.label_mode import LabelMode
+from torch_geic.experiments.label_sources import read_labels
+from torch_geic.experiments.manifest import manifest_of
+from torch_geic.experiments.model_mode import ModelMode
+from torch_geic.experiments.observation import Observation
+from torch_geic.experiments.points import points_of
+from torch_geic.experiments.resources import Budget, is_out_of_memory, worth_compiling
+from torch_geic.results.format import Part
+from torch_geic.results.reading import Results
+from torch_geic.results.writing import Writer
+from torch_geic.settings.sweep import SweepSettings
+
+logger = logging.getLogger(__name__)
+Evaluator = Callable[[Tensor, Budget], dict[str, Tensor]]
+
+
+def evaluator(settings: SweepSettings, scenes: Sequence[int], device: torch.device, compiled: bool) -> Evaluator:
+    """Simulate scenes, and return a function from points to their columns."""
+    observation = Observation(settings, scenes, device)
+    if settings.mode == "labels":
+        return LabelMode(observation)
+    zero = {key: isinstance(v, tuple) and 0 in v for key, v in settings.variables.items()}
+    return ModelMode(observation, zero["alpha_e"] or (zero["beta_e"] and zero["gamma_e"]), compiled)
+
+
+class _Job:
+    """The missing parts of one condition. A batch of scenes may span several parts, and a part several batches."""
+
+    def __init__(self, settings: SweepSettings, parts: list[Part], device: torch.device, writer: Writer) -> None:
+        self.settings, self.device, self.writer = settings, device, writer
+        self.budget = Budget.of(settings, device, max(len(part.points) for part in parts))
+        self.compiled = worth_compiling(settings, sum(len(part.scenes) * len(part.points) for part in parts))
+        self.todo: Iterator[tuple[int, list[Part]]] = (
+            (scene, same)
+            for scenes, group in itertools.groupby(parts, lambda part: part.scenes)
+            for same in [list(group)]
+            for scene in scenes
+        )
+        self.rows: dict[Part, dict[int, dict[str, np.ndarray]]] = {}
+
+    def run(self, advance: Callable[[int], object]) -> None:
+        while batch := dict(itertools.islice(self.todo, self.budget.scenes)):
+            try:
+                self._run_batch(batch, advance)
+                continue
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
+            # Outside the handler, whose traceback holds the tensors.
+            self.budget.scenes = min(self.budget.scenes, len(batch))
+            if not self.budget.halve():
+                raise RunError(
+                    "out of memory with one scene at a time; shorten activity.duration, or use fewer channels"
+                )
+            logger.warning("Out of memory; going on with batch_size=%d.", self.budget.scenes)
+            self.todo = itertools.chain([item for item in batch.items() if item[1]], self.todo)
+
+    def _run_batch(self, batch: dict[int, list[Part]], advance: Callable[[int], object]) -> None:
+        """Work off each scene's parts, and strike them from `batch`, so that a second try repeats nothing."""
+        evaluate = evaluator(self.settings, list(batch), self.device, self.compiled)
+        for span in sorted({part.points for parts in batch.values() for part in parts}, key=lambda span: span.start):
+            points = points_of(self.settings, span)
+            columns = {key: x.cpu().numpy() for key, x in evaluate(points.to(self.device), self.budget).items()}
+            variables = dict(zip(self.settings.variables, points.T.numpy(), strict=True))
+            for row, (scene, parts) in enumerate(batch.items()):
+                for part in [part for part in parts if part.points == span]:
+                    self._store(part, scene, {key: x[row] for key, x in columns.items()}, variables)
+                    batch[scene] = [other for other in parts if other != part]
+                    advance(len(span))
+
+    def _store(self, part: Part, scene: int, columns: dict[str, np.ndarray], variables: dict[str, np.ndarray]) -> None:
+        for key, values in columns.items():
+            if not np.isfinite(values).all():
+                name = self.settings.algorithm_names[np.argwhere(~np.isfinite(values))[0][1]]
+                raise RunError(f"{name} gave a {key} that is not finite in scene {scene}; that part was not written")
+        rows = self.rows.setdefault(part, {})
+        rows[scene] = columns
+        if len(rows) == len(part.scenes):
+            self.writer.write(part, variables | {key: np.stack([rows[k][key] for k in part.scenes]) for key in columns})
+            del self.rows[part]
+
+
+def run_sweep(settings: SweepSettings, *, progress: bool = True) -> Results:
+    """Run a sweep, or what is missing of it, or this shard's share of that.
+
+    Args:
+        settings: as from `configure("sweep", ...)`.
+        progress: show a bar with the time left.
+
+    Returns:
+        The stored results, of which nothing is yet in memory.
+
+    Raises:
+        InputError: before any work, if the device is missing, the folder holds other results, or the disk is too small.
+    """
+    if not isinstance(settings, SweepSettings):
+        raise InputError(f"expected settings, as from configure('sweep'), found {type(settings).__name__}")
+    device = choose_device(settings.device, settings.shard)
+    if settings.labels_file is not None:
+        for condition in settings.conditions:
+            read_labels(condition.settings)
+    writer = Writer(manifest_of(settings), settings.output)
+    mine = list(writer.manifest.parts(settings.shard, settings.shards))
+    missing = [part for part in mine if not writer.has(part)]
+    total, left = [sum(len(part.scenes) * len(part.points) for part in parts) for parts in (mine, missing)]
+    if left < total:
+        logger.info("Resuming: %d of this job's %d parts are already there.", len(mine) - len(missing), len(mine))
+    grouped = itertools.groupby(missing, lambda part: part.condition)
+    jobs = [_Job(settings.conditions[index].settings, list(parts), device, writer) for index, parts in grouped]
+    if jobs:
+        logger.info("Running on %s, %s.", device, "compiled" if any(job.compiled for job in jobs) else "eager")
+    options = {"unit": " points", "unit_scale": True, "disable": not (progress and jobs), "mininterval": 1}
+    with torch.no_grad(), tqdm(total=total, initial=total - left, **options) as bar:  # type: ignore[call-overload]
+        for job in jobs:
+            job.run(bar.update)
+    writer.tidy()
+    return Results(writer.folder)

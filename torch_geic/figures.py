@@ -1,0 +1,28 @@
+"""What all figures share. They are not registered with pyplot, so they need no display and no closing."""
+
+import io
+
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
+
+
+def to_png(figure: Figure) -> bytes:
+    figure.savefig(image := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
+    return image.getvalue()
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Lets a notebook show the figure even if pyplot has not been used."""
+        return to_png(self)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return _Figure(figsize=(width, height), layout="constrained")
+
+
+def plain(text: object) -> str:
+    """A user's text, safe from being read as a formula."""
+    return str(text).replace("$", r"\$")

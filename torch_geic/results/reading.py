@@ -1,0 +1,116 @@
+"""Reading stored results, whole or piece by piece."""
+
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from torch_geic.errors import InputError
+from torch_geic.results.format import Manifest, Part
+
+Filters = Sequence[tuple[str, str, Any]]
+
+
+class IncompleteResultsWarning(UserWarning):
+    """Some of a sweep's rows are not there yet."""
+
+
+class Results:
+    """A folder of results, as it is when this object is made.
+
+    Attributes:
+        folder: where they are.
+        settings: the resolved settings, as plain data.
+        sources: the speech, the noise and the rooms that were used.
+        versions: of the libraries that began the job.
+        rows: how many are there, of `expected_rows`.
+    """
+
+    def __init__(self, folder: "str | os.PathLike[str] | Results") -> None:
+        self.folder: Path = folder.folder if isinstance(folder, Results) else Path(folder).expanduser()
+        self._manifest = m = Manifest.read(self.folder)
+        self.settings, self.sources, self.versions = m.settings, m.sources, m.versions
+        names = {file.name for file in (self.folder / "parts").glob("*.parquet")}
+        self._parts = [part for part in m.parts() if part.path.name in names]
+        self.rows, self.expected_rows = sum(m.rows(part) for part in self._parts), m.rows()
+
+    @property
+    def complete(self) -> bool:
+        return self.rows == self.expected_rows
+
+    def _status(self) -> str:
+        return f"{self.rows:,} rows" if self.complete else f"incomplete: {self.rows:,} of {self.expected_rows:,} rows"
+
+    def __repr__(self) -> str:
+        m = self._manifest
+        sizes = f"{m.scenes:,} scenes × {m.points:,} points" + (
+            f" × {len(m.conditions)} conditions" if m.conditions[0] else ""
+        )
+        return (
+            f"Results({str(self.folder)!r}: {m.kind}, mode={m.mode}, {sizes}, {self._status()}; "
+            f"{', '.join(m.algorithms)}; speech: {m.sources['speech']}, noise: {m.sources['noise']})"
+        )
+
+    def _read(self, part: Part, columns: Sequence[str] | None, filters: Filters | None) -> pa.Table:
+        path = self.folder / part.path
+        try:
+            with pq.ParquetFile(path) as file:
+                known = file.schema_arrow.names
+                wanted = list(dict.fromkeys([*(columns or known), *[rule[0] for rule in filters or ()]]))
+                if unknown := [name for name in wanted if name not in known]:
+                    raise InputError(f"there is no column {unknown[0]!r}; choose from {', '.join(known)}")
+                table = file.read(wanted)
+        except (OSError, pa.ArrowException) as error:
+            raise InputError(f"{path}: is damaged; delete it, and the sweep's command makes it again") from error
+        if table.num_rows != self._manifest.rows(part):
+            raise InputError(f"{path}: has {table.num_rows} rows, and should have {self._manifest.rows(part)}")
+        if filters:
+            table = table.filter(pq.filters_to_expression(list(filters)))
+        return table.select(list(columns or known))
+
+    def _check(self) -> None:
+        if not self._parts:
+            raise InputError(f"{self.folder}: {self._status()}; the sweep's command resumes it")
+        if not self.complete:
+            warnings.warn(f"{self.folder}: {self._status()}", IncompleteResultsWarning, stacklevel=3)
+
+    def _frame(self, table: pa.Table) -> pd.DataFrame:
+        frame: pd.DataFrame = table.to_pandas()
+        frame.attrs = {
+            "complete": self.complete,
+            "sources": self.sources,
+            "format_version": self._manifest.format_version,
+        }
+        return frame
+
+    def load(self, columns: Sequence[str] | None = None, filters: Filters | None = None) -> pd.DataFrame:
+        """The table; see `load_results`."""
+        self._check()
+        return self._frame(pa.concat_tables(self._read(part, columns, filters) for part in self._parts))
+
+    def pieces(self, columns: Sequence[str] | None = None, filters: Filters | None = None) -> Iterator[pd.DataFrame]:
+        """The table, one stored part at a time."""
+        self._check()
+        return (self._frame(self._read(part, columns, filters)) for part in self._parts)
+
+
+def load_results(
+    folder: "str | os.PathLike[str] | Results", columns: Sequence[str] | None = None, filters: Filters | None = None
+) -> pd.DataFrame:
+    """The results in a folder: one row for each scene, point, echo path, algorithm and combination of the axes.
+
+    Parts are read one at a time, so only what is selected has to fit in memory. An incomplete sweep gives an
+    `IncompleteResultsWarning`, and `attrs["complete"]` is False.
+
+    Args:
+        folder: the `output` of a sweep or of the paper's experiment.
+        columns: those to return; by default all.
+        filters: rules that a row must all meet, as in `pandas.read_parquet`:
+            `[("algorithm", "in", ["geic", "mwf_ext"]), ("beta_e", ">", 0.5)]`.
+    """
+    return Results(folder).load(columns, filters)

@@ -1,0 +1,67 @@
+"""Settings as plain data, to store beside results and to compare with stored ones."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+
+def _target(value: Any) -> Any:
+    """The function or the class behind a callable."""
+    if isinstance(value, functools.partial):
+        return _target(value.func)
+    return value if inspect.isroutine(value) or inspect.isclass(value) else type(value)
+
+
+def describe(value: Any) -> Any:
+    """Nested dicts and lists of numbers and text. A callable becomes its `_target_` and its arguments."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [describe(item) for item in value]
+    if hasattr(value, "tolist"):
+        return hashlib.sha256(repr(value.tolist()).encode()).hexdigest()[:16]
+    if dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif isinstance(value, functools.partial):
+        fields = ({"_args_": value.args} if value.args else {}) | value.keywords
+    elif not callable(value):
+        return type(value).__name__
+    else:
+        fields = {key: item for key, item in getattr(value, "__dict__", {}).items() if not key.startswith("_")}
+    if not callable(value):
+        return describe(fields)
+    return {"_target_": f"{_target(value).__module__}.{_target(value).__name__}"} | describe(fields)
+
+
+def fingerprint_code(function: Any) -> str | None:
+    """A hash of a user's function or class, where its source can be found, so that an edit does not go unseen."""
+    if str(_target(function).__module__).startswith("torch_geic."):
+        return None
+    try:
+        return hashlib.sha256(inspect.getsource(_target(function)).encode()).hexdigest()[:16]
+    except (OSError, TypeError):
+        return None
+
+
+def label(value: Any, others: Iterable[Any]) -> str:
+    """A short name for a value of an axis. Two callables of one kind are told apart by their arguments."""
+    if not callable(value):
+        return "none" if value is None else str(value)
+    name = _target(value).__name__.lower()
+    if sum(_target(other) is _target(value) for other in others) == 1:
+        return name
+    return f"{name}({', '.join(f'{key}={item}' for key, item in describe(value).items() if key != '_target_')})"
+
+
+def differences(stored: Any, given: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
+    """Each dotted key at which two descriptions differ, with both values."""
+    if isinstance(stored, dict) and isinstance(given, dict) and stored.keys() == given.keys():
+        for name in stored:
+            yield from differences(stored[name], given[name], f"{key}.{name}" if key else name)
+    elif stored != given:
+        yield key, stored, given

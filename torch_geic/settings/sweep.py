@@ -1,0 +1,247 @@
+"""The settings of a sweep, of the paper's experiment, and of a report."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple
+
+from pydantic import Field, StrictBool
+
+from torch_geic.errors import InputError
+from torch_geic.settings.base import Count, Device, Index, NonNegative, Number, Positive, settings
+from torch_geic.settings.description import label
+from torch_geic.settings.points import FACTORS, LABEL_ERRORS, VAD_PRESETS, Choice, Interval, Variable, resolve
+from torch_geic.settings.scene import SceneSettings
+
+PAPER_ALGORITHMS = ("geic", "geic_gj", "geic_gevd", "mwf_ext")
+BASELINES = ("mwf", "aec", "aec_nr", "nr_aec")
+AXES = (
+    *("snr_db", "ser_db", "sensor_noise_db", "feed_noise_db", "loudspeakers", "path_change"),
+    *("nonlinearity", "nonlinearity.strength", "room.t60", "room.reflection", "array.mics", "array.spacing"),
+    *("sources.distance", "activity.duration", "rank", "mu", "forgetting", "past_frames", "future_frames"),
+)
+# These say how and where a job runs, and change none of its results.
+EXECUTION = ("output", "device", "batch_size", "memory_gb", "compile", "shard", "shards")
+DEFAULT_DRAWS = 256
+
+Forgetting = Annotated[Number, Field(ge=0, lt=1)]
+PathText = Annotated[str, Field(min_length=1)]
+
+
+class Condition(NamedTuple):
+    """One combination of the axes' values, and the settings that have them."""
+
+    labels: dict[str, float | str]
+    settings: "SweepSettings"
+
+
+@settings
+class SweepSettings(SceneSettings):
+    """A sweep over scenes, points and axes. conf/sweep.yaml explains each key."""
+
+    mode: Literal["model", "labels"] = "model"
+    scenes: Count = 16
+    points: Count | None = None
+    axes: dict[str, Annotated[tuple[Any, ...], Field(min_length=1)]] = Field(default_factory=dict)
+
+    vad: Literal["error_free", "double_talk", "microphones_only"] | None = None
+    alpha_s: Choice = None
+    alpha_e: Choice = None
+    beta_s: Choice = None
+    beta_e: Choice = None
+    gamma_s: Choice = None
+    gamma_e: Choice = None
+
+    labels: PathText | Callable[..., Any] = "oracle"
+    detectors: Literal["auto", "separate", "joint"] = "auto"
+    errors_in: Literal["both", "speech", "echo"] = "both"
+    miss: Choice = None
+    false_alarm: Choice = None
+    burst: Choice = None
+    onset_delay: Choice = None
+    confusion: Choice = None
+
+    echo_paths: Annotated[tuple[Literal["linear", "hammerstein"], ...], Field(min_length=1)] = ("linear", "hammerstein")
+    algorithms: tuple[str, ...] = PAPER_ALGORITHMS
+    baselines: StrictBool = False
+    extra_algorithms: dict[str, Callable[..., Any]] = Field(default_factory=dict)
+    rank: Count = 1
+    mu: NonNegative = 1.0
+    clamp: StrictBool = True
+    forgetting: Forgetting | None = None
+    start: Positive | None = None
+    past_frames: Annotated[Index, Field(le=32)] = 0
+    future_frames: Annotated[Index, Field(le=8)] = 0
+    expansion: Annotated[tuple[Annotated[Count, Field(le=9)], ...], Field(min_length=1)] = (1,)
+    n_fft: Annotated[Count, Field(ge=16, multiple_of=2)] = 512
+    hop: Count = 256
+    precision: Literal["single", "double"] = "single"
+
+    output: PathText | None = None
+    device: Device = "auto"
+    batch_size: Count | Literal["auto"] = "auto"
+    memory_gb: Positive = 2.0
+    compile: StrictBool | Literal["auto"] = "auto"
+    shard: Index = 0
+    shards: Count = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.shard >= self.shards:
+            raise InputError(f"shard={self.shard}: must be below shards={self.shards}")
+        if self.rank > self.num_mics:
+            raise InputError(f"rank={self.rank}: must be at most array.mics={self.num_mics}")
+        if 2 * self.hop > self.n_fft:
+            raise InputError(f"hop={self.hop}: must be at most half of n_fft={self.n_fft}")
+        if self.start is not None and self.forgetting is None:
+            raise InputError(f"start={self.start}: begins a tracked matrix, so it needs forgetting")
+        self._check_names()
+        self._check_mode()
+        grid = self.num_points // self.draws
+        if not self.drawn and self.points not in (None, 1, grid):
+            raise InputError(f"points={self.points}: every variable is set, so nothing is drawn; the grid has {grid}")
+        _ = self.conditions
+
+    def _check_names(self) -> None:
+        known = (*PAPER_ALGORITHMS, *BASELINES)
+        for name in self.algorithms:
+            if name not in known:
+                raise InputError(f"algorithms: there is no {name!r}; choose from {', '.join(known)}")
+        for name in self.extra_algorithms:
+            if name in known:
+                raise InputError(f"extra_algorithms.{name}: a built-in algorithm has that name")
+        for key in ("algorithms", "echo_paths", "expansion"):
+            if len(set(values := getattr(self, key))) < len(values):
+                raise InputError(f"{key}={list(values)}: a value is repeated")
+        if not self.algorithm_names:
+            raise InputError("algorithms=[]: there is nothing to run")
+
+    def _check_mode(self) -> None:
+        """Refuse a setting that this mode would ignore."""
+        if self.mode == "model":
+            other, keys = "labels", (*LABEL_ERRORS, "labels", "detectors", "errors_in", "start")
+        else:
+            other, keys = "model", ("vad", *FACTORS)
+        for key in keys:
+            if getattr(self, key) != getattr(SweepSettings, key):
+                raise InputError(f"{key}: belongs to mode={other}, and this is mode={self.mode}")
+        if (file := self.labels_file) is not None and not file.is_file():
+            raise InputError(
+                f"labels={self.labels}: must be 'oracle', 'energy', a .npz file that exists, or a _target_"
+            )
+        if self.mode == "labels" and not self.joint_detector and self.activity.pattern == "double_talk":
+            raise InputError("detectors=separate: needs frames of echo alone, so set activity=conversation")
+
+    @property
+    def labels_file(self) -> Path | None:
+        is_file = isinstance(self.labels, str) and self.labels not in ("oracle", "energy")
+        return Path(str(self.labels)).expanduser() if is_file else None
+
+    @property
+    def joint_detector(self) -> bool:
+        """Whether the labels tell only noise from activity. Without frames of echo alone, nothing else can work."""
+        if self.detectors == "auto":
+            return self.activity.pattern == "double_talk" or self.loudspeakers == 0
+        return self.detectors == "joint"
+
+    @property
+    def algorithm_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*self.algorithms, *(BASELINES if self.baselines else ()), *self.extra_algorithms)))
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        """What a point consists of: each variable's grid, or the interval that it is drawn from."""
+        defaults: dict[str, Variable]
+        if self.mode == "model":
+            preset = VAD_PRESETS[self.vad] if self.vad else None
+            defaults = {key: (preset[k],) if preset else Interval(low=0, high=1) for k, key in enumerate(FACTORS)}
+        else:
+            defaults = {key: (none,) for key, none in LABEL_ERRORS.items()}
+            if self.labels == "oracle" and all(getattr(self, key) is None for key in ("miss", "false_alarm")):
+                defaults |= dict.fromkeys(("miss", "false_alarm"), Interval(low=0, high=0.5))
+        return {key: resolve(key, getattr(self, key), default) for key, default in defaults.items()}
+
+    @property
+    def drawn(self) -> bool:
+        return any(isinstance(variable, Interval) for variable in self.variables.values())
+
+    @property
+    def draws(self) -> int:
+        """The quasi-random points in each cell of the grid."""
+        return (self.points or DEFAULT_DRAWS) if self.drawn else 1
+
+    @property
+    def num_points(self) -> int:
+        return self.draws * math.prod(len(v) for v in self.variables.values() if isinstance(v, tuple))
+
+    @cached_property
+    def conditions(self) -> tuple[Condition, ...]:
+        """Every combination of the axes' values, the last axis changing fastest."""
+        if not self.axes:
+            return (Condition({}, self),)
+        names = {}
+        for key, values in self.axes.items():
+            if key not in AXES:
+                raise InputError(f"axes.{key}: cannot be an axis; these can: {', '.join(AXES)}")
+            numeric = all(isinstance(value, int | float) for value in values)
+            names[key] = [value if numeric else label(value, values) for value in values]
+            if len(set(names[key])) < len(values):
+                raise InputError(f"{key}={names[key]}: a value is repeated")
+        result = []
+        for choice in itertools.product(*[range(len(values)) for values in self.axes.values()]):
+            changes = {key: self.axes[key][k] for key, k in zip(self.axes, choice, strict=True)}
+            labels = {key: names[key][k] for key, k in zip(self.axes, choice, strict=True)}
+            result.append(Condition(labels, self._changed(changes)))
+        return tuple(result)
+
+    def _changed(self, changes: dict[str, Any]) -> "SweepSettings":
+        top = {key: value for key, value in changes.items() if "." not in key}
+        for key, value in changes.items():
+            group, _, field = key.partition(".")
+            if field:
+                node = top.get(group, getattr(self, group))
+                if not dataclasses.is_dataclass(node) or isinstance(node, type) or not hasattr(node, field):
+                    raise InputError(f"{key}: to be an axis, {group} must be a dataclass with the field {field}")
+                try:
+                    top[group] = dataclasses.replace(node, **{field: value})
+                except InputError as error:
+                    raise InputError(str(error) if str(error).startswith(group) else f"{group}.{error}") from None
+        return dataclasses.replace(self, axes={}, **top)
+
+
+@settings
+class PaperSettings(SweepSettings):
+    """The paper's experiment: a sweep of one point, with true labels and the paper's plain recursion."""
+
+    mode: Literal["model", "labels"] = "labels"
+    scenes: Count = 5
+    miss: Choice = 0.0
+    forgetting: Forgetting | None = 0.995
+    start: Positive | None = 1e-6
+
+    def __post_init__(self) -> None:
+        if self.forgetting is None:
+            raise InputError("forgetting=null: the paper's matrices are tracked; for whole signals, use a sweep")
+        super().__post_init__()
+        if self.mode != "labels" or self.axes or self.num_points > 1 or self.shards > 1:
+            raise InputError("the paper's experiment has one point and no axes or shards; for those, use a sweep")
+
+
+@settings
+class ReportSettings:
+    """A report on stored results. conf/report.yaml explains each key."""
+
+    results: PathText | None = None
+    output: PathText | None = None
+    title: str | None = None
+    bins: Annotated[Count, Field(ge=2, le=100)] = 10
+    maps: tuple[tuple[str, str], ...] | None = None
+
+    def __post_init__(self) -> None:
+        if self.results is None:
+            raise InputError("results: name the folder of a sweep, as in results=DIR")
+        if not Path(self.results).expanduser().is_dir():
+            raise InputError(f"results={self.results}: there is no such folder")
