@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -61,23 +61,29 @@ def read_audio(
     Raises:
         InputError: The file is missing, unreadable, cut short or empty, or holds a NaN or an infinity.
     """
-    import numpy as np
     import torch
 
     if dtype not in (None, torch.float32, torch.float64):
         raise InputError(f"dtype={dtype}: audio is read as torch.float32 or torch.float64")
-    blocks = []
+    blocks, rates = zip(*read_blocks(path, "float64" if dtype == torch.float64 else "float32"), strict=True)
+    target = rates[0] if sample_rate is None else sample_rate
+    return resample(torch.cat(blocks, 1).contiguous(), rates[0], target), target
+
+
+def read_blocks(path: str | os.PathLike[str], dtype: str = "float32") -> Generator[tuple[torch.Tensor, int]]:
+    """A file's consecutive blocks `(channel, sample)`, each with the rate. Raises as `read_audio` does."""
+    import numpy as np
+    import torch
+
+    count = 0
     with open_audio(path) as sound:
-        while len(block := sound.read(BLOCK, "float64" if dtype == torch.float64 else "float32", always_2d=True)):
-            blocks.append(block.T)
-        rate = sound.samplerate
+        while len(block := sound.read(BLOCK, dtype, always_2d=True)):
+            if not np.isfinite(block).all():
+                raise InputError(f"{path}: the file holds NaN or infinite samples")
+            count += len(block)
+            yield torch.from_numpy(block.T), sound.samplerate
         promised = 0 if sound.frames == UNKNOWN_LENGTH or sound.format == "MP3" else sound.frames  # MP3s estimate it
-    if not blocks:
+    if not count:
         raise InputError(f"{path}: the file holds no samples")
-    samples = np.ascontiguousarray(np.concatenate(blocks, axis=1))
-    if samples.shape[1] < promised:
-        raise InputError(f"{path}: the file is cut short, after {samples.shape[1]} of {promised} samples")
-    if not np.isfinite(samples).all():
-        raise InputError(f"{path}: the file holds NaN or infinite samples")
-    target = rate if sample_rate is None else sample_rate
-    return resample(torch.from_numpy(samples), rate, target), target
+    if count < promised:
+        raise InputError(f"{path}: the file is cut short, after {count} of {promised} samples")

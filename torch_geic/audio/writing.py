@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import torch
 
 DEFAULT_SUBTYPES = {"WAV": "FLOAT", "FLAC": "PCM_24", "OGG": "VORBIS"}
+MAX_WAV_BYTES = 2**32 - 2**12  # a WAV header counts in 32 bits
 
 
 def write_audio(path: str | os.PathLike[str], waveform: torch.Tensor, rate: int, *, subtype: str | None = None) -> None:
@@ -31,29 +32,50 @@ def write_audio(path: str | os.PathLike[str], waveform: torch.Tensor, rate: int,
     Raises:
         InputError: The file exists or cannot be written, or the waveform is not finite or would be clipped.
     """
-    import soundfile
-
-    file = Path(path).expanduser()
-    container = file.suffix[1:].upper()
-    if container not in DEFAULT_SUBTYPES:
-        raise InputError(f"{path}: the name must end in .wav, .flac or .ogg")
-    subtype = (subtype or DEFAULT_SUBTYPES[container]).upper()
-    if not soundfile.check_format(container, subtype):
-        raise InputError(f"{path}: a {container} file cannot hold {subtype} samples")
     if waveform.ndim not in (1, 2) or not waveform.numel() or not waveform.is_floating_point():
         found = f"{waveform.dtype} of shape {tuple(waveform.shape)}"
         raise InputError(f"{path}: expected floating-point samples of shape (channel, sample), found {found}")
-    samples = waveform.detach().cpu().reshape(-1, waveform.shape[-1]).T
-    samples = samples.float() if subtype == "FLOAT" else samples.double()
-    if not samples.isfinite().all():
-        raise InputError(f"{path}: the waveform holds NaN or infinite samples")
-    if subtype not in ("FLOAT", "DOUBLE") and (peak := float(samples.abs().max())) > 1:
-        raise InputError(f"{path}: {subtype} would clip the peak of {peak:.4g}; scale it down or write a float WAV")
-    channels = samples.shape[1]
+    waveform = waveform.reshape(-1, waveform.shape[-1])
+    with audio_writer(path, rate, *waveform.shape, subtype=subtype) as write:
+        write(waveform)
+
+
+def container_of(path: str | os.PathLike[str]) -> str:
+    """libsndfile's name of the format that a file's extension asks for."""
+    container = Path(path).suffix[1:].upper()
+    if container not in DEFAULT_SUBTYPES:
+        raise InputError(f"{path}: the name must end in .wav, .flac or .ogg")
+    return container
+
+
+@contextmanager
+def audio_writer(
+    path: str | os.PathLike[str], rate: int, channels: int, length: int, *, subtype: str | None = None
+) -> Iterator[Callable[[torch.Tensor], None]]:
+    """Give a function that appends `(channel, sample)` to a new file of `length` samples; see `write_audio`."""
+    import soundfile
+
+    container = container_of(path)
+    subtype = (subtype or DEFAULT_SUBTYPES[container]).upper()
+    if not soundfile.check_format(container, subtype):
+        raise InputError(f"{path}: a {container} file cannot hold {subtype} samples")
+    if container == "WAV" and channels * length * (8 if subtype == "DOUBLE" else 4) > MAX_WAV_BYTES:
+        container = "RF64"
+
+    def write(waveform: torch.Tensor) -> None:
+        samples = waveform.detach().cpu().T
+        samples = samples.float() if subtype == "FLOAT" else samples.double()
+        if not samples.isfinite().all():
+            raise InputError(f"{path}: the waveform holds NaN or infinite samples")
+        if subtype not in ("FLOAT", "DOUBLE") and (peak := float(samples.abs().max())) > 1:
+            raise InputError(f"{path}: {subtype} would clip the peak of {peak:.4g}; scale it down or write a float WAV")
+        for block in samples.split(BLOCK):  # the Vorbis encoder overflows the stack on a long one
+            out.write(block.numpy())
+
+    file = Path(path).expanduser()
     try:
         with new_file(file) as draft, soundfile.SoundFile(draft, "w", rate, channels, subtype, None, container) as out:
-            for block in samples.split(BLOCK):  # the Vorbis encoder overflows the stack on a long one
-                out.write(block.numpy())
+            yield write
     except soundfile.LibsndfileError as error:
         raise InputError(f"{path}: cannot write {channels} channels at {rate} Hz: {error.error_string}") from error
     except OSError as error:

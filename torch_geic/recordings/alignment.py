@@ -1,0 +1,161 @@
+"""Finding how far the microphone lags the feed, through jumps and clock drift, and moving the feed to match."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, max_pool1d, pad
+
+from torch_geic.recordings.cells import Grid, power, ratio, split
+
+REACH_SECONDS = 0.6  # the lags that are searched, to either side
+MAX_DRIFT = 1e-3
+_TOP_HZ = 4000  # most echo lies below
+_WINDOW_SECONDS = 1.0
+_CHANCE = 10.0  # about the highest peak, over the mean around it, that unrelated signals show in one window
+_CELL, _SPREAD = 16, 2  # lags are compared in cells of 4 ms, and a delay may wander by two of them without a jump
+_JUMP_COST = 3.0  # in the units of the evidence, log(peak/chance) summed over windows
+_SINC_TAPS, _SINC_PHASES = 96, 2048
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """The delay at sample n of a block is delays[k] + drift·n, in samples, with k the last of `starts` up to n."""
+
+    starts: tuple[int, ...]
+    delays: tuple[float, ...]
+    drift: float = 0.0
+    mirrored: bool = False  # the reverberation comes before the direct sound, as if the signals were swapped
+
+    def at(self, samples: Tensor) -> Tensor:
+        piece = torch.bucketize(samples, torch.tensor(self.starts[1:], dtype=samples.dtype), right=True)
+        return torch.tensor(self.delays, dtype=torch.float64)[piece] + self.drift * samples.double()
+
+
+def margin(rate: int) -> int:
+    """The samples that the feed must have beyond the microphone's at either end."""
+    return round(REACH_SECONDS * rate)
+
+
+def _unit(cross: Tensor) -> Tensor:
+    """The phase transform, which makes every cell count alike whatever its level."""
+    return ratio(cross, cross.abs())
+
+
+def _correlations(mic: Tensor, feed: Tensor, rate: int) -> tuple[Tensor, Tensor]:
+    """The squared envelope of the whitened cross-correlation, (window, lag), and the lags in samples.
+
+    Window k is centred on k halves of a window.
+    """
+    half, reach = round(_WINDOW_SECONDS * rate / 2), margin(rate)
+    size = next_fast_len(2 * half + 2 * reach, real=True)
+    bins = min(size // 2, round(size * _TOP_HZ / rate))
+    taper = torch.hann_window(2 * half, device=mic.device)
+    mics = torch.fft.rfft(pad(mic, (half, 2 * half - 1)).unfold(-1, 2 * half, half) * taper, size)[..., :bins]
+    total = mic.new_zeros(())
+    for channel in pad(feed, (half, 2 * half - 1)):
+        feeds = torch.fft.rfft(channel.unfold(-1, 2 * half + 2 * reach, half), size)[..., :bins]
+        total = total + power(torch.fft.ifft(_unit(feeds * mics.conj())))
+    count = 2 * reach * bins // size
+    return total[:, :count].flip(-1), (reach - torch.arange(count) * (size / bins)).flip(0)
+
+
+def _best_path(evidence: np.ndarray) -> tuple[np.ndarray, float]:
+    """The cell for each window, (window,), that gathers the most evidence less the cost of its jumps (Viterbi)."""
+    cells = np.arange(evidence.shape[1])
+    score, origins = np.zeros(len(cells)), []
+    for row in evidence:
+        jumped = score.max() - _JUMP_COST
+        origins.append(np.where(score >= jumped, cells, score.argmax()))
+        score = np.maximum(score, jumped) + row
+    path = [score.argmax()]
+    for origin in origins[:0:-1]:
+        path.append(origin[path[-1]])
+    return np.array(path[::-1]), float(score.max())
+
+
+def _drift(crosses: list[Tensor], grid: Grid) -> float:
+    """The ε that maximises Σ_f |Σ_t G(f, t)·exp(2πi·f·ε·t)|², summed over stretches of whitened cross-spectra G.
+
+    A drift turns each bin's phase at a speed proportional to its frequency, whatever the room, so the inner sum is a
+    Fourier transform over time, read along a line.
+    """
+    group, size, steps = 4, 4096, 4000
+    turning = sum(power(torch.fft.fft(split(cross, group).sum(-1).movedim(0, -1), size)) for cross in crosses)
+    assert isinstance(turning, Tensor)
+    turning = turning.sum(0).cpu()
+    drifts = torch.arange(-steps, steps + 1) * (MAX_DRIFT / steps)
+    places = -torch.arange(len(turning))[:, None] * drifts * (group * grid.hop * size / grid.n_fft)
+    below = places.floor().long()
+    scores = torch.lerp(turning.gather(1, below % size), turning.gather(1, (below + 1) % size), places - below).sum(0)
+    # Too little echo gives a flat score, whose maximum means nothing.
+    return float(drifts[scores.argmax()]) if scores.max() > 1.02 * scores[steps] else 0.0
+
+
+def _cut(before: Tensor, after: Tensor, start: int, guess: int, stop: int) -> int:
+    """The frame at which the cross-spectra at one delay stop matching their mean, and those at the next begin to."""
+    matches = [
+        (cross[..., start:stop] * cross[..., own].mean(-1, keepdim=True).conj()).real.sum((0, 1))
+        for cross, own in ((before, slice(start, guess)), (after, slice(guess, stop)))
+    ]
+    return start + 1 + int((matches[0] - matches[1]).cumsum(0).argmax())
+
+
+def find_alignment(mic: Tensor, feed: Tensor, grid: Grid) -> Alignment | None:
+    """The alignment of one block, or None if it shows no echo of the feed.
+
+    Args:
+        mic: (sample,).
+        feed: (L, sample + 2·margin).
+    """
+    envelope, lags = _correlations(mic, feed, grid.rate)
+    around = avg_pool1d(envelope, 25 * _CELL + 1, 1, 25 * _CELL // 2, count_include_pad=False)
+    evidence = (ratio(envelope, around) / _CHANCE).clamp_min(1).log()
+    cells = max_pool1d(max_pool1d(evidence, _CELL, ceil_mode=True), 2 * _SPREAD + 1, 1, _SPREAD)
+    path, score = _best_path(cells.cpu().numpy())
+    if score < _JUMP_COST:
+        return None
+
+    edges = [0, *(np.flatnonzero(np.diff(path)) + 1).tolist(), len(path)]
+    delays, lead = [], 0.0
+    for first, last in pairwise(edges):
+        low, high = max(path[first] - _SPREAD, 0) * _CELL, (path[first] + _SPREAD + 1) * _CELL
+        profile = (cells[first:last, path[first]] @ envelope[first:last]).cpu()
+        peak = int(low + profile[low:high].argmax())
+        delays.append(round(float(lags[peak])))
+        lead += float(profile[max(peak - 8 * _CELL, 0) : peak].sum() - profile[peak + 1 : peak + 1 + 8 * _CELL].sum())
+
+    reach, bins = margin(grid.rate), round(_TOP_HZ * grid.n_fft / grid.rate)
+    spectrum = grid.stft(mic)[:bins]
+    crosses = [_unit(spectrum * grid.stft(feed.narrow(-1, reach - d, len(mic)))[:, :bins].conj()) for d in delays]
+    frames, per_window = spectrum.shape[-1], _WINDOW_SECONDS * grid.rate / 2 / grid.hop
+    cuts = [0, *(min(round((edge - 0.5) * per_window), frames - 1) for edge in edges[1:-1]), frames]
+    for k in range(1, len(delays)):
+        if cuts[k - 1] < cuts[k] < cuts[k + 1]:
+            cuts[k] = _cut(crosses[k - 1], crosses[k], *cuts[k - 1 : k + 2])
+    pieces = [piece for piece in zip(crosses, delays, cuts, cuts[1:], strict=False) if piece[2] < piece[3]]
+    drift = _drift([cross[..., start:stop] for cross, _, start, stop in pieces], grid)
+    return Alignment(
+        starts=tuple(max(start - 1, 0) * grid.hop for _, _, start, _ in pieces),
+        delays=tuple(delay - drift * (start + stop) / 2 * grid.hop for _, delay, start, stop in pieces),
+        drift=drift,
+        mirrored=lead > 0,
+    )
+
+
+def align(feed: Tensor, alignment: Alignment, rate: int) -> Tensor:
+    """l(n − delay(n)) by windowed-sinc interpolation: (L, sample + 2·margin) to (L, sample)."""
+    reach, half = margin(rate), _SINC_TAPS // 2
+    samples = torch.arange(feed.shape[-1] - 2 * reach)
+    places = (samples + reach - alignment.at(samples)).clamp(0, feed.shape[-1] - 1)
+    if alignment.drift == 0:
+        return feed[:, places.round().long().to(feed.device)]
+    steps = (places * _SINC_PHASES).round().long().to(feed.device)
+    offsets = torch.arange(1 - half, half + 1) - torch.arange(_SINC_PHASES)[:, None] / _SINC_PHASES
+    kernels = (offsets.sinc() * (offsets * (torch.pi / _SINC_TAPS)).cos().square()).to(feed)
+    windows = pad(feed, (half - 1, half)).unfold(-1, _SINC_TAPS, 1)
+    parts = [(windows[:, s // _SINC_PHASES] * kernels[s % _SINC_PHASES]).sum(-1) for s in steps.split(1 << 11)]
+    return torch.cat(parts, -1)

@@ -1,0 +1,150 @@
+"""The ways in: files, settings, or signals in memory."""
+
+import dataclasses
+import functools
+import numbers
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pydantic
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torch_geic.audio.streaming import window
+from torch_geic.audio.writing import audio_writer, container_of, new_file
+from torch_geic.errors import InputError
+from torch_geic.recordings.blocks import Source, check_recording, enhance_blocks
+from torch_geic.recordings.figure import Spectrograms
+from torch_geic.recordings.inputs import open_inputs, uneven
+from torch_geic.recordings.masks import Masks
+from torch_geic.recordings.report import Report, Tally
+from torch_geic.settings.enhance import EnhanceSettings, MethodSettings
+
+File = str | os.PathLike[str]
+S = TypeVar("S", bound=MethodSettings)
+_BAR = "{l_bar}{bar}| {n:.0f}/{total:.0f} s of audio [{elapsed}<{remaining}]"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _build(cls: type[S], options: dict[str, Any]) -> S:
+    """Settings from keyword arguments, with the first mistake as one line."""
+    try:
+        return cls(**{key: _plain(value) for key, value in options.items()})
+    except pydantic.ValidationError as errors:
+        error = errors.errors()[0]
+        if isinstance(cause := error.get("ctx", {}).get("error"), InputError):
+            raise cause from None
+        key = str(error["loc"][0])
+        raise InputError(f"{key}={options[key]!r}: {error['msg'].lower()}") from None
+
+
+def enhance(
+    mic: File | Sequence[File],
+    loudspeaker: File | Sequence[File] | None,
+    output: File,
+    *,
+    progress: bool = False,
+    **options: Any,
+) -> Report:
+    """Remove the loudspeaker's echo, and noise, from a recording.
+
+    Args:
+        mic: an audio file, or one for each microphone. The first channel is the reference.
+        loudspeaker: the feed, likewise. None if `loudspeaker_channels` names it among the channels of `mic`.
+        output: a new .wav, .flac or .ogg file. It gets one channel with the reference's rate, length and timing.
+        progress: show a progress bar on a terminal.
+        options: the other keys of `EnhanceSettings`, such as `postfilter=0` or `figure="spectrograms.png"`.
+
+    Raises:
+        InputError: a setting or a file is unusable. Nothing has been written.
+    """
+    files = {"mic": mic, "loudspeaker": loudspeaker, "output": output}
+    return run_enhance(_build(EnhanceSettings, files | options), progress)
+
+
+def run_enhance(settings: EnhanceSettings, progress: bool = True) -> Report:
+    """`enhance`, from its settings."""
+    assert settings.output is not None
+    output = Path(settings.output).expanduser()
+    figure = None if settings.figure is None else Path(settings.figure).expanduser()
+    masks = None if settings.masks is None else Masks.load(settings.masks)
+    with ExitStack() as stack:
+        mic, feed, rate, warnings = stack.enter_context(open_inputs(settings))
+        check_recording(mic, feed, rate, settings)
+        if figure is not None:
+            spectrograms = Spectrograms(mic.length, rate)
+            try:
+                draft = stack.enter_context(new_file(figure))
+            except OSError as error:
+                raise InputError(f"figure={figure}: cannot write it: {error.strerror}") from error
+        write = stack.enter_context(audio_writer(output, rate, 1, mic.length))
+        tally, clips = Tally(mic, feed, rate, warnings), container_of(output) != "WAV"
+        beyond, peak, hidden = 0, 0.0, None if progress else True
+        with tqdm(total=mic.length, unit_scale=1 / rate, bar_format=_BAR, leave=False, disable=hidden) as bar:
+            for block in enhance_blocks(mic, feed, rate, settings, masks):
+                beyond, peak = beyond + int((block.after.abs() > 1).sum()), max(peak, float(block.after.abs().max()))
+                write((block.after.clamp(-1, 1) if clips else block.after)[None])
+                tally.add(block)
+                if figure is not None:
+                    spectrograms.add(block)
+                bar.update(len(block.after))
+        if beyond:
+            fate = "were clipped; a .wav output keeps them" if clips else "are kept, but a player will clip them"
+            tally.warn(f"output={output}: {beyond} sample(s) beyond full scale, up to {peak:.3g}, {fate}")
+        if figure is not None:
+            spectrograms.save(draft, figure.suffix[1:].lower())
+        return dataclasses.replace(tally.report(), output=output, figure=figure)
+
+
+def _in_memory(name: str, signal: Tensor | ArrayLike) -> Source:
+    samples = signal.detach().cpu() if isinstance(signal, Tensor) else torch.from_numpy(np.array(signal))
+    shape = tuple(samples.shape)
+    if len(shape) not in (1, 2) or not 0 < samples.numel() <= shape[-1] ** 2 or not samples.is_floating_point():
+        raise InputError(f"{name}: expected floats of shape (channel, sample), found {samples.dtype} of shape {shape}")
+    if not samples.isfinite().all():
+        raise InputError(f"{name}: holds NaN or infinite samples")
+    samples = torch.atleast_2d(samples if samples.dtype == torch.float64 else samples.float())
+    return Source(name, len(samples), shape[-1], functools.partial(window, samples))
+
+
+def enhance_signals(
+    mic: Tensor | ArrayLike,
+    loudspeaker: Tensor | ArrayLike,
+    rate: int,
+    *,
+    masks: Tensor | ArrayLike | None = None,
+    **options: Any,
+) -> tuple[Tensor, Report]:
+    """`enhance` for tensors or arrays. It is not differentiable; the modules are.
+
+    Args:
+        mic: (M, sample) or (sample,), floating point.
+        loudspeaker: (L, sample) or (sample,), at the same rate and of any length.
+        rate: in Hz.
+        masks: what the file `masks` of `enhance` would hold.
+        options: `algorithm`, `postfilter`, `past_frames`, `future_frames`, `expansion` and `device`.
+
+    Returns:
+        The output (sample,), on the device of `mic` and in double precision if that is, and the report.
+    """
+    method = _build(MethodSettings, options)
+    if not isinstance(rate, numbers.Integral) or rate < 1:
+        raise InputError(f"rate={rate!r}: must be a whole number of Hz")
+    mics, feed, rate = _in_memory("mic", mic), _in_memory("loudspeaker", loudspeaker), int(rate)
+    check_recording(mics, feed, rate, method)
+    tally, parts = Tally(mics, feed, rate, uneven({x.name: x.length / rate for x in (mics, feed)})), []
+    for block in enhance_blocks(mics, feed, rate, method, None if masks is None else Masks(masks)):
+        tally.add(block)
+        parts.append(block.after)
+    return torch.cat(parts).to(mic.device if isinstance(mic, Tensor) else "cpu"), tally.report()

@@ -1,0 +1,82 @@
+"""The settings of `enhance`. Channels count from 0, and a frame is 16 ms at any sample rate."""
+
+import os
+import re
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from torch_geic.audio.writing import container_of
+from torch_geic.errors import InputError
+from torch_geic.settings.base import Count, Index, Number, settings
+
+MAX_MICS = 8
+MAX_FEED_FRAMES = 80  # loudspeakers × frames; the work grows with its cube
+FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+@settings
+class MethodSettings:
+    """How a recording is processed, wherever it comes from."""
+
+    algorithm: Literal["mwf_ext", "geic_gevd"] = "mwf_ext"
+    postfilter: Annotated[Number, Field(ge=0, le=4)] = 1.0
+    past_frames: Index = 16
+    future_frames: Index = 2
+    expansion: tuple[Annotated[Count, Field(le=9)], ...] = (1, 2, 3, 5, 7)
+    device: str = "auto"
+
+    def __post_init__(self) -> None:
+        if 1 not in self.expansion or len(set(self.expansion)) < len(self.expansion):
+            raise InputError(f"expansion={list(self.expansion)}: must hold 1, the feed itself, and no order twice")
+        if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", self.device):
+            raise InputError(f"device={self.device}: must be auto, cpu, cuda or cuda:N")
+        self.check_feeds(1)
+
+    def check_feeds(self, feeds: int) -> None:
+        """Refuse more loudspeaker channels than these frames allow."""
+        frames = self.past_frames + 1 + self.future_frames
+        if feeds * frames > MAX_FEED_FRAMES:
+            raise InputError(
+                f"past_frames={self.past_frames}, future_frames={self.future_frames}: {frames} frames of {feeds} "
+                f"loudspeaker channel(s) exceed the limit of {MAX_FEED_FRAMES} in all; take fewer frames or channels"
+            )
+
+
+@settings
+class EnhanceSettings(MethodSettings):
+    """The files of one recording, and the method. The channels of a list of files are numbered on through the list."""
+
+    mic: str | list[str] | None = None
+    loudspeaker: str | list[str] | None = None
+    output: str | None = None
+    mic_channels: Index | list[Index] | None = None
+    loudspeaker_channels: Index | list[Index] | None = None
+    masks: str | None = None
+    figure: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.mic:
+            raise InputError("mic is not set: give the microphone's file, as in mic=mic.wav")
+        if not self.loudspeaker and self.loudspeaker_channels is None:
+            raise InputError(
+                "loudspeaker is not set: give the feed's file, or name its channels in the mic file with "
+                "loudspeaker_channels"
+            )
+        if not self.output:
+            raise InputError("output is not set: give the file to write, as in output=clean.wav")
+        for key in ("mic_channels", "loudspeaker_channels"):
+            channels = getattr(self, key)
+            if isinstance(channels, list) and (not channels or len(set(channels)) < len(channels)):
+                raise InputError(f"{key}={channels}: must name at least one channel, and none twice")
+        try:
+            container_of(self.output)
+        except InputError as error:
+            raise InputError(f"output={error}") from None
+        if self.figure is not None and Path(self.figure).suffix.lower() not in FIGURE_SUFFIXES:
+            raise InputError(f"figure={self.figure}: the name must end in .png, .pdf or .svg")
+        for key, path in (("output", self.output), ("figure", self.figure)):
+            if path is not None and os.path.lexists(Path(path).expanduser()):
+                raise InputError(f"{key}={path}: the file exists, and is not overwritten")
