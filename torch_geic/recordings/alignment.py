@@ -17,7 +17,7 @@ _TOP_HZ = 4000  # most echo lies below
 _WINDOW_SECONDS = 1.0
 _CHANCE = 10.0  # about the highest peak, over the mean around it, that unrelated signals show in one window
 _CELL, _SPREAD = 16, 2  # lags are compared in cells of 4 ms, and a delay may wander by two of them without a jump
-_JUMP_COST = 3.0  # in the units of the evidence, log(peak/chance) summed over windows
+_JUMP_COST, _LEAST_EVIDENCE = 4.0, 4.0  # evidence is log(peak/chance) summed over windows
 _SINC_TAPS, _SINC_PHASES = 96, 2048
 
 
@@ -116,7 +116,7 @@ def find_alignment(mic: Tensor, feed: Tensor, grid: Grid) -> Alignment | None:
     evidence = (ratio(envelope, around) / _CHANCE).clamp_min(1).log()
     cells = max_pool1d(max_pool1d(evidence, _CELL, ceil_mode=True), 2 * _SPREAD + 1, 1, _SPREAD)
     path, score = _best_path(cells.cpu().numpy())
-    if score < _JUMP_COST:
+    if score < _LEAST_EVIDENCE:
         return None
 
     edges = [0, *(np.flatnonzero(np.diff(path)) + 1).tolist(), len(path)]

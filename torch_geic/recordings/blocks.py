@@ -71,6 +71,12 @@ def _normalised(signal: Tensor, device: str) -> tuple[Tensor, float]:
     return (signal.double() / (peak or 1)).to(device, torch.float32), peak
 
 
+def _distinct(feeds: Tensor) -> Tensor:
+    """Without silent and repeated channels, as in mono stored as stereo: they cost much and explain nothing."""
+    kept = [x for k, x in enumerate(feeds) if x.any() and not any(x.equal(earlier) for earlier in feeds[:k])]
+    return torch.stack(kept) if kept else feeds[:1]
+
+
 def _filter(
     mic: Tensor, feed: Tensor | None, given: Tensor | None, grid: Grid, method: MethodSettings
 ) -> tuple[Tensor, Tensor]:
@@ -79,6 +85,8 @@ def _filter(
     if feed is not None:
         feeds = grid.stft(F.expand_feed(feed, sorted(method.expansion))).unflatten(0, (-1, len(feed)))
         cancelled = cancel(spectrum, feeds, method.past_frames, method.future_frames)
+        # Only what the waveform keeps counts: echo predicted past the last sample would pass for speech.
+        cancelled = grid.stft(grid.istft(cancelled, mic.shape[-1]))
     echo = spectrum - cancelled
     presence = estimate_presence(cancelled[0], echo[0], given)
     echo_alone = (presence.frames[0] < 0.5) & (power(echo[0]).sum(0) > presence.noise.sum())
@@ -104,6 +112,7 @@ def enhance_blocks(mic: Source, feed: Source, rate: int, method: MethodSettings,
         core, heard = slice(start - first, stop - first), mic.read(first, last)
         mics, level = _normalised(heard, device)
         feeds, feed_level = _normalised(feed.read(first - centre - reach, last - centre + reach), device)
+        feeds = _distinct(feeds)
         found = find_alignment(mics[0], feeds, grid)
         alignment = found or known
         given = None

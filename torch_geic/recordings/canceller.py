@@ -4,21 +4,59 @@ Each cell counts by the inverse of the power that the last pass left in it. That
 near end of unknown, changing power: where somebody talks, the echo path is held by the cells around.
 """
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_geic import functional as F
 from torch_geic.functional.feed import shifted_frames
-from torch_geic.recordings.cells import bands, blur, decay, join, pool, power, ratio, split, weighted_sums
+from torch_geic.recordings.cells import bands, blur, decay, pool, power, ratio, weighted_sums
 
 _PASSES = 3
-_SEGMENT, _MEMORY = 32, 6.0  # the echo path: the frames that share a filter, and its time constant in segments
-_QUICK_SEGMENT, _QUICK_MEMORY = 8, 3.0  # likewise for its correction
+_SEGMENT, _MEMORY = 48, 5.0  # the echo path: the frames that share a filter, and its time constant in segments
+_QUICK_SEGMENT, _QUICK_MEMORY = 12, 2.0  # likewise for its correction
 _SHARPNESS = 4
 _LOADING = 1e-4  # overlapping frames are nearly dependent
-_SHRINKAGE = 0.3  # draws the quick corrections to 0 where there is little echo
+_SHRINKAGE = 0.3  # draws the quick correction to 0 where there is little echo
+_GAIN_DOUBT = 0.02  # the variance of a frame's gain if estimated from an echo as loud as all else
 _FLOOR = 1e-4  # no cell is trusted beyond 40 dB under its bin's mean
+_TREBLE = 512  # the bin of 8 kHz, above which rooms ring half as long
+
+
+@dataclass(frozen=True)
+class _Taps:
+    """A filter of several frames that is fixed for `length` frames at a time.
+
+    The stacked feed is many times the size of the signals, so it is made a segment at a time, which stays in cache.
+    """
+
+    past: int
+    future: int
+    length: int
+
+    def _segments(self, feed: Tensor) -> Iterator[Tensor]:
+        """`stack_frames` of (..., L, freq, frame), as segments (..., freq, taps·L, length)."""
+        taps, padded = self.past + 1 + self.future, pad(feed, (self.past, self.future)).transpose(-3, -2)
+        for start in range(0, feed.shape[-1], self.length):
+            yield shifted_frames(padded[..., None, start : start + self.length + taps - 1], taps)[..., 0, :]
+
+    def sums(self, mic: Tensor, feed: Tensor, trust: Tensor, gain: Tensor | float = 1.0) -> Tensor:
+        """Each segment's Σ trust·xxᴴ for x = [mic; gain·feed], (segment, ..., freq, C, C)."""
+        # Scaling the microphones down and the weights up is the same, and spares scaling every tap.
+        mics, weights = (mic / gain).transpose(-3, -2).split(self.length, -1), (trust * gain**2).split(self.length, -1)
+        size = mic.shape[-3] + feed.shape[-3] * (self.past + 1 + self.future)
+        result = mic.new_empty(len(mics), *mics[0].shape[:-2], size, size)
+        for k, stacked in enumerate(self._segments(feed)):
+            result[k] = weighted_sums(torch.cat([mics[k], stacked], -2).transpose(-3, -2), weights[k])
+        return result
+
+    def predict(self, paths: Tensor, feed: Tensor) -> Tensor:
+        """Fᴴl, (..., M, freq, frame), for F (segment, ..., freq, taps·L, M) and l (..., L, freq, frame)."""
+        parts = [path.mH @ stacked for path, stacked in zip(paths, self._segments(feed), strict=True)]
+        return torch.cat([part.transpose(-3, -2) for part in parts], -1)
 
 
 def _trust(error: Tensor, mic: Tensor) -> Tensor:
@@ -29,24 +67,6 @@ def _trust(error: Tensor, mic: Tensor) -> Tensor:
     return ratio(floor, blur(power(error).mean(0), 1, 1) + floor) * (heard > 0)
 
 
-def _stacked(feed: Tensor, past: int, future: int, length: int) -> Tensor:
-    """`split(stack_frames(feed))` in one copy, stored with the channels next to the frames, as matrix products want."""
-    taps = past + 1 + future
-    padded = pad(feed, (past, future + -feed.shape[-1] % length))
-    pieces = padded.unfold(-1, length + taps - 1, length).movedim(-2, 0).transpose(-3, -2).contiguous()
-    return shifted_frames(pieces[..., None, :], taps)[..., 0, :].transpose(-3, -2)
-
-
-def _extended(mic: Tensor, feed: Tensor) -> Tensor:
-    """[mic; feed], (segment, ..., C, freq, length), stored as the feed from `_stacked` is."""
-    return torch.cat([x.transpose(-3, -2) for x in (split(mic, feed.shape[-1]), feed)], -2).transpose(-3, -2)
-
-
-def _predict(paths: Tensor, feed: Tensor, frames: int) -> Tensor:
-    """Fᴴl, (..., M, freq, frame), of F (segment, ..., freq, L, M) and l (segment, ..., L, freq, length)."""
-    return join((paths.mH @ feed.transpose(-3, -2)).transpose(-3, -2), frames)
-
-
 def _agreement(paths: Tensor, sums: Tensor) -> Tensor:
     """(least cost / cost)^p, where cost[s, s′] = Σ_f tr(T_s′ᴴ R_s T_s′) is what the filter of s′ leaves of segment s.
 
@@ -54,7 +74,9 @@ def _agreement(paths: Tensor, sums: Tensor) -> Tensor:
     """
     identity = torch.eye(paths.shape[-1], device=paths.device).expand(*paths.shape[:-2], -1, -1)
     cancellers = torch.cat([identity, -paths], -2)
-    cost = torch.view_as_real(sums).flatten(1) @ torch.view_as_real(cancellers @ cancellers.mH).flatten(1).T
+    cost = sums.real.new_zeros(len(sums), len(sums))
+    for r, t in zip(sums.split(16, 1), cancellers.split(16, 1), strict=True):
+        cost += torch.view_as_real(r).flatten(1) @ torch.view_as_real(t @ t.mH).flatten(1).T
     cost = cost.clamp_min(1e-20)
     return (cost.amin(1, keepdim=True) / cost).pow(_SHARPNESS).clamp_min(1e-12)
 
@@ -62,30 +84,36 @@ def _agreement(paths: Tensor, sums: Tensor) -> Tensor:
 def _curve(mic: Tensor, echoes: Tensor) -> Tensor:
     """The real c, (order,), for which Σ c_p·echoes[p] best fits one microphone: the loudspeaker's polynomial.
 
-    All orders pass through the same room, so a few numbers serve every bin, and cannot overfit.
+    All orders pass through the same room, so a few numbers serve every bin, too few to fit the talker.
     """
     channels, curve = torch.cat([mic[None], echoes]), torch.eye(len(echoes), device=mic.device)[0].to(mic.dtype)
     for _ in range(_PASSES):  # the distorted cells gain trust only as the curve comes to explain them
         trust = _trust((mic - torch.tensordot(curve, echoes, 1))[None], mic[None])
-        cov = weighted_sums(channels, trust).cdouble().sum(0).real
+        cov = weighted_sums(channels, trust).real.double().sum(0)
         cov.diagonal()[1:] *= 1 + 1e-6
-        curve = F.bussgang(cov.cdouble(), 1).echo_path[:, 0].to(mic.dtype)
+        curve = F.bussgang(cov.to(torch.complex128), 1).echo_path[:, 0].to(mic.dtype)
     return curve
 
 
 def _gain(mic: Tensor, echo: Tensor) -> Tensor:
     """Each frame's real gain on the echo estimate, (1, frame), common to all bins: a device's limiter or compressor."""
     error = mic - echo
-    terms = torch.stack([(error * echo.conj()).real, power(echo) + _SHRINKAGE * power(error)]).sum(1)
-    cross, level = blur((_trust(error, mic) * terms).sum(-2, keepdim=True), 0, 1)
-    return (1 + ratio(cross, level)).clamp(0.25, 4)
+    terms = torch.stack([(error * echo.conj()).real, power(echo), power(error)]).sum(1)
+    cross, level, left = blur((_trust(error, mic) * terms).sum(-2, keepdim=True), 0, 1)
+    # How much the gain varies is judged where the echo is clear. On a linear device, the gain then stays at 1.
+    clear = ratio(level, level + 10 * left).square()
+    variance = ratio((clear * ratio(cross, level).square()).sum(), clear.sum())
+    return (1 + ratio(variance * cross, variance * level + _GAIN_DOUBT * left)).clamp(0.25, 4)
 
 
-def _best_nearby(paths: Tensor, feed: Tensor, mic: Tensor) -> Tensor:
-    """The echo by a segment's own path or a neighbour's, whichever leaves least, so that a change is met to a frame."""
-    own = torch.arange(len(paths), device=mic.device)
-    choices = [paths[(own + step).clamp(0, len(paths) - 1)] for step in (-1, 0, 1)]
-    echoes = _predict(torch.cat(choices, -1), feed, mic.shape[-1]).unflatten(0, (len(choices), -1))
+def _neighbours(paths: Tensor) -> Tensor:
+    """Each segment's path between those of the segments before and after, (segment, freq, L, 3·M)."""
+    own = torch.arange(len(paths), device=paths.device)
+    return torch.cat([paths[(own + step).clamp(0, len(paths) - 1)] for step in (-1, 0, 1)], -1)
+
+
+def _best(mic: Tensor, echoes: Tensor) -> Tensor:
+    """Frame by frame, the estimate among (choice, M, freq, frame) that leaves least, or a blend where they tie."""
     costs = (power(mic - echoes).mean(1) + 1e-30).log().mean(1, keepdim=True)
     return (torch.softmax(-10 * blur(costs, 0, 1), 0)[:, None] * echoes).sum(0)
 
@@ -93,43 +121,36 @@ def _best_nearby(paths: Tensor, feed: Tensor, mic: Tensor) -> Tensor:
 def _echo(mic: Tensor, feeds: Tensor, past: int, future: int) -> Tensor:
     """The echo in each microphone: a polynomial, then a path that changes over seconds or jumps, then a quick gain."""
     mics, frames = mic.shape[0], mic.shape[-1]
-
-    def stacked(feed: Tensor) -> Tensor:
-        return _stacked(feed, past, future, _SEGMENT)
-
-    segments = _extended(mic, stacked(feeds[0]))
-    feed = segments[:, mics:]  # a view: the polynomial and the gain are written into it
-    kernel = nearness = decay(len(segments), _MEMORY, mic)
-    echo = torch.zeros_like(mic)
+    kernel = nearness = decay(-(-frames // _SEGMENT), _MEMORY, mic)
+    feed, echo, gain = feeds[0], torch.zeros_like(mic), mic.real.new_ones(1, frames)
     for turn in range(_PASSES):
-        trust = _trust(mic - echo, mic)
-        sums = weighted_sums(segments, split(trust, _SEGMENT))
+        taps = _Taps(past if turn else past // 2, future, _SEGMENT)  # the first pass only has to find the talker
+        sums = taps.sums(mic, feed, _trust(mic - echo, mic), gain)
         cov = pool(kernel, sums)
         cov.diagonal(0, -2, -1)[..., mics:] *= 1 + _LOADING
-        paths = F.bussgang(cov, mics).echo_path
-        if turn == _PASSES - 1:
-            break
-        kernel = nearness * _agreement(paths, sums)
-        if turn == 0 and len(feeds) > 1:
-            echoes = torch.cat([_predict(paths[..., :1], stacked(x), frames) for x in feeds])
-            feed[:] = stacked(torch.tensordot(_curve(mic[0], echoes), feeds, 1))
-        echo = _predict(paths, feed, frames)
-        gain = _gain(mic, echo)
-        echo *= gain
-        feed *= split(gain[None], _SEGMENT)
-    echo = _best_nearby(paths, feed, mic)
-    return echo * _gain(mic, echo)
+        paths = F.bussgang(cov, mics).echo_path.contiguous()
+        if turn < _PASSES - 1:
+            kernel = nearness * _agreement(paths, sums)
+            if turn == 0 and len(feeds) > 1:
+                echoes = torch.cat([taps.predict(paths[..., :1], x) for x in feeds])
+                feed = torch.tensordot(_curve(mic[0], echoes), feeds, 1)
+            echo = gain * taps.predict(paths, feed)
+        else:  # with the neighbours' paths to choose from, a change is met to a frame
+            echo = _best(mic, gain * taps.predict(_neighbours(paths), feed).unflatten(0, (-1, mics)))
+        step = _gain(mic, echo)
+        echo, gain = echo * step, gain * step
+        del sums, cov
+    return echo
 
 
 def _corrected(mic: Tensor, echo: Tensor) -> Tensor:
     """What is left after a quick second canceller whose feed is the echo estimate. It follows movement."""
-    error = mic - echo
-    segments = _extended(error[:, None], _stacked(echo[:, None], 1, 1, _QUICK_SEGMENT))
-    sums = weighted_sums(segments, split(_trust(error, mic)[None], _QUICK_SEGMENT))
-    cov = pool(decay(len(segments), _QUICK_MEMORY, mic), sums)
+    error, taps = mic - echo, _Taps(1, 1, _QUICK_SEGMENT)
+    sums = taps.sums(error[:, None], echo[:, None], _trust(error, mic))
+    cov = pool(decay(len(sums), _QUICK_MEMORY, mic), sums)
     levels = cov.diagonal(0, -2, -1)[..., 1:]
     levels += _SHRINKAGE * levels.mean(0)
-    return error - _predict(F.bussgang(cov, 1).echo_path, segments[:, :, 1:], mic.shape[-1])[:, 0]
+    return error - taps.predict(F.bussgang(cov, 1).echo_path, echo[:, None])[:, 0]
 
 
 def cancel(mic: Tensor, feeds: Tensor, past: int, future: int) -> Tensor:
@@ -140,6 +161,8 @@ def cancel(mic: Tensor, feeds: Tensor, past: int, future: int) -> Tensor:
         feeds: (order, L, freq, frame): the aligned feeds, then their higher powers.
         past, future: as in `functional.stack_frames`.
     """
-    channels = len(mic) + feeds.shape[1] * (past + 1 + future)
-    parts = [_corrected(m, _echo(m, f, past, future)) for m, f in bands(channels, mic, feeds)]
+    parts: list[Tensor] = []
+    for band, feed in bands(len(mic) + feeds.shape[1] * (past + 1 + future), mic, feeds):
+        treble = sum(part.shape[-2] for part in parts) >= _TREBLE
+        parts.append(_corrected(band, _echo(band, feed, past // 2 if treble else past, future)))
     return torch.cat(parts, -2) * (mic != 0)

@@ -27,7 +27,7 @@ def masks(cells: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
     """The mixture's and the interference's. The gaps between a talker's harmonics count a little as interference,
     which is all there is to go by if the talker never stops.
     """
-    return cells * frames, (1 - cells) * (1 - 0.9 * frames)
+    return cells * frames, (1 - cells) * (1 - 0.95 * frames)
 
 
 def _shapes(echo: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch_geic.recordings.presence import Presence
 _SEGMENT, _MEMORY = 32, 4.0  # the frames that share a filter, and its time constant in segments
 _LOADING = 1e-3
 _PASSED = 0.05  # of the reference microphone, so that MWF_ext never shuts a bin altogether
-_WITH_TALKER, _WITHOUT_TALKER = 3.0, 30.0  # how much worse residual echo is taken to be than lost speech
+_WITH_TALKER, _WITHOUT_TALKER = 2.0, 30.0  # how much worse residual echo is taken to be than lost speech
 
 
 def _tracked(segments: Tensor, mask: Tensor, prior: Tensor) -> Tensor:
