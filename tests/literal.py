@@ -85,7 +85,8 @@ def loss(before, after, sample_rate=16000):
     before, after = (np.r_[x, x[-2:0:-1]] for x in (before, after))
 
     def decibels(chosen):
-        return -10 * np.log10(max(after[chosen].sum() / before[chosen].sum(), 1e-10))
+        total = before[chosen].sum()
+        return -10 * np.log10(max(after[chosen].sum() / total, 1e-10)) if total else 0
 
     losses, weights = [], []
     for nominal, importance in zip(CENTRES, IMPORTANCE, strict=True):

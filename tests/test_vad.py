@@ -31,7 +31,7 @@ def test_mixed_covariances_broadcast_over_factors(device):
     close(alpha, m.mix(0.1, 0.2))
     close(beta, torch.stack([m.mix(0.25, 0.4), m.mix(0.5, 0.4)]))
     close(gamma, m.mix(0.5, 0.6))
-    with pytest.raises(ValueError, match=r"gamma_e must be from 0 to 1, found 1\.5"):
+    with pytest.raises(ValueError, match=r"gamma_e=1\.5: must be from 0 to 1"):
         vad.mixed_covariances(m.speech, m.noise, m.echo, factors._replace(gamma_e=1.5))
 
 

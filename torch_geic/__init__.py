@@ -4,11 +4,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torch_geic import experiments, functional, metrics, nn, results, settings, simulation, vad
+    from torch_geic import experiments, functional, metrics, nn, recordings, results, settings, simulation, vad
     from torch_geic.cli.conversion import configure
     from torch_geic.errors import InputError, RunError
     from torch_geic.experiments import run_paper, run_sweep
     from torch_geic.nn import GEIC, GEICGEVD, GEVD, MWFExt, WaveformFilter
+    from torch_geic.recordings import enhance
     from torch_geic.results import load_results
 
 __version__ = "0.1.0"
@@ -23,6 +24,7 @@ _HOMES = {
     "RunError": "errors",
     "WaveformFilter": "nn",
     "configure": "cli.conversion",
+    "enhance": "recordings",
     "load_results": "results",
     "run_paper": "experiments",
     "run_sweep": "experiments",
@@ -36,11 +38,13 @@ __all__ = [
     "RunError",
     "WaveformFilter",
     "configure",
+    "enhance",
     "experiments",
     "functional",
     "load_results",
     "metrics",
     "nn",
+    "recordings",
     "results",
     "run_paper",
     "run_sweep",

@@ -55,8 +55,7 @@ def test_a_stream_of_spectra_equals_one_shot(make, taps, blocks, device):
         if start >= 60:
             break
     found, expected = torch.cat(outputs, -1), module(s.mic, s.loudspeaker, *arguments(make, s.on, s.rtf))
-    # While a matrix has fewer frames than channels, rounding decides the filter.
-    close(found[..., 25:], expected[..., 25:])
+    close(found, expected)
 
 
 @modules
@@ -78,7 +77,7 @@ def test_a_stream_of_waveforms_equals_one_shot(make, taps, blocks, n_fft, hop, d
         assert start - sum(y.shape[-1] for y in outputs) < n_fft + hop * taps.get("future_frames", 0)
         if final:
             break
-    close(torch.cat(outputs, -1)[:, 200:], module(x[:, :2], x[:, 2:], *arguments(make, on, rtf))[:, 200:])
+    close(torch.cat(outputs, -1), module(x[:, :2], x[:, 2:], *arguments(make, on, rtf)))
     with pytest.raises(ValueError, match="has ended"):
         module.stream(piece[:, :2], piece[:, 2:], *inputs, state=state)
 
@@ -130,7 +129,7 @@ def test_an_utterance_is_the_same_alone_and_padded(make, taps, forgetting, devic
     padded = module(x[:, :2], x[:, 2:], *arguments(make, on, rtf), lengths=torch.tensor(lengths))
     for k, length in enumerate(lengths):
         inputs = arguments(make, on[k, :, : F.num_frames(length, 32, 16)], rtf)
-        close(padded[k, :length][200:], module(x[k, :2, :length], x[k, 2:, :length], *inputs)[200:])
+        close(padded[k, :length], module(x[k, :2, :length], x[k, 2:, :length], *inputs))
         assert (padded[k, length:] == 0).all()
     assert torch.autograd.grad(padded.square().sum(), x)[0].isfinite().all()
 

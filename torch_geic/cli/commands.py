@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+from torch_geic.settings.enhance import EnhanceSettings
 from torch_geic.settings.sweep import PaperSettings, ReportSettings, SweepSettings
 
 if TYPE_CHECKING:
@@ -78,7 +79,13 @@ def _report(settings: ReportSettings) -> None:
     print(f"The report is {path}" + ("" if results.complete else f"\nThe sweep is {results._status()}."))
 
 
+def _enhance(settings: EnhanceSettings) -> None:
+    from torch_geic.recordings import run_enhance
+
+    print(run_enhance(settings))
+
+
 def execute(command: str, settings: Any) -> None:
-    commands: dict[str, Any] = {"paper": _paper, "sweep": _sweep, "report": _report}
+    commands: dict[str, Any] = {"paper": _paper, "sweep": _sweep, "report": _report, "enhance": _enhance}
     with _messages():
         commands[command](settings)

@@ -11,6 +11,7 @@ import yaml
 from hydra import version
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
@@ -44,17 +45,26 @@ def _read(file: Path, command: str) -> dict[str, Any]:
         raise InputError(f"{file}: defaults must be a list")
     if not any(isinstance(entry, str) and entry != "_self_" for entry in defaults):
         defaults.insert(0, command)
-    # Chosen in a file, these mean what they do on the command line.
-    defaults += [
-        {f"override {key}": result.pop(key)} for key in ("mode", "cluster") if command == "sweep" and key in result
-    ]
-    return {"defaults": defaults + ["_self_"] * ("_self_" not in defaults), **result}
+    if "_self_" not in defaults:
+        defaults.append("_self_")
+    # In a file, a group's option and a list of nonlinearities mean what they do on the command line.
+    for group in [key for key, value in result.items() if isinstance(value, str) and (CONF / key).is_dir()]:
+        if command == "sweep" or group not in ("mode", "cluster"):
+            defaults.append({f"override {group}": result.pop(group)})
+    if isinstance(result.get("nonlinearity"), list) and isinstance(result.setdefault("axes", {}), dict):
+        result["axes"]["nonlinearity"] = result.pop("nonlinearity")
+    return {"defaults": sorted(defaults, key=_is_override), **result}
+
+
+def _is_override(entry: Any) -> bool:
+    return isinstance(entry, dict) and any(str(key).startswith("override ") for key in entry)
 
 
 def _problem(error: BaseException) -> str:
     if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark:
         return f"line {error.problem_mark.line + 1}: {error.problem}"
-    return next(iter(str(error).strip().splitlines()), type(error).__name__)
+    lines = str(error).strip().splitlines() or [type(error).__name__]
+    return " ".join(lines[: 2 if lines[0].endswith(":") else 1])
 
 
 def _keys(node: Any, prefix: str = "") -> Iterator[str]:
@@ -97,7 +107,7 @@ class Composer:
                 store.store(_USER_FILE, self.user_file)
             path = create_config_search_path(f"file://{CONF}")
             if self.folder is not None:
-                path.append("user", f"file://{self.folder}")
+                path.prepend("user", f"file://{self.folder}", SearchPathQuery(provider="schema"))
             yield ConfigLoaderImpl(path)
         except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeDecodeError) as error:
             raise InputError(self._explain(error)) from None

@@ -14,6 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torch_geic.cli.composition import Composer
 from torch_geic.cli.overrides import from_keyword, rewrite
 from torch_geic.errors import InputError
+from torch_geic.settings.enhance import EnhanceSettings
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.settings.sweep import AXES, PaperSettings, ReportSettings, SweepSettings
 
@@ -21,9 +22,9 @@ _SCHEMAS: dict[str, Any] = {
     "scene": SceneSettings,
     "sweep": SweepSettings,
     "paper": PaperSettings,
+    "enhance": EnhanceSettings,
     "report": ReportSettings,
 }
-_GROUPS = ("room", "array", "activity", "nonlinearity")
 
 
 def _build(key: str, node: Any) -> Any:
@@ -65,16 +66,18 @@ def _hoist_axes(values: dict[str, Any]) -> None:
             if isinstance(node.get(field), list):
                 axes[key] = node.pop(field)
             # The rest is checked against the first value, and not against a default that the sweep never uses.
-            if isinstance(axes.get(key), list) and axes[key] and group != "nonlinearity":
+            if isinstance(axes.get(key), list) and axes[key] and not key.startswith("nonlinearity"):
                 node[field] = axes[key][0]
 
 
 def to_settings(config: DictConfig, composer: Composer) -> Any:
-    def option(group: str, node: Any) -> Any:
-        """A name in a file chooses an option of the group, as it does on the command line."""
-        if not isinstance(node, str):
-            return node
-        return OmegaConf.to_container(Composer("scene", composer.folder).compose([f"{group}={node}"])[group])
+    def nonlinearity(node: Any) -> Any:
+        """On an axis, a name stands for an option of the group."""
+        if isinstance(node, str):
+            node = OmegaConf.to_container(
+                Composer("scene", composer.folder).compose([f"nonlinearity={node}"]).nonlinearity
+            )
+        return _build("nonlinearity", node)
 
     try:
         values: Any = OmegaConf.to_container(
@@ -85,8 +88,7 @@ def to_settings(config: DictConfig, composer: Composer) -> Any:
     if composer.command == "sweep":
         _hoist_axes(values)
         if isinstance(values["axes"], dict) and isinstance(nodes := values["axes"].get("nonlinearity"), list):
-            values["axes"]["nonlinearity"] = [_build("nonlinearity", option("nonlinearity", node)) for node in nodes]
-    values |= {group: option(group, values[group]) for group in _GROUPS if group in values}
+            values["axes"]["nonlinearity"] = [nonlinearity(node) for node in nodes]
     values |= {key: _build(key, values[key]) for key in ("nonlinearity", "labels") if key in values}
     if isinstance(extra := values.get("extra_algorithms"), dict):
         values["extra_algorithms"] = {name: _build(f"extra_algorithms.{name}", node) for name, node in extra.items()}

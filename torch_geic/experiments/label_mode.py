@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torch_geic import vad
+from torch_geic.constants import FACTORS, LABEL_ERRORS
 from torch_geic.experiments.algorithms import design
 from torch_geic.experiments.label_sources import base_labels
 from torch_geic.experiments.model_mode import ModelMode
@@ -13,7 +14,6 @@ from torch_geic.experiments.resources import Budget
 from torch_geic.experiments.tracking import measure_tracked
 from torch_geic.functional.covariances import frame_covariances
 from torch_geic.results.format import FRAME_COUNTS, METRICS, PREDICTED
-from torch_geic.settings.points import FACTORS, LABEL_ERRORS
 from torch_geic.vad.labels import apply_errors
 from torch_geic.vad.masks import FilterMasks
 

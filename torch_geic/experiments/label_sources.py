@@ -32,21 +32,13 @@ def read_labels(settings: SweepSettings) -> np.ndarray:
     return np.stack([array[: settings.scenes].astype(bool) for array in arrays.values()])
 
 
-def _by_energy(mic: Tensor, feed: Tensor) -> tuple[Tensor, Tensor]:
-    """Echo where the feeds have energy; speech where the microphone has more than noise once that echo is cancelled."""
-    spectrum = torch.cat([mic, feed], -3).to(torch.complex128)
-    cov = F.covariance(spectrum)
-    speech = vad.energy_vad(F.apply_weights(F.geic_weights(cov, cov.new_ones(1)), spectrum))
-    return speech, vad.energy_vad(feed.flatten(-3, -2), margin_db=None)
-
-
 def base_labels(observation: Observation, echo_path: str) -> tuple[Tensor, Tensor]:
     """The labels of speech and echo, each boolean (scene, 1, frame)."""
     settings, truth = observation.settings, observation.speech_active
     if settings.labels == "oracle":
         return truth, observation.echo_active
     if settings.labels == "energy":
-        return _by_energy(observation.mic(echo_path).narrow(1, settings.reference, 1), observation.feed)
+        return vad.energy_labels(observation.mic(echo_path).select(1, settings.reference), observation.feed)
     if isinstance(settings.labels, str):
         speech, echo = torch.from_numpy(read_labels(settings)[:, observation.indices, None]).to(truth.device)
         return speech, echo

@@ -23,9 +23,9 @@ def _first_scene(settings: PaperSettings) -> dict[str, Tensor]:
     device = choose_device(settings.device)
     observation = Observation(settings, [0], device)
     labels, budget = LabelMode(observation), Budget.of(settings, device, 1)
-    spectra = {"speech": observation.speech[0, settings.reference]}
+    spectra = {"speech": observation.speech[0, settings.reference].to(torch.complex128)}
     for path in settings.echo_paths:
-        mixture = observation.extended(observation.mic(path))
+        mixture = observation.extended(observation.mic(path)).to(torch.complex128)
         masks = labels.masks(points_of(settings, range(1)).to(device), path)
         weights = torch.cat(list(tracked_weights(observation, mixture, masks, budget)), -3)
         outputs = F.apply_tracked_weights(weights, mixture).flatten(0, 2)

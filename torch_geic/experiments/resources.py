@@ -15,11 +15,12 @@ _CPU_BATCH = 4  # a CPU gains nothing from more scenes at once
 _FEWEST_LANES = 1024
 
 
-def worth_compiling(settings: SweepSettings, scene_points: int) -> bool:
+def worth_compiling(settings: SweepSettings) -> bool:
+    """Decided for the whole sweep, so that every shard and every resumed run rounds alike."""
     if settings.mode != "model" or settings.compile != "auto":
         return settings.mode == "model" and settings.compile is True
     # Beyond two microphones the eigenproblem, which is not compiled, takes most of the time.
-    work = scene_points * len(settings.echo_paths) * (settings.n_fft // 2 + 1)
+    work = settings.scenes * settings.num_points * len(settings.echo_paths) * (settings.n_fft // 2 + 1)
     return settings.num_mics <= 2 and work >= WORTH_COMPILING
 
 

@@ -42,7 +42,7 @@ class _Job:
     def __init__(self, settings: SweepSettings, parts: list[Part], device: torch.device, writer: Writer) -> None:
         self.settings, self.device, self.writer = settings, device, writer
         self.budget = Budget.of(settings, device, max(len(part.points) for part in parts))
-        self.compiled = worth_compiling(settings, sum(len(part.scenes) * len(part.points) for part in parts))
+        self.compiled = worth_compiling(settings)
         self.todo: Iterator[tuple[int, list[Part]]] = (
             (scene, same)
             for scenes, group in itertools.groupby(parts, lambda part: part.scenes)

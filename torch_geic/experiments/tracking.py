@@ -21,6 +21,8 @@ def tracked_weights(observation: Observation, mixture: Tensor, masks: FilterMask
     """
     settings = observation.settings
     assert settings.forgetting is not None
+    # In single precision, rounding would decide the first frames, in which the matrices are singular.
+    mixture = mixture.to(torch.complex128)
     scenes, channels, bins, _ = mixture.shape
     everywhere = on_mics = None
     if settings.start is not None:
@@ -43,18 +45,18 @@ def measure_tracked(
     """The metrics (metric, algorithm, scene, point), over the frames in which the talker or the loudspeakers are on."""
     o, mics = observation, observation.settings.num_mics
     counted = o.speech_active | o.echo_active
-    echo = o.extended(o.echo[echo_path])
+    echo = o.extended(o.echo[echo_path]).to(torch.complex128)
     feed = echo.narrow(1, mics, echo.shape[1] - mics)
-    linear = torch.einsum("sflm,slft->smft", components.split[0].squeeze(1).to(feed.dtype).conj(), feed)
+    linear = torch.einsum("sflm,slft->smft", components.split[0].squeeze(1).conj(), feed)
     signals = [o.speech, o.noise, torch.cat([linear, feed], 1), o.echo[echo_path] - linear]
-    signals = [(x * counted.unsqueeze(1)).unsqueeze(1) for x in signals]
+    signals = [(x * counted.unsqueeze(1)).unsqueeze(1).to(echo.dtype) for x in signals]
     sums, first = o.rtf.real.new_zeros(()), 0
     for weights in tracked_weights(o, o.extended(o.mic(echo_path)), masks, budget):
         length = weights.shape[-3]
         speech, noise, left, residual = [
             F.apply_tracked_weights(weights.narrow(-1, 0, x.shape[2]), x.narrow(-1, first, length)) for x in signals
         ]
-        sums = sums + torch.stack([power(y).sum(-1).double() for y in (speech, noise, left + residual, left, residual)])
+        sums = sums + torch.stack([power(y).sum(-1) for y in (speech, noise, left + residual, left, residual)])
         first += length
     after = o.bands.powers(sums / counted.sum(-1, keepdim=True))
     return table_metrics(o.bands, components.band_powers(o.bands, o.settings.reference), after.unbind())

@@ -5,7 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_geic.functional._checks import check_complex, check_integer, check_shape
+from torch_geic.functional._checks import check_batches, check_complex, check_integer, check_shape
+
+
+def join(mic: Tensor, feed: Tensor) -> Tensor:
+    """The extended spectrum [mic; feed], with their leading dimensions broadcast."""
+    batch = check_batches({"mic": mic.shape[:-3], "loudspeaker": feed.shape[:-3]})
+    return torch.cat([x.expand(*batch, *x.shape[-3:]) for x in (mic, feed)], -3)
 
 
 def shifted_frames(padded: Tensor, taps: int) -> Tensor:

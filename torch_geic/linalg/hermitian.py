@@ -11,7 +11,8 @@ from torch_geic.linalg.planes import Complex, Matrix, Vector, conj, dot, inner, 
 
 def rounding(dtype: torch.dtype) -> float:
     """δ, the relative error that a computed covariance is taken to have. All regularisation is of this size."""
-    return 4 * torch.finfo(dtype).eps
+    # Double precision can afford a margin, which keeps rounding from deciding the result for a singular matrix.
+    return torch.finfo(dtype).eps * (1024 if dtype == torch.float64 else 4)
 
 
 def is_silent(power: Tensor) -> Tensor:

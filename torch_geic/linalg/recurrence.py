@@ -41,10 +41,11 @@ def smooth(planes: Sequence[Tensor], rate: Tensor, start: Sequence[Tensor]) -> t
 
     Returns y at all steps, and at the last one.
     """
+    decay = 1 - rate
     if rate.shape[0] == 1:
-        # Elementwise, so that a compiled step fuses it with what follows.
-        result = [torch.lerp(y, x, rate) for y, x in zip(start, planes, strict=True)]
+        # Elementwise, so that a compiled step fuses it with what follows. It rounds exactly as the operator does.
+        result = [torch.addcmul(x * rate, decay, y) for y, x in zip(start, planes, strict=True)]
         return result, [y[0] for y in result]
-    stacked = _recurrence(1 - rate, torch.stack(list(planes)) * rate, torch.stack(list(start)))
+    stacked = _recurrence(decay, torch.stack(list(planes)) * rate, torch.stack(list(start)))
     # A view of the last step would keep all the others alive.
     return list(stacked.unbind()), list(stacked[:, -1].clone().unbind())

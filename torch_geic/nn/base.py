@@ -18,7 +18,7 @@ from torch_geic.functional._checks import (
 )
 from torch_geic.functional.causal import Design, filter_causally
 from torch_geic.functional.covariances import Average, start_average
-from torch_geic.functional.feed import shifted_frames
+from torch_geic.functional.feed import join, shifted_frames
 from torch_geic.linalg.layout import on_planes
 
 
@@ -52,11 +52,6 @@ def within(lengths: Tensor, batch: Sequence[int], size: int, unit: str, device: 
         raise ValueError(f"lengths: expected shape {tuple(batch)}, found {tuple(lengths.shape)}")
     torch._assert_async(((lengths >= 0) & (lengths <= size)).all(), f"lengths count {unit}, and must fit in the input")
     return torch.arange(size, device=device) < lengths.to(device).reshape(*lengths.shape, 1, 1)
-
-
-def _join(mic: Tensor, feed: Tensor) -> Tensor:
-    batch = torch.broadcast_shapes(mic.shape[:-3], feed.shape[:-3])
-    return torch.cat([x.expand(*batch, *x.shape[-3:]) for x in (mic, feed)], -3)
 
 
 def append(name: str, held: Tensor, new: Tensor) -> Tensor:
@@ -146,7 +141,7 @@ class SpectralFilter(nn.Module):
             masks = [torch.where(valid, mask, 0) for mask in masks]
         if self.past_frames or self.future_frames:
             feed = stack_frames(feed, self.past_frames, self.future_frames)
-        spectrum = _join(mic, feed)
+        spectrum = join(mic, feed)
         if self.forgetting is not None:
             output, _ = self._track(problem, spectrum, masks, self._start(spectrum, lanes, len(masks), start), lanes)
         elif start is not None:
@@ -183,7 +178,7 @@ class SpectralFilter(nn.Module):
         ready = max(0, blocks[0].shape[-1] - (0 if final else self.future_frames))
         taps = self.past_frames + 1 + self.future_frames
         mic, *masks = [x.narrow(-1, 0, ready) for x in blocks]
-        spectrum = _join(mic, shifted_frames(pad(feed, (0, ready + taps - 1 - feed.shape[-1])), taps))
+        spectrum = join(mic, shifted_frames(pad(feed, (0, ready + taps - 1 - feed.shape[-1])), taps))
         averages = self._start(spectrum, lanes, len(masks), start) if state is None else state.averages
         output, averages = self._track(problem, spectrum, masks, averages, lanes)
         feed, *waiting = [x.narrow(-1, ready, x.shape[-1] - ready).clone() for x in (feed, *blocks)]

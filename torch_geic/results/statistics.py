@@ -15,10 +15,10 @@ import pandas as pd
 import pyarrow as pa
 from scipy.special import stdtrit
 
+from torch_geic.constants import FACTORS
 from torch_geic.errors import InputError
 from torch_geic.results.format import Part
 from torch_geic.results.reading import Results
-from torch_geic.settings.points import FACTORS
 
 Source = str | os.PathLike[str] | Results
 HEADLINE = ("delta_snr_i", "erle_i", "sd_i")

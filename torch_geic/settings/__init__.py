@@ -1,1 +1,25 @@
 """Typed, validated settings. Nothing here imports torch, so a mistake is reported at once."""
+
+from torch_geic.settings.enhance import EnhanceSettings
+from torch_geic.settings.nonlinearities import Clipping, Cubic, Polynomial, Sigmoid
+from torch_geic.settings.points import Interval, Range
+from torch_geic.settings.scene import ActivitySettings, ArraySettings, RoomSettings, SceneSettings, SourceSettings
+from torch_geic.settings.sweep import PaperSettings, ReportSettings, SweepSettings
+
+__all__ = [
+    "ActivitySettings",
+    "ArraySettings",
+    "Clipping",
+    "Cubic",
+    "EnhanceSettings",
+    "Interval",
+    "PaperSettings",
+    "Polynomial",
+    "Range",
+    "ReportSettings",
+    "RoomSettings",
+    "SceneSettings",
+    "Sigmoid",
+    "SourceSettings",
+    "SweepSettings",
+]

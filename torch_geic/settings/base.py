@@ -1,6 +1,7 @@
 """What all settings share: a strict, frozen dataclass decorator and the common field types."""
 
 import functools
+import re
 from typing import Annotated, Any, TypeVar, cast, dataclass_transform
 
 import pydantic
@@ -17,7 +18,15 @@ NonNegative = Annotated[Number, Field(ge=0)]
 Share = Annotated[Number, Field(ge=0, le=1)]
 Index = Annotated[int, Field(strict=True, ge=0)]
 Count = Annotated[int, Field(strict=True, ge=1)]
-Device = Annotated[str, Field(pattern=r"^(auto|cpu|cuda(:\d+)?)$")]
+
+
+def _device(name: str) -> str:
+    if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", name):
+        raise InputError(f"device={name!r}: must be auto, cpu, cuda or cuda:N")
+    return name
+
+
+Device = Annotated[str, pydantic.AfterValidator(_device)]
 
 
 def _explain(error: pydantic.ValidationError, given: dict[str, Any]) -> str:

@@ -10,10 +10,11 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field, StrictBool
 
+from torch_geic.constants import FACTORS, LABEL_ERRORS, VAD_PRESETS
 from torch_geic.errors import InputError
 from torch_geic.settings.base import Count, Device, Index, NonNegative, Number, Positive, settings
 from torch_geic.settings.description import label
-from torch_geic.settings.points import FACTORS, LABEL_ERRORS, VAD_PRESETS, Choice, Interval, Variable, resolve
+from torch_geic.settings.points import Choice, Interval, Variable, resolve
 from torch_geic.settings.scene import SceneSettings
 
 PAPER_ALGORITHMS = ("geic", "geic_gj", "geic_gevd", "mwf_ext")

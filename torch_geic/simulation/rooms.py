@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_geic.errors import InputError
@@ -44,7 +45,7 @@ def make_rooms(settings: SceneSettings, batch: Batch) -> Rooms:
         seed=[rng.integers(1 << 63) for rng in batch.streams(Aspect.IMAGES)],
         backend=room.backend,
         device=batch.device,
-        dtype=batch.dtype,
+        dtype=torch.float64,  # so that the order of the sums, which the batch decides, is lost in the rounding
     )
     # All images are positive, so in a long response they pile up near 0 Hz, where no real source radiates.
     if room.highpass and responses.shape[-1] * room.highpass > settings.sample_rate:
@@ -52,7 +53,8 @@ def make_rooms(settings: SceneSettings, batch: Batch) -> Rooms:
     direction = sources[:, 0] - settings.array.centroid
     direction /= np.linalg.norm(direction, axis=-1, keepdims=True).clip(1e-9)  # a talker amid the array has none
     delays = direction @ (mics[settings.reference] - mics).T * settings.sample_rate / SPEED_OF_SOUND
-    return Rooms(responses, batch.tensor(delays), batch.tensor(sources), batch.tensor(mics).repeat(len(sources), 1, 1))
+    positions = batch.tensor(sources), batch.tensor(mics).repeat(len(sources), 1, 1)
+    return Rooms(responses.to(batch.dtype), batch.tensor(delays), *positions)
 
 
 def _place_sources(settings: SceneSettings, rng: np.random.Generator, move_rng: np.random.Generator) -> np.ndarray:

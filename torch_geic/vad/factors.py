@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_geic.constants import VAD_PRESETS, check_bounds
 from torch_geic.functional._checks import as_real, check_batches, check_complex, check_matrices
 from torch_geic.linalg.planes import safe_reciprocal
-from torch_geic.settings.points import VAD_PRESETS
 from torch_geic.vad.masks import FilterMasks
 
 
@@ -60,8 +60,8 @@ def mixed_covariances(speech: Tensor, noise: Tensor, echo: Tensor, factors: Fact
         raise ValueError(f"echo: expected at least {speech.shape[-1]} channels, found shape {tuple(echo.shape)}")
     shares = {name: as_real(value, echo) for name, value in zip(Factors._fields, factors, strict=True)}
     for name, value in zip(Factors._fields, factors, strict=True):
-        if not isinstance(value, Tensor) and not 0 <= value <= 1:
-            raise ValueError(f"{name} must be from 0 to 1, found {value}")
+        if not isinstance(value, Tensor):
+            check_bounds(name, value)
     check_batches({"speech": speech.shape[:-3], "echo": echo.shape[:-3]} | {k: v.shape for k, v in shares.items()})
     speech, noise = [pad(cov, (0, feeds, 0, feeds)) for cov in (speech, noise)]
     f = [share.reshape(*share.shape, 1, 1, 1) for share in shares.values()]

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_geic.constants import check_bounds
+from torch_geic.functional import apply_weights, covariance, geic_weights
 from torch_geic.functional._checks import check_batches, check_complex, check_shape
+from torch_geic.functional.feed import join
 from torch_geic.functional.fourier import check_framing, end_padding
 from torch_geic.functional.steering import power
-from torch_geic.settings.points import check_bounds
 
 
 def frame_activity(active: Tensor, n_fft: int = 512, hop: int = 256) -> Tensor:
@@ -40,6 +42,26 @@ def energy_vad(spectrum: Tensor, *, margin_db: float | None = 6.0, range_db: flo
         return active
     floor = energy.kthvalue(math.ceil(0.1 * energy.shape[-1]), keepdim=True).values
     return active & (energy > floor * 10 ** (margin_db / 10))
+
+
+def energy_labels(mic: Tensor, loudspeaker: Tensor) -> tuple[Tensor, Tensor]:
+    """Labels of speech and echo from `energy_vad`: of the microphone once linear echo is cancelled, and of the feeds.
+
+    Args:
+        mic: one microphone, (..., freq, frame).
+        loudspeaker: (..., L, freq, frame).
+
+    Returns:
+        Two boolean tensors (..., 1, frame).
+    """
+    check_complex("mic", mic, "freq", "frame")
+    check_complex(
+        "loudspeaker", loudspeaker, "loudspeaker", ("freq", mic.shape[-2]), ("frame", mic.shape[-1]), like=mic
+    )
+    spectrum = join(mic.unsqueeze(-3), loudspeaker).to(torch.complex128)
+    cov = covariance(spectrum)
+    cancelled = apply_weights(geic_weights(cov, cov.new_ones(1)), spectrum)
+    return energy_vad(cancelled), energy_vad(loudspeaker.flatten(-3, -2), margin_db=None)
 
 
 def _hold(draws: Tensor, burst: Tensor) -> Tensor:

@@ -1,0 +1,126 @@
+"""The sweep in the labels' errors, and the paper's experiment, which is one point of it."""
+
+import dataclasses
+
+import literal
+import numpy as np
+import pytest
+import soundfile
+from slow_sweep import Scene, assert_same_rows, covariance
+
+import torch_geic as tg
+from torch_geic.constants import FACTORS
+from torch_geic.results import summarise, theory_gap
+
+
+def test_the_users_labels_give_the_slow_implementations_rows(tmp_path, device):
+    speech, echo = np.random.default_rng(0).random((2, 1, 126)) < 0.5
+    np.savez(tmp_path / "labels.npz", speech=speech, echo=echo)
+    values = {"labels": tmp_path / "labels.npz", "output": tmp_path / "out", "device": device.type}
+    settings = tg.configure("sweep", "mode=labels", "activity.duration=2", scenes=1, baselines=True, **values)
+    rows = tg.run_sweep(settings, progress=False).load(filters=[("echo_path", "==", "hammerstein")])
+    scene = Scene(settings, 0, "hammerstein")
+    masks = ~speech[0] & echo[0], speech[0] & echo[0], ~speech[0] & echo[0]
+    matrices = [covariance(scene.speech + scene.noise + scene.echo, mask) for mask in masks]
+    parts = [covariance(x, scene.talking | scene.playing) for x in (scene.speech, scene.noise, scene.echo)]
+    assert len(rows) == 8
+    for row in rows.to_dict("records"):
+        shares = [on[mask].mean() for mask in masks for on in (scene.talking, scene.playing)]
+        assert [row[key] for key in FACTORS] == pytest.approx(shares)
+        assert row["beta_frames"] == masks[1].sum()
+        measured = scene.scores(scene.weights(row["algorithm"], *matrices), *parts)
+        predicted = {f"predicted_{key}": scene.model_row(row)[key] for key in ("erle_i",)}
+        assert {key: row[key] for key in measured | predicted} == pytest.approx(measured | predicted, abs=0.01)
+
+
+def test_for_stationary_sources_the_model_predicts_the_measurement(tmp_path, sweep):
+    (tmp_path / "white").mkdir()
+    for k, x in enumerate(np.random.default_rng(0).standard_normal((4, 16000 * 240))):
+        soundfile.write(tmp_path / ("noise.wav" if k == 3 else f"white/{k}.wav"), 0.1 * x, 16000)
+    sources = f"speech={tmp_path / 'white'}", f"noise={tmp_path / 'noise.wav'}", "sensor_noise_db=-15", "scenes=1"
+    errors = "miss=0.05,0.2", "false_alarm=0.05,0.2", "confusion=0.05", "activity.turn=5", "activity.duration=240"
+    rows = sweep("mode=labels", *sources, *errors).load()
+    assert rows["gamma_s"].max() > 0.15
+    assert rows["beta_e"].min() < 0.85
+    gaps = {key: (rows[key] - rows[f"predicted_{key}"]).abs().max() for key in ("delta_snr_i", "erle_i", "sd_i")}
+    assert max(gaps.values()) < 0.5, gaps
+
+
+def test_errors_move_the_realised_factors_as_they_should(sweep):
+    overrides = "activity.duration=20", "miss=0,0.25", "false_alarm=0,0.25", "errors_in=speech", "algorithms=[geic]"
+    factors = sweep("mode=labels", *overrides).load().groupby(["miss", "false_alarm"])[list(FACTORS)].mean()
+    assert factors.loc[0, 0].tolist() == [0, 1, 1, 1, 0, 1]
+    # Of equally many frames with and without speech, a quarter of one kind joins all of the other.
+    assert factors.loc[0.25, 0].tolist() == pytest.approx([0.2, 1, 1, 1, 0.2, 1], abs=0.04)
+    assert factors.loc[0, 0.25].tolist() == pytest.approx([0, 1, 0.8, 1, 0, 1], abs=0.04)
+
+
+def test_the_energy_detector_finds_most_of_the_truth(sweep):
+    results = sweep("mode=labels", "labels=energy", "activity.duration=10", "snr_db=15", "echo_paths=[linear]")
+    factors = results.load()[list(FACTORS)].mean()
+    assert factors["beta_s"] > 0.9
+    assert factors["beta_e"] > 0.95
+    assert 0 < factors["gamma_s"] < 0.4
+    assert len(theory_gap(results)) == 3 * 4
+
+
+def test_masks_that_select_nothing_are_recorded_and_pass_the_microphone(sweep):
+    results = sweep("mode=labels", "miss=1")
+    rows = results.load()
+    assert (rows[["alpha_frames", "beta_frames", "gamma_frames"]] == 0).all().all()
+    assert rows[["delta_snr_i", "erle_i", "sd_i"]].abs().max().max() < 1e-4
+    assert theory_gap(results).empty
+
+
+@pytest.mark.parametrize("forgetting", ["null", "0.98"])
+def test_no_row_depends_on_the_batch_or_the_memory(forgetting, sweep):
+    common = "mode=labels", "points=3", "burst=3", f"forgetting={forgetting}"
+    assert_same_rows(sweep(*common, batch_size=1, memory_gb=0.005).load(), sweep(*common, name="other").load(), 0.02)
+
+
+def test_the_papers_rows_equal_the_slow_implementation(tmp_path):
+    overrides = "activity.duration=1", "echo_paths=[hammerstein]", "algorithms=[geic,mwf_ext]", "precision=double"
+    settings = tg.configure("paper", *overrides, scenes=1, output=tmp_path / "out")
+    rows = tg.run_paper(settings, progress=False).load()
+    scene = Scene(settings, 0, "hammerstein")
+    x, on = (scene.speech + scene.noise + scene.echo).swapaxes(0, 1), scene.talking
+    beta = literal.per_bin(literal.tracked, x, mask=on, forgetting=0.995, start=1e-6 * np.eye(4))
+    gamma = literal.per_bin(literal.tracked, x, mask=~on, forgetting=0.995, start=1e-6 * np.diag([1, 1, 0, 0]))
+    for row in rows.to_dict("records"):
+        w = np.stack(
+            [scene.weights(row["algorithm"], beta[:, t], beta[:, t], gamma[:, t]) for t in np.flatnonzero(on)], -1
+        )
+        speech, noise, echo = (
+            literal.loss(
+                *[(np.abs(y) ** 2).sum(-1) for y in (part[0][:, on], np.einsum("fct,cft->ft", w.conj(), part[..., on]))]
+            )[1]
+            for part in (scene.speech, scene.noise, scene.echo)
+        )
+        assert [row["delta_snr_i"], row["erle_i"], row["sd_i"]] == pytest.approx(
+            [noise - speech, echo, speech], abs=1e-3
+        )
+        assert [row[key] for key in FACTORS] == [1, 1, 1, 1, 0, 0]
+
+
+@pytest.mark.parametrize("speech", ["synthetic", "real"])
+def test_the_papers_conclusions(speech, request, tmp_path):
+    settings = tg.configure("paper", output=tmp_path / "out")
+    if speech == "real":
+        data = request.getfixturevalue("data")
+        settings = dataclasses.replace(
+            settings, speech=str(data / "speech"), noise=str(data / "noise/restaurant_babble_16k.wav")
+        )
+    results = tg.run_paper(settings, progress=False)
+    means = summarise(results).set_index(["echo_path", "metric", "algorithm"])["mean"].sort_index()
+    for path in ("linear", "hammerstein"):
+        assert means[path, "delta_snr_i"].idxmax() == "mwf_ext"
+        assert means[path, "sd_i"].abs().idxmin() == "geic"
+    linear, hammerstein = (
+        means[path, "erle_i", "geic"] - means[path, "erle_i", "mwf_ext"] for path in ("linear", "hammerstein")
+    )
+    assert abs(linear) < 1.5 < hammerstein
+    assert (results.folder / "figure.png").read_bytes().startswith(b"\x89PNG")
+    audio = {file.stem: soundfile.read(file)[0][80000:] for file in (results.folder / "audio").iterdir()}
+    assert len(audio) == 11
+    error = {name: np.sum((x - audio["speech"]) ** 2) for name, x in audio.items()}
+    assert error["linear_mwf_ext"] < 0.5 * error["linear_mic"]

@@ -1,0 +1,139 @@
+"""The sweep in the six factors, beside the slow implementation."""
+
+import logging
+
+import numpy as np
+import pytest
+import torch
+from slow_sweep import assert_same_rows, largest_gap
+from torch._dynamo.utils import counters
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import torch_geic as tg
+from torch_geic.constants import FACTORS
+from torch_geic.experiments.points import points_of
+from torch_geic.experiments.resources import Budget
+from torch_geic.experiments.sweep import evaluator
+
+
+def run(tmp_path, *overrides, **values):
+    settings = tg.configure("sweep", *overrides, output=tmp_path / "out", **values)
+    return settings, tg.run_sweep(settings, progress=False).load()
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        ["baselines=true"],
+        ["array.mics=1", "loudspeakers=1"],
+        ["array.mics=3", "loudspeakers=1", "rank=2", "reference=2", "mu=2", "activity=conversation"],
+        ["array.mics=4", "loudspeakers=0", "rank=4", "clamp=false", "gamma_s=0.1"],
+        ["alpha_e=0", "beta_e=0", "gamma_e=0", "gamma_s=0.1", "nonlinearity=clipping"],
+    ],
+    ids=" ".join,
+)
+@pytest.mark.parametrize(("precision", "tolerance"), [("single", 0.01), ("double", 1e-4)])
+def test_rows_equal_the_slow_implementation(overrides, precision, tolerance, tmp_path, device):
+    common = "scenes=1", "points=2", "activity.duration=2", "echo_paths=[hammerstein]"
+    settings, rows = run(tmp_path, *common, *overrides, precision=precision, device=device.type)
+    assert largest_gap(settings, rows) < tolerance
+
+
+def test_a_long_sweep_on_real_speech_compiles_once_and_equals_the_slow_implementation(data, tmp_path, caplog, device):
+    counters.clear()
+    with caplog.at_level(logging.INFO):
+        settings, rows = run(tmp_path, scenes=64, points=4096, speech=data / "speech", device=device.type)
+        assert len(rows) == 64 * 4096 * 2 * 4
+        assert largest_gap(settings, rows[rows["scene"] % 16 == 15].sample(40, random_state=0)) < 0.01
+    assert [record.getMessage().split()[-1] for record in caplog.records] == ["compiled."]
+    assert counters["stats"]["unique_graphs"] <= 1
+
+
+def test_the_kernel_compiles_once_whatever_the_last_chunk(sweep, caplog):
+    torch._dynamo.reset()
+    counters.clear()
+    for k, (scenes, points, batch) in enumerate([(3, 1025, 2), (1, 1, 1), (5, 7, 4)]):
+        values = {"points": points, "batch_size": batch, "echo_paths": ["linear"]}
+        found, expected = (sweep(f"scenes={scenes}", name=f"{k}{on}", compile=on, **values) for on in (True, False))
+        assert_same_rows(found.load(), expected.load(), 0.02)
+    assert counters["stats"]["unique_graphs"] == 1
+    assert not counters["graph_break"]
+    assert not caplog.records
+
+
+def test_the_table_has_one_row_for_each_combination(sweep):
+    rows = sweep("scenes=3", "points=5").load()
+    assert {"scene", "point", "echo_path", "algorithm", *FACTORS, "delta_snr_i", "erle_i", "sd_i"} <= set(rows)
+    assert rows.groupby(["echo_path", "algorithm"], observed=True).size().to_dict() == {
+        (path, name): 15 for path in ("linear", "hammerstein") for name in ("geic", "geic_gj", "geic_gevd", "mwf_ext")
+    }
+    assert not rows.duplicated(["scene", "point", "echo_path", "algorithm"]).any()
+    assert (rows["erle_linear_i"] > 99.99).all()
+    assert rows.attrs["sources"]["speech"] == "synthetic talker"
+
+
+def test_points_form_a_grid_with_the_same_draws_in_each_cell():
+    overrides = "alpha_s=0.3", "beta_s=interval(0.5,1)", "beta_e=range(0,1,0.4)", "gamma_s={start:0,stop:0.2,count:2}"
+    settings = tg.configure("sweep", "points=64", *overrides)
+    points = points_of(settings, range(settings.num_points))
+    cells = points.view(3, 2, 64, 6)
+    assert (cells[..., 0] == 0.3).all()
+    assert cells[:, 0, 0, 3].tolist() == [0, 0.4, 0.8]
+    assert cells[0, :, 0, 4].tolist() == [0, 0.2]
+    assert (cells[..., [1, 2, 5]] == cells[0, 0][:, [1, 2, 5]]).all()
+    # Sobol points put exactly one in each of 64 equal bins.
+    assert sorted(((cells[0, 0, :, 2] - 0.5) * 128).int().tolist()) == list(range(64))
+    assert torch.equal(torch.cat([points_of(settings, range(k, min(k + 50, 384))) for k in range(0, 384, 50)]), points)
+    assert torch.equal(points_of(tg.configure("sweep"), range(64))[:, 1], cells[0, 0, :, 1])
+
+
+def test_an_axis_gives_the_rows_of_separate_sweeps(sweep):
+    rows = sweep(
+        "points=3", "snr_db=0,10", "array.mics=[2,3]", "nonlinearity=cubic,sigmoid", "nonlinearity.strength=0.5"
+    ).load()
+    assert len(rows) == 8 * 2 * 3 * 8
+    axes = {"snr_db": 10, "array.mics": 3, "nonlinearity": "sigmoid", "nonlinearity.strength": 0.5}
+    chosen = rows[np.all([rows[key] == value for key, value in axes.items()], 0)].drop(columns=list(axes))
+    assert_same_rows(chosen, sweep("points=3", *[f"{k}={v}" for k, v in axes.items()], name="one").load(), 0)
+
+
+@pytest.mark.parametrize("mode", [["vad=error_free"], ["mode=labels", "miss=0"]], ids=["model", "labels"])
+class TestFurtherAxes:
+    def erle(self, sweep, axis, *overrides, **values):
+        rows = sweep("activity=conversation", "algorithms=[aec]", *overrides, **values).load()
+        return rows.groupby(["echo_path", axis], observed=True)["erle_i"].mean()
+
+    def test_forgetting_follows_a_path_change(self, sweep, mode):
+        overrides = "path_change=0.3", "activity.duration=10", "snr_db=30", "forgetting=[null,0.9]"
+        erle = self.erle(sweep, "forgetting", *mode, *overrides)["linear"]
+        assert erle["0.9"] > erle["none"] + 3
+
+    def test_several_frames_help_in_a_reverberant_room(self, sweep, mode):
+        overrides = "room.t60=0.2", "activity.duration=8", "snr_db=30", "past_frames=0,4", "future_frames=1"
+        erle = self.erle(sweep, "past_frames", *mode, *overrides)["linear"]
+        assert erle[4] > erle[0] + 5
+
+    def test_an_expanded_feed_cancels_cubic_echo(self, sweep, mode):
+        overrides = *mode, "snr_db=30", "activity.duration=10", "nonlinearity.strength=[1]"
+        plain = self.erle(sweep, "nonlinearity.strength", *overrides)
+        expanded = self.erle(sweep, "nonlinearity.strength", *overrides, "expansion=[1,3]", name="expanded")
+        assert expanded["hammerstein"][1] > plain["linear"][1] - 1 > plain["hammerstein"][1] + 4
+
+
+@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA needs a CUDA build of torch")
+@pytest.mark.parametrize(
+    "mode",
+    [
+        ["baselines=true"],
+        ["mode=labels", "labels=energy", "miss=interval(0,1)"],
+        ["mode=labels", "forgetting=0.9", "start=1"],
+    ],
+)
+def test_a_chunk_on_fake_cuda(mode):
+    settings, device = tg.configure("sweep", "activity.duration=1", "points=3", *mode), torch.device("cuda", 0)
+    points = points_of(settings, range(3)).numpy()
+    with FakeTensorMode():
+        evaluate = evaluator(settings, [0, 1], device, compiled=False)
+        columns = evaluate(torch.from_numpy(points).to(device), Budget.of(settings, device, 3))
+    assert {column.device for column in columns.values()} == {device}
+    assert columns["erle_i"].shape == (2, 2, len(settings.algorithm_names), 3)

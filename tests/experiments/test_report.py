@@ -1,0 +1,152 @@
+"""Summaries beside pandas and SciPy on the whole table, and the figures and the page made of them."""
+
+import dataclasses
+import html.parser
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+
+import torch_geic as tg
+from torch_geic import results as R
+
+
+def make(folder, *overrides):
+    return tg.run_sweep(
+        tg.configure("sweep", "activity.duration=2", "scenes=4", *overrides, output=folder), progress=False
+    )
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    return make(
+        tmp_path_factory.mktemp("model"),
+        "points=32",
+        "vad=error_free",
+        "beta_e=interval(0,1)",
+        "gamma_e=0.5,0",
+        "forgetting=null,0.99",
+    )
+
+
+@pytest.fixture(scope="module")
+def labels(tmp_path_factory):
+    return make(tmp_path_factory.mktemp("labels"), "mode=labels", "points=8", "algorithms=[geic,mwf_ext]")
+
+
+def scene_means(results, by, metric, bins):
+    rows = results.load().astype({"erle_i": float, "sd_i": float, "echo_path": str, "algorithm": str})
+    rows["delta_ser_i"] = rows["erle_i"] - rows["sd_i"]
+    for name in {"beta_e", "gamma_s"} & set(by):
+        rows[name] = (np.minimum(np.floor(rows[name] * bins), bins - 1) + 0.5) / bins
+    return rows.groupby(["echo_path", *by, "algorithm", "scene"])[metric].mean()
+
+
+@pytest.mark.parametrize(
+    ("name", "by"),
+    [("model", []), ("model", ["beta_e", "gamma_e"]), ("model", ["forgetting"]), ("labels", ["gamma_s"])],
+)
+def test_means_and_intervals(name, by, request):
+    results = request.getfixturevalue(name)
+    found = R.summarise(results, by, "delta_ser_i", bins=4).set_index(["echo_path", *by, "algorithm"]).sort_index()
+    expected = scene_means(results, by, "delta_ser_i", 4).groupby(level=["echo_path", *by, "algorithm"])
+    assert found.index.equals(expected.mean().index)
+    np.testing.assert_allclose(found["mean"], expected.mean(), atol=1e-9)
+    np.testing.assert_allclose(found["std"], expected.std(), atol=1e-6)
+    np.testing.assert_allclose(found["ci"], expected.sem() * scipy.stats.t.ppf(0.975, expected.count() - 1), atol=1e-5)
+
+
+@pytest.mark.parametrize("metric", ["erle_i", "sd_i"])
+def test_winners_come_from_paired_differences(metric, model):
+    found = R.compare(model, ["beta_e", "gamma_e"], metric, bins=4)
+    means = scene_means(model, ["beta_e", "gamma_e"], metric, 4) * (-1 if metric == "sd_i" else 1)
+    for row in found.itertuples():
+        cell = means[row.echo_path, row.beta_e, row.gamma_e].unstack("algorithm")
+        winner, *others = cell.mean().sort_values(ascending=False).index
+        intervals = [scipy.stats.ttest_rel(cell[winner], cell[other]).confidence_interval() for other in others]
+        assert (row.winner, row.runner_up) == (winner, others[0])
+        assert (row.lead - row.ci, row.lead + row.ci) == pytest.approx(tuple(intervals[0]), abs=1e-5)
+        assert row.clear == (all(interval.low > 0 for interval in intervals) and row.lead > 0.01)
+    assert len(found) == 16
+    assert not found["clear"].all()
+
+
+def test_theory_gap(labels):
+    rows = labels.load(filters=[(f"{name}_frames", ">", 0) for name in ("alpha", "beta", "gamma")])
+    for row in R.theory_gap(labels).itertuples():
+        chosen = rows[(rows["echo_path"] == row.echo_path) & (rows["algorithm"] == row.algorithm)]
+        gaps = (chosen[row.metric] - chosen[f"predicted_{row.metric}"]).abs()
+        assert [row.median, row.p90] == pytest.approx(np.quantile(gaps, [0.5, 0.9], method="inverted_cdf"), abs=0.006)
+
+
+def test_figures_show_the_summaries(model, labels):
+    axes = R.plot_curves(model, "beta_e", ["erle_i"], bins=4).axes[1]
+    expected = R.summarise(model, "beta_e", "erle_i", bins=4).query(
+        "echo_path == 'hammerstein' and algorithm == 'mwf_ext'"
+    )
+    np.testing.assert_allclose(axes.lines[3].get_xydata(), expected[["beta_e", "mean"]])
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("beta_e (share of frames)", "ERLEᴵ (dB)")
+    image = R.plot_heatmaps(model, "beta_e", "gamma_e", "erle_i", bins=4).axes[3].collections[0].get_array()
+    expected = R.summarise(model, ["beta_e", "gamma_e"], "erle_i", bins=4).query(
+        "echo_path == 'linear' and algorithm == 'mwf_ext'"
+    )
+    np.testing.assert_allclose(image, expected.pivot(index="gamma_e", columns="beta_e", values="mean"))
+    hatched = [
+        patch.get_hatch() is not None
+        for patch in R.plot_winners(model, "beta_e", "forgetting", ["erle_i"]).axes[0].patches
+    ]
+    assert (
+        hatched
+        == (~R.compare(model, ["beta_e", "forgetting"], "erle_i").query("echo_path == 'linear'")["clear"]).tolist()
+    )
+    assert (
+        R.plot_theory(labels).axes[0].collections[0].get_array().sum()
+        == R.theory_gap(labels).query("metric == 'sd_i' and algorithm == 'geic'")["rows"].sum()
+    )
+    with pytest.raises(tg.InputError, match="only mode=labels"):
+        R.plot_theory(model)
+    with pytest.raises(tg.InputError, match="miss: is not a variable of these results"):
+        R.plot_curves(model, "miss")
+
+
+class Page(html.parser.HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_page_stands_alone_and_escapes_the_users_text(labels, tmp_path):
+    title = "<script>alert('&')</script>"
+    page = Page(R.write_report(labels, tmp_path / "page.html", title=title))
+    assert title in page.text
+    assert "Theory against simulation" in page.text
+    assert not {tag for tag, _ in page.tags} & {"script", "link"}
+    images = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
+    assert len(images) == 8
+    assert all(source.startswith("data:image/png;base64,") for source in images)
+
+
+def test_the_page_of_an_incomplete_sweep_with_an_awkward_name(tmp_path):
+    name = r"<b>$\frac$"
+    settings = tg.configure(
+        "sweep", "activity.duration=2", "vad=error_free", scenes=2, shards=2, output=tmp_path / "out"
+    )
+    settings = dataclasses.replace(settings, extra_algorithms={name: tg.experiments.ALGORITHMS["aec"]})
+    results = tg.run_sweep(settings, progress=False)
+    for _ in range(2):  # a report may replace a report
+        with pytest.warns(R.IncompleteResultsWarning):
+            page = Page(R.write_report(results))
+    assert "This sweep is incomplete: 10 of 20 rows" in page.text
+    assert name in page.text
+    assert "b" not in {tag for tag, _ in page.tags}
+    assert pd.isna(R.summarise(make(tmp_path / "one", "scenes=1", "points=1"))["ci"]).all()
+    with pytest.raises(tg.InputError, match="exists and is not a report"):
+        R.write_report(results, results.folder / "manifest.json")
