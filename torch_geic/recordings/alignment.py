@@ -12,7 +12,8 @@ from torch.nn.functional import avg_pool1d, max_pool1d, pad
 from torch_geic.recordings.cells import Grid, power, ratio, split
 
 REACH_SECONDS = 0.6  # the lags that are searched, to either side
-MAX_DRIFT = 1e-3
+_MAX_DRIFT, _DRIFT_STEPS = 1e-3, 4000
+_GROUP = 4  # frames that are summed before the search for a drift
 _TOP_HZ = 4000  # most echo lies below
 _WINDOW_SECONDS = 1.0
 _CHANCE = 10.0  # about the highest peak, over the mean around it, that unrelated signals show in one window
@@ -77,22 +78,28 @@ def _best_path(evidence: np.ndarray) -> tuple[np.ndarray, float]:
     return np.array(path[::-1]), float(score.max())
 
 
-def _drift(crosses: list[Tensor], grid: Grid) -> float:
-    """The ε that maximises Σ_f |Σ_t G(f, t)·exp(2πi·f·ε·t)|², summed over stretches of whitened cross-spectra G.
+def _coherence(stretches: list[Tensor], drifts: Tensor, size: int, grid: Grid) -> Tensor:
+    """Σ_f |Σ_t G(f, t)·exp(2πi·f·ε·t)|² for each drift ε, summed over stretches (L, freq, group) of cross-spectra G.
 
     A drift turns each bin's phase at a speed proportional to its frequency, whatever the room, so the inner sum is a
-    Fourier transform over time, read along a line.
+    Fourier transform over time, of `size` points, read along a line.
     """
-    group, size, steps = 4, 4096, 4000
-    turning = sum(power(torch.fft.fft(split(cross, group).sum(-1).movedim(0, -1), size)) for cross in crosses)
-    assert isinstance(turning, Tensor)
-    turning = turning.sum(0).cpu()
-    drifts = torch.arange(-steps, steps + 1) * (MAX_DRIFT / steps)
-    places = -torch.arange(len(turning))[:, None] * drifts * (group * grid.hop * size / grid.n_fft)
+    turning = torch.stack([power(torch.fft.fft(x, size)).sum(0) for x in stretches]).sum(0).cpu()
+    places = -torch.arange(len(turning))[:, None] * drifts * (_GROUP * grid.hop * size / grid.n_fft)
     below = places.floor().long()
-    scores = torch.lerp(turning.gather(1, below % size), turning.gather(1, (below + 1) % size), places - below).sum(0)
-    # Too little echo gives a flat score, whose maximum means nothing.
-    return float(drifts[scores.argmax()]) if scores.max() > 1.02 * scores[steps] else 0.0
+    return torch.lerp(turning.gather(1, below % size), turning.gather(1, (below + 1) % size), places - below).sum(0)
+
+
+def _drift(crosses: list[Tensor], grid: Grid) -> float:
+    """The drift under which the whitened cross-spectra (L, freq, frame), one between each two jumps, hold still."""
+    stretches = [split(cross, _GROUP).sum(-1).movedim(0, -1) for cross in crosses]
+    drifts = torch.arange(-_DRIFT_STEPS, _DRIFT_STEPS + 1) * (_MAX_DRIFT / _DRIFT_STEPS)
+    scores = _coherence(stretches, drifts, 4096, grid)
+    best = drifts[scores.argmax()]
+    # Too little echo gives a flat score. A change of the path can mimic a drift overall, but not second by second.
+    seconds = [part for stretch in stretches for part in stretch.split(16, -1)]
+    still, drifting = _coherence(seconds, best * torch.arange(2), 1024, grid)
+    return float(best) if scores.max() > 1.02 * scores[_DRIFT_STEPS] and drifting > still else 0.0
 
 
 def _cut(before: Tensor, after: Tensor, start: int, guess: int, stop: int) -> int:

@@ -6,19 +6,21 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_geic import functional as F
+from torch_geic.devices import choose_device
 from torch_geic.errors import InputError
 from torch_geic.recordings import suppression
 from torch_geic.recordings.alignment import Alignment, align, find_alignment, margin
 from torch_geic.recordings.canceller import cancel
-from torch_geic.recordings.cells import Grid, power
+from torch_geic.recordings.cells import Grid, power, ratio
 from torch_geic.recordings.masks import Masks
 from torch_geic.recordings.presence import estimate_presence, masks
 from torch_geic.settings.enhance import MAX_MICS, MethodSettings
 
 BLOCK_SECONDS = 20.0  # at most; a recording is cut into equal blocks
-MIN_SECONDS = 0.5
+MIN_SECONDS = 1.0
 MIN_RATE, MAX_RATE = 8000, 192000
 _CONTEXT_SECONDS = 1.5  # heard on either side of a block
 _FADE_SECONDS = 0.1
@@ -52,7 +54,7 @@ def check_recording(mic: Source, feed: Source, rate: int, method: MethodSettings
     """Refuse what lies beyond the limits."""
     for source in (mic, feed):
         if source.length < MIN_SECONDS * rate:
-            raise InputError(f"{source.name}: too short, at {source.length / rate:.3g} s; {MIN_SECONDS} s are needed")
+            raise InputError(f"{source.name}: too short, at {source.length / rate:.3g} s; {MIN_SECONDS:g} s is needed")
     if not MIN_RATE <= rate <= MAX_RATE:
         raise InputError(f"{mic.name}: the sample rate of {rate} Hz is outside {MIN_RATE} to {MAX_RATE} Hz")
     if mic.channels > MAX_MICS:
@@ -61,11 +63,10 @@ def check_recording(mic: Source, feed: Source, rate: int, method: MethodSettings
         method.check_feeds(feed.channels)
     except InputError as error:
         raise InputError(f"{feed.name}: {error}") from None
-    if method.device.startswith("cuda") and int(method.device[5:] or 0) >= torch.cuda.device_count():
-        raise InputError(f"device={method.device}: torch finds {torch.cuda.device_count()} CUDA device(s)")
+    choose_device(method.device)
 
 
-def _normalised(signal: Tensor, device: str) -> tuple[Tensor, float]:
+def _normalised(signal: Tensor, device: torch.device) -> tuple[Tensor, float]:
     """The signal in single precision with a peak of 1, which frees all that follows from its level, and that peak."""
     peak = float(signal.abs().max())
     return (signal.double() / (peak or 1)).to(device, torch.float32), peak
@@ -77,16 +78,24 @@ def _distinct(feeds: Tensor) -> Tensor:
     return torch.stack(kept) if kept else feeds[:1]
 
 
+def _unmuted(mic: Tensor, run: int) -> Tensor:
+    """False within each run of at least so many zeros, (channel, sample)."""
+    muted_from = pad(mic != 0, (run - 1, run - 1), value=True).unfold(-1, run, 1).any(-1).logical_not()
+    return muted_from.unfold(-1, run, 1).any(-1).logical_not()
+
+
 def _filter(
     mic: Tensor, feed: Tensor | None, given: Tensor | None, grid: Grid, method: MethodSettings
 ) -> tuple[Tensor, Tensor]:
     """The output (sample,), and the frames with echo alone, from microphones and an aligned feed (channel, sample)."""
-    cancelled = spectrum = grid.stft(mic)
+    live = _unmuted(mic, grid.hop // 4)
+    offset = ratio(mic.sum(-1, keepdim=True), live.sum(-1, keepdim=True).float())
+    cancelled = spectrum = grid.stft((mic - offset) * live)
     if feed is not None:
         feeds = grid.stft(F.expand_feed(feed, sorted(method.expansion))).unflatten(0, (-1, len(feed)))
         cancelled = cancel(spectrum, feeds, method.past_frames, method.future_frames)
-        # Only what the waveform keeps counts: echo predicted past the last sample would pass for speech.
-        cancelled = grid.stft(grid.istft(cancelled, mic.shape[-1]))
+        # Only what the waveform keeps counts: echo predicted past the end, or while muted, would pass for speech.
+        cancelled = grid.stft(grid.istft(cancelled, mic.shape[-1]) * live)
     echo = spectrum - cancelled
     presence = estimate_presence(cancelled[0], echo[0], given)
     echo_alone = (presence.frames[0] < 0.5) & (power(echo[0]).sum(0) > presence.noise.sum())
@@ -102,7 +111,7 @@ def _filter(
 
 def enhance_blocks(mic: Source, feed: Source, rate: int, method: MethodSettings, own: Masks | None) -> Iterator[Block]:
     """The enhanced recording, in consecutive blocks. Only the delay is carried from one to the next."""
-    device = method.device if method.device != "auto" else "cuda" if torch.cuda.is_available() else "cpu"
+    device = choose_device(method.device)
     grid, reach = Grid(rate), margin(rate)
     context, fade = round(_CONTEXT_SECONDS * rate), round(_FADE_SECONDS * rate)
     count = -(-mic.length // round(BLOCK_SECONDS * rate))

@@ -18,7 +18,7 @@ from torch_geic.recordings.cells import bands, blur, decay, pool, power, ratio, 
 _PASSES = 3
 _SEGMENT, _MEMORY = 48, 5.0  # the echo path: the frames that share a filter, and its time constant in segments
 _QUICK_SEGMENT, _QUICK_MEMORY = 12, 2.0  # likewise for its correction
-_SHARPNESS = 4
+_SHARPNESS = 6
 _LOADING = 1e-4  # overlapping frames are nearly dependent
 _SHRINKAGE = 0.3  # draws the quick correction to 0 where there is little echo
 _GAIN_DOUBT = 0.02  # the variance of a frame's gain if estimated from an echo as loud as all else
@@ -131,9 +131,9 @@ def _echo(mic: Tensor, feeds: Tensor, past: int, future: int) -> Tensor:
         paths = F.bussgang(cov, mics).echo_path.contiguous()
         if turn < _PASSES - 1:
             kernel = nearness * _agreement(paths, sums)
-            if turn == 0 and len(feeds) > 1:
+            if len(feeds) > 1:
                 echoes = torch.cat([taps.predict(paths[..., :1], x) for x in feeds])
-                feed = torch.tensordot(_curve(mic[0], echoes), feeds, 1)
+                feed = torch.tensordot(_curve(mic[0], gain * echoes), feeds, 1)
             echo = gain * taps.predict(paths, feed)
         else:  # with the neighbours' paths to choose from, a change is met to a frame
             echo = _best(mic, gain * taps.predict(_neighbours(paths), feed).unflatten(0, (-1, mics)))
@@ -165,4 +165,4 @@ def cancel(mic: Tensor, feeds: Tensor, past: int, future: int) -> Tensor:
     for band, feed in bands(len(mic) + feeds.shape[1] * (past + 1 + future), mic, feeds):
         treble = sum(part.shape[-2] for part in parts) >= _TREBLE
         parts.append(_corrected(band, _echo(band, feed, past // 2 if treble else past, future)))
-    return torch.cat(parts, -2) * (mic != 0)
+    return torch.cat(parts, -2)

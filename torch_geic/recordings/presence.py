@@ -31,13 +31,16 @@ def masks(cells: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _shapes(echo: Tensor) -> Tensor:
-    """What interference can look like, (freq, 5, frame): steady, or the echo, its tail, or its spread by distortion."""
+    """What interference can look like, (freq, 6, frame): steady, or the echo, its tail, or its spread by distortion."""
     direct = blur(echo, 1, 1)
     tail = torch.zeros_like(direct)
     for lag in range(1, min(_TAIL_FRAMES, echo.shape[-1])):
         tail[:, lag:].add_(direct[:, :-lag], alpha=(1 - _TAIL) * _TAIL**lag)
     wide = blur(blur(direct, 8), 8)
-    return torch.stack([torch.ones_like(echo), direct, tail, wide, direct.mean(0).expand_as(echo)], 1)
+    loudness = ratio(direct.mean(0), direct.mean())
+    level = direct.mean(-1, keepdim=True)
+    cubic = ratio(loudness**3, (loudness**3).mean())  # distortion grows faster than the echo does
+    return torch.stack([torch.ones_like(echo), direct, tail, wide, level * loudness, level * cubic], 1)
 
 
 def _speech(excess: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,7 +67,6 @@ def estimate_presence(signal: Tensor, echo: Tensor, given: Tensor | None = None)
     live = seen > 0  # digital silence is not the noise floor
     gains = seen.new_full(basis.shape[:2], 1e-3)
     gains[:, 0] = 2 * torch.where(live, seen, torch.nan).nanquantile(0.1, -1).nan_to_num()
-    gains[:, -1] *= ratio(basis[:, 1].mean(-1), basis[:, -1].mean())
     for _ in range(_ROUNDS):
         inverse = ratio(live, (gains[:, None] @ basis)[:, 0])
         excess = seen * inverse

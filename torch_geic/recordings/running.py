@@ -7,10 +7,9 @@ import os
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-import pydantic
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -27,26 +26,16 @@ from torch_geic.recordings.report import Report, Tally
 from torch_geic.settings.enhance import EnhanceSettings, MethodSettings
 
 File = str | os.PathLike[str]
-S = TypeVar("S", bound=MethodSettings)
 _BAR = "{l_bar}{bar}| {n:.0f}/{total:.0f} s of audio [{elapsed}<{remaining}]"
 
 
 def _plain(value: Any) -> Any:
+    """Paths as strings and sequences as lists, as a configuration file would give them."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
-def _build(cls: type[S], options: dict[str, Any]) -> S:
-    """Settings from keyword arguments, with the first mistake as one line."""
-    try:
-        return cls(**{key: _plain(value) for key, value in options.items()})
-    except pydantic.ValidationError as errors:
-        error = errors.errors()[0]
-        if isinstance(cause := error.get("ctx", {}).get("error"), InputError):
-            raise cause from None
-        key = str(error["loc"][0])
-        raise InputError(f"{key}={options[key]!r}: {error['msg'].lower()}") from None
 
 
 def enhance(
@@ -70,7 +59,7 @@ def enhance(
         InputError: a setting or a file is unusable. Nothing has been written.
     """
     files = {"mic": mic, "loudspeaker": loudspeaker, "output": output}
-    return run_enhance(_build(EnhanceSettings, files | options), progress)
+    return run_enhance(EnhanceSettings(**_plain(files | options)), progress)
 
 
 def run_enhance(settings: EnhanceSettings, progress: bool = True) -> Report:
@@ -138,7 +127,7 @@ def enhance_signals(
     Returns:
         The output (sample,), on the device of `mic` and in double precision if that is, and the report.
     """
-    method = _build(MethodSettings, options)
+    method = MethodSettings(**_plain(options))
     if not isinstance(rate, numbers.Integral) or rate < 1:
         raise InputError(f"rate={rate!r}: must be a whole number of Hz")
     mics, feed, rate = _in_memory("mic", mic), _in_memory("loudspeaker", loudspeaker), int(rate)

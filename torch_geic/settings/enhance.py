@@ -1,7 +1,6 @@
 """The settings of `enhance`. Channels count from 0, and a frame is 16 ms at any sample rate."""
 
 import os
-import re
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -9,7 +8,7 @@ from pydantic import Field
 
 from torch_geic.audio.writing import container_of
 from torch_geic.errors import InputError
-from torch_geic.settings.base import Count, Index, Number, settings
+from torch_geic.settings.base import Count, Device, Index, Number, settings
 
 MAX_MICS = 8
 MAX_FEED_FRAMES = 80  # loudspeakers × frames; the work grows with its cube
@@ -25,13 +24,11 @@ class MethodSettings:
     past_frames: Index = 16
     future_frames: Index = 2
     expansion: tuple[Annotated[Count, Field(le=9)], ...] = (1, 2, 3, 5, 7)
-    device: str = "auto"
+    device: Device = "auto"
 
     def __post_init__(self) -> None:
         if 1 not in self.expansion or len(set(self.expansion)) < len(self.expansion):
             raise InputError(f"expansion={list(self.expansion)}: must hold 1, the feed itself, and no order twice")
-        if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", self.device):
-            raise InputError(f"device={self.device}: must be auto, cpu, cuda or cuda:N")
         self.check_feeds(1)
 
     def check_feeds(self, feeds: int) -> None:
