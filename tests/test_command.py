@@ -11,8 +11,9 @@ import torch
 from hydra.core.global_hydra import GlobalHydra
 
 import torch_geic as tg
+from torch_geic.audio import write_audio
 from torch_geic.cli import main
-from torch_geic.settings import PaperSettings, SceneSettings, SweepSettings
+from torch_geic.settings import EnhanceSettings, PaperSettings, SceneSettings, SweepSettings
 
 SMALL = "activity.duration=1", "scenes=1", "points=2"
 
@@ -31,7 +32,17 @@ def in_an_empty_folder(tmp_path, monkeypatch):
         ("sweep alpha_s=interval(0,2)", "alpha_s=2: must be from 0 to 1"),
         ("sweep alpha_s=nan", "alpha_s=nan: should be a finite number"),
         ("sweep alpha_s=half", "alpha_s='half': should be a valid number"),
-        ("sweep alpha_s={start:0,stop:1}", "alpha_s"),
+        ("sweep alpha_s={start:0,stop:1}", "needs count"),
+        ("sweep alpha_s={from:0,to:1}", "alpha_s.from: there is no such setting"),
+        ("sweep room.size=[1,2]", "room.size=[1, 2]: has too few items"),
+        ("sweep echo_paths=[lin]", "should be 'linear' or 'hammerstein'"),
+        ("sweep echo_paths=[]", "echo_paths=[]: must not be empty"),
+        ("sweep algorithms=geic", "should be a list"),
+        ("sweep room=paper,reverberant", "room cannot be an axis; with -m"),
+        ("sweep room=glob(*)", "glob() is not supported"),
+        ("sweep speech=~no-such-user/x", "/~no-such-user/x"),
+        ("enhance mic=a.wav loudspeaker=b.wav output=c.wav", "a.wav"),
+        ("enhance mic=a.wav loudspeaker=b.wav output=notes.txt", "output=notes.txt"),
         ("sweep sources.distance=3", "sources.distance=3.0: a source can be outside room.size"),
         ("paper room.taps=20", "room.taps=20: too short for the direct path"),
         ("paper speech=empty", "speech=empty: the folder holds no audio file"),
@@ -117,6 +128,8 @@ def test_help_and_version(capsys):
 def test_the_yaml_defaults_are_those_of_the_dataclasses():
     for command, schema in (("scene", SceneSettings), ("sweep", SweepSettings), ("paper", PaperSettings)):
         assert tg.configure(command) == schema()
+    files = {"mic": "a.wav", "loudspeaker": "b.wav", "output": "c.wav"}
+    assert tg.configure("enhance", **files) == EnhanceSettings(**files)
 
 
 def test_sweep_then_report_in_a_folder_with_an_awkward_name(tmp_path, capsys):
@@ -128,6 +141,24 @@ def test_sweep_then_report_in_a_folder_with_an_awkward_name(tmp_path, capsys):
     # The stored configuration makes the same results again.
     assert main(["sweep", "-cn", f"{folder}/config.yaml", "output=2024"]) == 0
     assert tg.load_results("2024").equals(tg.load_results(folder))
+
+
+def test_enhance_with_awkward_paths(tmp_path, capsys):
+    scene = tg.simulation.simulate(
+        tg.configure("scene", "activity.duration=4", activity="conversation", loudspeakers=1), [0]
+    )
+    names = "micro é (1), [a].WAV", "it's \\ ${x}.wav", "2024=feed.wav"
+    for name, samples in zip(names, [*scene.mic("linear")[0], scene.loudspeaker[0]], strict=True):
+        write_audio(name, 0.05 * samples, 16000)
+    for k, name in enumerate(names[:2]):
+        assert main(["enhance", f"mic={name}", f"loudspeaker={names[2]}", f"output=[{k}], ü.wav"]) == 0
+        assert (tmp_path / f"[{k}], ü.wav").is_file()
+    assert "echo removed" in capsys.readouterr().out
+    assert tg.configure("enhance", "mic=[left one.wav, é (2).wav]", "loudspeaker=f.wav", "output=o.wav").mic == [
+        "left one.wav",
+        "é (2).wav",
+    ]
+    assert tg.configure("enhance", mic=list(names[:2]), loudspeaker=names[2], output="o.wav").mic == list(names[:2])
 
 
 def test_the_default_folder_follows_the_settings(tmp_path, capsys):

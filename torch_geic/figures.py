@@ -8,6 +8,10 @@ from matplotlib.figure import Figure
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
 
 
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
 def to_png(figure: Figure) -> bytes:
     figure.savefig(image := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
     return image.getvalue()

@@ -137,3 +137,18 @@ def test_a_chunk_on_fake_cuda(mode):
         columns = evaluate(torch.from_numpy(points).to(device), Budget.of(settings, device, 3))
     assert {column.device for column in columns.values()} == {device}
     assert columns["erle_i"].shape == (2, 2, len(settings.algorithm_names), 3)
+
+
+def test_the_explorer_shows_a_row_of_the_sweep(sweep):
+    rows = sweep("points=1", "echo_paths=[hammerstein]").load().query("scene == 1").set_index("algorithm")
+    explorer = tg.experiments.Explorer(tg.configure("sweep", "activity.duration=2"), scene=1)
+    factors = rows.iloc[0][list(FACTORS)].to_dict()
+    found = explorer.evaluate(tg.vad.Factors(**factors))
+    assert [scores.erle_i.item() for scores in found.scores.values()] == pytest.approx(
+        rows["erle_i"].tolist(), abs=0.01
+    )
+    # The Griffiths-Jim GEIC passes a plane wave from the talker unchanged.
+    talker = round(explorer._azimuths[0].rad2deg().item()) % 360
+    assert found.beams["geic_gj"][talker].item() == pytest.approx(1, abs=0.1)
+    assert explorer.evaluate(tg.vad.Factors(0, 1, 0.5, 1, 0.5, 1)).ratios.numpy() == pytest.approx(1)
+    assert len(explorer.plot(**factors).axes) == 3

@@ -58,11 +58,12 @@ def test_means_and_intervals(name, by, request):
 
 
 @pytest.mark.parametrize("metric", ["erle_i", "sd_i"])
-def test_winners_come_from_paired_differences(metric, model):
-    found = R.compare(model, ["beta_e", "gamma_e"], metric, bins=4)
+@pytest.mark.parametrize("among", [None, ["mwf_ext", "geic_gj", "geic_gevd"]])
+def test_winners_come_from_paired_differences(metric, among, model):
+    found = R.compare(model, ["beta_e", "gamma_e"], metric, among=among, bins=4)
     means = scene_means(model, ["beta_e", "gamma_e"], metric, 4) * (-1 if metric == "sd_i" else 1)
     for row in found.itertuples():
-        cell = means[row.echo_path, row.beta_e, row.gamma_e].unstack("algorithm")
+        cell = means[row.echo_path, row.beta_e, row.gamma_e].unstack("algorithm")[among or slice(None)]
         winner, *others = cell.mean().sort_values(ascending=False).index
         intervals = [scipy.stats.ttest_rel(cell[winner], cell[other]).confidence_interval() for other in others]
         assert (row.winner, row.runner_up) == (winner, others[0])

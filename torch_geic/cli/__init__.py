@@ -1,6 +1,7 @@
 """The `torch-geic` command. It checks its settings first, and imports torch only when there is work to do."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -60,7 +61,9 @@ def _parse(argv: Sequence[str]) -> tuple[str, argparse.Namespace]:
             "-cd", "--config-dir", metavar="DIR", help="a folder of your own configs, which extends ours"
         )
         parser.add_argument("-cn", "--config-name", metavar="FILE", help="a YAML file of settings, or its name in DIR")
-        parser.add_argument("--cfg", nargs="?", const="job", choices=["job"], help="print the configuration and stop")
+        parser.add_argument("--cfg", action="store_true", help="print the configuration and stop")
+    # Hydra's own spelling is `--cfg job`.
+    argv = [word for k, word in enumerate(argv) if (word, argv[k - 1]) != ("job", "--cfg")]
     command = top.parse_args(argv[:1] or ["--help"]).command
     return command, commands.choices[command].parse_intermixed_args(argv[1:])
 
@@ -75,12 +78,14 @@ def _run(argv: Sequence[str]) -> None:
         arguments.multirun,
         arguments.config_dir,
         arguments.config_name,
-        bool(arguments.cfg),
+        arguments.cfg,
     )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code: 2 for a wrong setting or file, 1 for a job that could not go on."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # tables hold Δ and ±, which some encodings lack
     try:
         _run(sys.argv[1:] if argv is None else argv)
     except (InputError, RunError, OSError) as error:

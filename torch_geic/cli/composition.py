@@ -37,7 +37,7 @@ def _read(file: Path, command: str) -> dict[str, Any]:
         raise InputError(f"{file}: is not UTF-8; save it in that encoding") from None
     except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
         raise InputError(f"{file}: is not valid YAML: {_problem(error)}") from None
-    if not isinstance(content, DictConfig):
+    if not isinstance(content, DictConfig) or not content:
         raise InputError(f"{file}: must hold lines of key: value")
     result = {str(key): value for key, value in dict(OmegaConf.to_container(content) or {}).items()}  # type: ignore[arg-type]
     defaults = result.pop("defaults", [])

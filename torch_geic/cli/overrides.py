@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import IntervalSweep, Override, Quote, QuotedString
+from hydra.core.override_parser.types import Glob, IntervalSweep, Override, Quote, QuotedString
 from hydra.errors import HydraException
 
+from torch_geic.cli.composition import CONF
 from torch_geic.errors import InputError
 
 # Their values are taken literally, whatever spaces, commas, brackets or accents they hold.
@@ -31,14 +32,17 @@ _LISTS_OF_TEXT = ("mic", "loudspeaker")
 
 
 def _quote(text: str) -> str:
-    # The shell leaves ~ alone after `key=`. An interpolation is kept, unless a file really has that name.
+    # An interpolation is kept, unless a file really has that name.
     return QuotedString(text.replace("${", r"\${") if os.path.lexists(text) else text, Quote.single).with_quotes()
 
 
 def _text(key: str, value: str, multirun: bool) -> str:
     if value == "null" or (key == "labels" and value.startswith("{")):
         return value
-    if os.path.lexists(Path(value).expanduser()):
+    expanded = os.path.expanduser(value)  # noqa: PTH111
+    if expanded.startswith("~") and key != "title":
+        value = str(Path.cwd() / value)  # nobody's home, for which pathlib's own expanduser would raise
+    if os.path.lexists(expanded):
         return _quote(value)
     if re.fullmatch(r"""(['"]).*\1""", value):
         return value
@@ -94,10 +98,15 @@ def rewrite(overrides: Sequence[str], multirun: bool) -> list[str]:
             value = _text(key, value, multirun)
         elif isinstance(sweep := (parsed := parse(override)).value(), IntervalSweep):
             value = f"{{low:{sweep.start},high:{sweep.end}}}"
+        elif isinstance(sweep, Glob):
+            raise InputError(f"{override}: glob() is not supported; list the options")
         elif parsed.is_discrete_sweep() and not multirun and key != "shard":
             value = f"[{','.join(parsed.sweep_string_iterator())}]"
         if key == "nonlinearity" and value.startswith("["):
             head = "++axes.nonlinearity"
+        elif (CONF / key).is_dir() and value.startswith("["):
+            # Hydra would merge the options into one.
+            raise InputError(f"{override}: {key} cannot be an axis; with -m, {key}=a,b runs a job for each")
         elif (key.startswith(("axes.", "extra_algorithms.")) and head == key) or (
             key in ("axes", "extra_algorithms") and equals
         ):

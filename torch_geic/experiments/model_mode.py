@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_geic import vad
 from torch_geic.experiments import kernel
 from torch_geic.experiments.algorithms import design
-from torch_geic.experiments.observation import Observation
+from torch_geic.experiments.observation import Components, Observation
 from torch_geic.experiments.resources import Budget
 from torch_geic.metrics import Bands
 from torch_geic.results.format import METRICS
@@ -20,14 +20,19 @@ def _recent(mask: Tensor, forgetting: float | None) -> Tensor:
     return mask * forgetting ** (mask.sum(-1, keepdim=True) - mask.cumsum(-1)).double()
 
 
+def model_components(observation: Observation) -> dict[str, Components]:
+    """R_ss and R_ee from the frames in which each is on, and R_nn from all, for each echo path."""
+    masks = (observation.speech_active, torch.ones_like(observation.speech_active), observation.echo_active)
+    return observation.components(*[_recent(mask, observation.settings.forgetting) for mask in masks])
+
+
 class ModelMode:
     """Evaluates points in the VAD factors on one batch of scenes."""
 
     def __init__(self, observation: Observation, echo_can_pass: bool, compiled: bool = False) -> None:
         self.observation, self.compiled = observation, compiled
         settings = self.settings = observation.settings
-        masks = (observation.speech_active, torch.ones_like(observation.speech_active), observation.echo_active)
-        self.components = observation.components(*[_recent(mask, settings.forgetting) for mask in masks])
+        self.components = model_components(observation)
         self.dtype = observation.speech.real.dtype
         fused = tuple(name for name in PAPER_ALGORITHMS if name in settings.algorithms)
         self.options = kernel.Options(fused, settings.rank, settings.clamp, echo_can_pass)

@@ -64,6 +64,7 @@ class Observation:
         self.settings, self.indices = settings, tuple(indices)
         dtype = torch.float64 if settings.precision == "double" else torch.float32
         scenes = simulate(settings, indices, device=device, dtype=dtype)
+        self.mic_positions, self.source_positions = scenes.mic_positions, scenes.source_positions
         framing = settings.n_fft, settings.hop
         self.speech, self.noise = F.stft(scenes.speech, *framing), F.stft(scenes.noise, *framing)
         self.echo: dict[str, Tensor] = {path: F.stft(scenes.echo[path], *framing) for path in settings.echo_paths}

@@ -6,12 +6,12 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, to_rgba
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
 from torch_geic.errors import InputError
-from torch_geic.figures import COLOURS, new_figure, plain
+from torch_geic.figures import COLOURS, colour, new_figure, plain
 from torch_geic.results.names import display, with_unit
 from torch_geic.results.reading import Results
 from torch_geic.results.statistics import HEADLINE, Moments, Scale, Source, gather
@@ -30,10 +30,6 @@ def _panels(
     status = "" if results.complete else f"; {results._status()}"
     figure.supxlabel(plain(f"{note}\n{used}{status}"), fontsize="small", color="#555555")
     return figure, np.asarray(figure.subplots(rows, columns, squeeze=False))
-
-
-def _colour(k: int) -> str:
-    return COLOURS[k % len(COLOURS)]
 
 
 def _positions(scale: Scale, values: pd.Series) -> np.ndarray:
@@ -65,8 +61,8 @@ def draw_means(moments: Moments, metrics: Sequence[str], spread: Literal["ci", "
         for k, path in enumerate(paths):
             rows = table[(table["metric"] == metric) & (table["echo_path"] == path)]
             at = np.arange(len(rows)) + 0.36 * (k - (len(paths) - 1) / 2)
-            axes.barh(at, 2 * rows[spread], 0.3, rows["mean"] - rows[spread], color=_colour(k), alpha=0.3)
-            axes.plot(rows["mean"], at, _MARKERS[k], color=_colour(k), label=display(path))
+            axes.barh(at, 2 * rows[spread], 0.3, rows["mean"] - rows[spread], color=colour(k), alpha=0.3)
+            axes.plot(rows["mean"], at, _MARKERS[k], color=colour(k), label=display(path))
         axes.use_sticky_edges = False
         axes.set_yticks(range(len(moments.algorithms)), [plain(display(name)) for name in moments.algorithms])
         axes.set(xlabel=with_unit(metric), ylim=(len(moments.algorithms) - 0.5, -0.5))
@@ -84,7 +80,7 @@ def draw_curves(moments: Moments, metrics: Sequence[str]) -> Figure:
         chosen = table[(table["echo_path"] == moments.echo_paths[row]) & (table["metric"] == metrics[column])]
         for k, name in enumerate(moments.algorithms):
             rows = chosen[chosen["algorithm"] == name]
-            at, style = _positions(scale, rows[scale.name]), {"color": _colour(k)}
+            at, style = _positions(scale, rows[scale.name]), {"color": colour(k)}
             marker = _MARKERS[k % len(_MARKERS)]
             axes.plot(at, rows["mean"], marker=marker, markersize=4, linewidth=1.3, label=plain(display(name)), **style)
             axes.fill_between(
@@ -116,20 +112,24 @@ def draw_heatmaps(moments: Moments, metric: str) -> Figure:
     return figure
 
 
-def draw_winners(moments: Moments, metrics: Sequence[str]) -> Figure:
+def draw_winners(moments: Moments, metrics: Sequence[str], among: Sequence[str] | None = None) -> Figure:
     note = "Hatched: the lead over some other algorithm lies within the 95 % interval of their paired differences."
     figure, panels = _panels(moments.results, len(moments.echo_paths), len(metrics), note, height=2.9)
     x, y = moments.by
     for (row, column), axes in np.ndenumerate(panels):
-        table = moments.winners(metrics[column])
+        table = moments.winners(metrics[column], among)
         table = table[table["echo_path"] == moments.echo_paths[row]]
         corners = zip(x.locate(table[x.name].to_numpy()), y.locate(table[y.name].to_numpy()), strict=True)
         for corner, winner, clear in zip(corners, table["winner"], table["clear"], strict=True):
-            colour = to_rgba(_colour(moments.algorithms.index(winner)))
-            axes.add_patch(Rectangle(corner, 1, 1, fc=colour, ec="white", lw=0, hatch=None if clear else "////"))
+            fill = colour(moments.algorithms.index(winner))
+            axes.add_patch(Rectangle(corner, 1, 1, fc=fill, ec="white", lw=0, hatch=None if clear else "////"))
         axes.set_title(f"best {display(metrics[column])}, {display(moments.echo_paths[row])}", fontsize="medium")
         _map_axes(axes, x, y)
-    keys = [Patch(color=_colour(k), label=plain(display(name))) for k, name in enumerate(moments.algorithms)]
+    keys = [
+        Patch(color=colour(k), label=plain(display(name)))
+        for k, name in enumerate(moments.algorithms)
+        if among is None or name in among
+    ]
     figure.legend(handles=keys, loc="outside upper center", ncols=4, frameon=False)
     return figure
 
@@ -169,9 +169,17 @@ def plot_heatmaps(results: Source, x: str, y: str, metric: str = "delta_snr_i", 
     return draw_heatmaps(gather(results, [(x, y)], [metric], bins)[0], metric)
 
 
-def plot_winners(results: Source, x: str, y: str, metrics: Sequence[str] = CONTESTS, *, bins: int = 10) -> Figure:
+def plot_winners(
+    results: Source,
+    x: str,
+    y: str,
+    metrics: Sequence[str] = CONTESTS,
+    *,
+    among: Sequence[str] | None = None,
+    bins: int = 10,
+) -> Figure:
     """Which algorithm is best where; see `compare`."""
-    return draw_winners(gather(results, [(x, y)], metrics, bins)[0], metrics)
+    return draw_winners(gather(results, [(x, y)], metrics, bins)[0], metrics, among)
 
 
 def plot_theory(results: Source) -> Figure:

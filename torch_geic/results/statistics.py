@@ -121,9 +121,14 @@ class Moments:
         table = pd.concat(frames, ignore_index=True)
         return table[table["scenes"] > 0].reset_index(drop=True)
 
-    def winners(self, metric: str) -> pd.DataFrame:
+    def winners(self, metric: str, among: Sequence[str] | None = None) -> pd.DataFrame:
         """See `compare`."""
+        names = np.array(self.algorithms if among is None else among)
+        if not len(names) or len(set(names) & set(self.algorithms)) < len(names):
+            raise InputError(f"among={names.tolist()}: must be some of {', '.join(self.algorithms)}, each once")
+        chosen = [self.algorithms.index(name) for name in names]
         mean, covariance = self._moments(metric)
+        mean, covariance = mean[chosen], covariance[chosen][:, chosen]
         merit = np.nan_to_num(-mean if metric in _LOWER_IS_BETTER else mean)
         order, cell = np.argsort(-merit, 0, kind="stable"), np.arange(len(self.scenes))
         best, second = order[0], order[min(1, len(order) - 1)]
@@ -132,7 +137,6 @@ class Moments:
         margin = self._half_width(variance)
         # A lead of less than 0.01 dB is rounding, however steady.
         clear = ((lead > margin) & (lead > 0.01)).sum(0) == len(order) - 1
-        names = np.array(self.algorithms)
         table = self._cells().assign(
             winner=names[best], runner_up=names[second], lead=lead[second, cell], ci=margin[second, cell], clear=clear
         )
@@ -197,10 +201,16 @@ def summarise(
 
 
 def compare(
-    results: Source, by: str | Sequence[str] = (), metric: str = "delta_snr_i", *, bins: int = 10
+    results: Source,
+    by: str | Sequence[str] = (),
+    metric: str = "delta_snr_i",
+    *,
+    among: Sequence[str] | None = None,
+    bins: int = 10,
 ) -> pd.DataFrame:
     """The `winner` for each echo path and level of `by`, its `lead` in dB over the `runner_up`, and that lead's `ci`.
 
     `clear` says that its lead over every other algorithm exceeds the 95 % interval of their paired differences.
+    `among` names the algorithms that compete, for instance to leave out those that know the true RTF.
     """
-    return gather(results, [_names(by)], [metric], bins)[0].winners(metric)
+    return gather(results, [_names(by)], [metric], bins)[0].winners(metric, among)

@@ -10,7 +10,7 @@ from torch_geic.results.format import FRAME_COUNTS, PREDICTED
 from torch_geic.results.reading import Results
 from torch_geic.results.statistics import Source, cube
 
-EDGES = np.linspace(-20, 60, 161)  # dB; values beyond count in the outermost bins
+EDGES = np.linspace(-20.25, 60.25, 162)  # dB; values beyond count in the outermost bins
 _STEP = 0.01  # dB
 _STEPS = 20000
 

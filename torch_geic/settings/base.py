@@ -2,7 +2,7 @@
 
 import functools
 import re
-from typing import Annotated, Any, TypeVar, cast, dataclass_transform
+from typing import Annotated, Any, NamedTuple, TypeVar, cast, dataclass_transform
 
 import pydantic
 from pydantic import Field
@@ -29,32 +29,49 @@ def _device(name: str) -> str:
 Device = Annotated[str, pydantic.AfterValidator(_device)]
 
 
+class _Finding(NamedTuple):
+    key: str
+    value: Any
+    branch: tuple  # which member of a union found it
+    kind: str
+    wish: str
+
+
+def _finding(detail: Any, given: dict[str, Any]) -> _Finding:
+    keys, branch, value = [], [], given
+    for step in detail["loc"]:
+        if isinstance(value, dict) and step in value:
+            keys.append(str(step))
+            value = value[step]
+        else:
+            branch.append(step)
+    wish = detail["msg"].removeprefix("Input ").replace("a valid tuple", "a list, as in [a,b]")
+    if detail["type"] == "missing":
+        wish = f"needs {branch.pop()}" if isinstance(value, dict) else "has too few items"
+    elif detail["type"] == "too_short":
+        wish = "must not be empty"
+    return _Finding(".".join(keys), value, tuple(branch), detail["type"], wish[0].lower() + wish[1:])
+
+
 def _explain(error: pydantic.ValidationError, given: dict[str, Any]) -> str:
     """One line, `key=value: what it should be`, for the first wrong key."""
-    findings = []
     for detail in error.errors():
         if isinstance(cause := detail.get("ctx", {}).get("error"), InputError):
             return str(cause)
-        # A location also names the branches of unions, which are no keys.
-        keys, value, last = [], given, str(detail["loc"][-1]) if detail["loc"] else ""
-        for step in detail["loc"]:
-            if isinstance(value, dict) and step in value:
-                keys.append(str(step))
-                value = value[step]
-        if detail["type"] == "unexpected_keyword_argument":
-            return f"{'.'.join(keys)}: there is no such setting"
-        if detail["type"] == "missing" and isinstance(value, dict):
-            findings.append((".".join(keys), value, False, f"needs {last}"))
-        else:
-            right_kind = not detail["type"].endswith("_type") and detail["type"] != "literal_error"
-            findings.append((".".join(keys), value, right_kind, detail["msg"].removeprefix("Input ")))
-    key, value = findings[0][:2]
-    # If one branch of a union takes this kind of value, its complaint is the one that helps.
-    relevant = [f for f in findings if f[2] and f[0].startswith(key)][:1] or [f for f in findings if f[0] == key]
-    key, value = relevant[0][:2]
-    wishes = dict.fromkeys(finding[3] for finding in relevant)
-    wish = " or ".join(text.removeprefix("should be ") if k else text for k, text in enumerate(wishes))
-    return f"{key}={'null' if value is None else repr(value)}: {wish[0].lower()}{wish[1:]}" if key else wish
+    # A list whose items were all refused is also reported as empty.
+    findings = [f for f in (_finding(d, given) for d in error.errors()) if not (f.kind == "too_short" and f.value)]
+    unknown = [f for f in findings if f.kind == "unexpected_keyword_argument"]
+    if misspelt := [f for f in unknown if not f.branch]:
+        return f"{misspelt[0].key}: there is no such setting"
+    key = findings[0].key
+    # The member of a union that takes this kind of value has the complaint that helps.
+    fitting = [f for f in findings if f.key.startswith(key) and f.branch not in {u.branch for u in unknown}]
+    specific = [f for f in fitting if not f.kind.endswith("_type") and f.kind != "literal_error"]
+    if unknown and not specific:
+        return f"{unknown[0].key}: there is no such setting"
+    first, *others = specific[:1] or [f for f in fitting if f.key == key]
+    wishes = dict.fromkeys([first.wish, *[f.wish.removeprefix("should be ") for f in others]])
+    return f"{first.key}={'null' if first.value is None else repr(first.value)}: {' or '.join(wishes)}"
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)

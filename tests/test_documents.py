@@ -1,0 +1,116 @@
+"""The manual's samples run, its links lead somewhere, and the notebooks execute."""
+
+import os
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torch_geic as tg
+from torch_geic.audio import write_audio
+from torch_geic.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("torch-geic ")]
+
+
+def named_files(page):
+    """Blocks that begin with a comment that names a file."""
+    found = [re.match(r"# (\S+\.(?:py|yaml))\n", text) for text in blocks(page, "python") + blocks(page, "yaml")]
+    return {match[1]: match.string for match in found if match}
+
+
+def test_the_api_page_is_current():
+    script = runpy.run_path(str(ROOT / "scripts" / "write_api.py"))
+    assert script["PAGE"].read_text(encoding="utf-8") == script["page"](), "run python scripts/write_api.py"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_named_functions_exist(page):
+    text = page.read_text(encoding="utf-8")
+    assert text.startswith("# ")
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for prefix, name in re.findall(r"`(F|tg|vad|metrics)\.(\w+)", text):
+        assert hasattr({"F": tg.functional, "tg": tg, "vad": tg.vad, "metrics": tg.metrics}[prefix], name), name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda page: page.name)
+def test_samples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
+    scenes = tg.simulation.simulate(tg.configure("scene", activity="conversation", loudspeakers=1), range(3))
+    mic, feed = 0.05 * scenes.mic("linear")[0], 0.05 * scenes.loudspeaker[0]
+    audio = {"mic": mic, "feed": feed, "left": mic[0], "right": mic[1], "all": mic.repeat(2, 1)[:3].clone()}
+    audio["all"][2] = feed
+    audio |= {"babble": scenes.noise[0], **{f"corpus/{k}": x for k, x in enumerate(scenes.speech)}}
+    for name, samples in audio.items():
+        write_audio(f"{name}.wav", samples, 16000)
+    files = named_files(page)
+    for name, text in files.items():
+        Path(name).parent.mkdir(exist_ok=True, parents=True)
+        Path(name).write_text(text, encoding="utf-8")
+    for arguments in commands(page):
+        small = ["scenes=2", "activity.duration=2"] if arguments[0] in ("sweep", "paper") else []
+        needs_a_cluster = any(word.startswith("cluster=slurm") for word in arguments)
+        assert main([*arguments, *small, *["--cfg"] * needs_a_cluster]) == 0, arguments
+        for written in Path().glob("clean.*"):
+            written.unlink()
+    namespace = {}
+    for text in blocks(page, "python"):
+        if text not in files.values():
+            exec(text, namespace)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_execute(notebook, tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    content = nbclient.execute(nbformat.read(notebook, 4), cwd=tmp_path, timeout=600)
+    outputs = [output for cell in content.cells for output in cell.get("outputs", [])]
+    # A widget catches its callback's errors, and shows them in its own outputs.
+    for widget in (
+        content.metadata.get("widgets", {})
+        .get("application/vnd.jupyter.widget-state+json", {})
+        .get("state", {})
+        .values()
+    ):
+        outputs += widget["state"].get("outputs", [])
+    assert not [output for output in outputs if output["output_type"] == "error" or output.get("name") == "stderr"]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert any("<audio" in output.get("data", {}).get("text/html", "") for output in outputs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "arguments",
+    [["train_masks.py", "--steps", "20"], ["benchmark.py", "repeats=1", "rows=weights,backward,kernel,tracked,rooms"]],
+    ids=lambda x: x[0],
+)
+def test_scripts_run(arguments, tmp_path):
+    done = subprocess.run(
+        [sys.executable, ROOT / "scripts" / arguments[0], *arguments[1:]],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("\n|") >= 8

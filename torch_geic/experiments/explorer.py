@@ -1,0 +1,112 @@
+"""One scene under the paper's model of VAD errors, quick enough to follow a slider."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+import torch_geic.functional as F
+from torch_geic import metrics, vad
+from torch_geic.errors import InputError
+from torch_geic.experiments.algorithms import design
+from torch_geic.experiments.model_mode import model_components
+from torch_geic.experiments.observation import Observation
+from torch_geic.functional.steering import power
+from torch_geic.results.names import display, with_unit
+from torch_geic.settings.sweep import SweepSettings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BEAM_BAND = (500, 2000)  # Hz
+
+
+class Snapshot(NamedTuple):
+    """The result of `Explorer.evaluate`."""
+
+    scores: dict[str, metrics.Scores]
+    ratios: Tensor  # (freq, M): the GEVD of the mixture and the interference, without their linear echo
+    beams: dict[str, Tensor]  # (360,): the power gain for a plane wave from each degree of azimuth, from 0.5 to 2 kHz
+
+
+class Explorer:
+    """Simulates one scene once, then shows what any six factors make of it.
+
+    Args:
+        settings: as from `configure("sweep", ...)`, in a simulated room; by default the paper's.
+        scene: the scene's index.
+    """
+
+    def __init__(self, settings: SweepSettings | None = None, scene: int = 0) -> None:
+        self.settings = s = settings or SweepSettings()
+        self._observation = o = Observation(s, [scene], torch.device("cpu"))
+        if o.mic_positions is None or o.source_positions is None:
+            raise InputError("room=measured: has no positions, so there is no beam pattern to draw")
+        self._components = model_components(o)
+        offsets = o.source_positions[0, : 2 + s.loudspeakers] - o.mic_positions[0].mean(0)
+        self._azimuths = torch.atan2(offsets[:, 1], offsets[:, 0])
+        self._angles = torch.arange(360.0).deg2rad()
+        self._frequencies = torch.fft.rfftfreq(s.n_fft, 1 / s.sample_rate)
+        self._band = (self._frequencies >= _BEAM_BAND[0]) & (self._frequencies <= _BEAM_BAND[1])
+        directions = torch.stack([self._angles.cos(), self._angles.sin(), 0 * self._angles], -1)
+        options = {"n_fft": s.n_fft, "reference": s.reference}
+        self._waves = F.steering_vector(o.mic_positions[0], directions, sample_rate=s.sample_rate, **options)
+
+    def evaluate(self, factors: vad.Factors | str, echo_path: str = "hammerstein") -> Snapshot:
+        """Each algorithm's `scores` and `beams`, and the GEVD's `ratios`."""
+        if echo_path not in self._components:
+            raise InputError(f"echo_path={echo_path}: must be {' or '.join(self._components)}")
+        s, c, mics = self.settings, self._components[echo_path], self.settings.num_mics
+        matrices = vad.mixed_covariances(c.speech, c.noise, c.echo, factors)
+        weights = {name: design(name, self._observation.statistics(matrices), s)[0, 0] for name in s.algorithm_names}
+        parts = [cov[0, 0] for cov in (c.speech, c.noise, c.echo)]
+        scores = {
+            name: metrics.from_covariances(w, *parts, reference=s.reference, sample_rate=s.sample_rate)
+            for name, w in weights.items()
+        }
+        cancelled = [F.bussgang(cov[0, 0], mics).residual[:, :mics, :mics] for cov in matrices[1:]]
+        beams = {
+            name: power((w[:, :mics].conj() * self._waves).sum(-1))[:, self._band].mean(-1)
+            for name, w in weights.items()
+        }
+        return Snapshot(scores, F.gevd(*cancelled).ratios, beams)
+
+    def plot(self, echo_path: str = "hammerstein", **factors: float) -> "Figure":
+        """The metrics, the eigenvalues and the beam patterns. A factor that is not given is that of a perfect VAD."""
+        from torch_geic.figures import colour, new_figure, plain
+
+        found = self.evaluate(vad.PRESETS["error_free"]._replace(**factors), echo_path)
+        figure = new_figure(12, 4.2)
+        bars, ratios, beams = figure.add_subplot(131), figure.add_subplot(132), figure.add_subplot(133, polar=True)
+        shown, width = ("delta_snr_i", "erle_i", "sd_i"), 0.84 / len(found.scores)
+        for k, (name, scores) in enumerate(found.scores.items()):
+            at, values = (
+                [j + (k + 0.5) * width - 0.42 for j in range(3)],
+                [float(getattr(scores, key)) for key in shown],
+            )
+            heights = [min(max(value, -10), 45) for value in values]
+            drawn = bars.bar(at, heights, width, color=colour(k), label=plain(display(name)))
+            bars.bar_label(drawn, [str(round(value)) for value in values], fontsize="small")
+            beams.plot(self._angles, (10 * found.beams[name].log10()).clamp(-40, 15), color=colour(k))
+        bars.set_xticks(range(3), [with_unit(key) for key in shown])
+        bars.set(ylim=(-14, 50), title=f"Metrics, {display(echo_path)}")
+        for k, values in enumerate(found.ratios.T):
+            decibels = 10 * values.clamp_min(1e-6).log10()
+            ratios.plot(self._frequencies / 1000, decibels, color=str(min(0.8, 0.1 + 0.5 * k)), label=f"mode {k + 1}")
+        ratios.set(
+            xlabel="frequency (kHz)", ylabel="ratio (dB); above 0 counts as speech", title="Eigenvalues", ylim=(-20, 45)
+        )
+        ratios.legend()
+        for azimuths, name, marker in zip(
+            self._azimuths.tensor_split([1, 2]), ("talker", "noise", "loudspeakers"), "*Xs", strict=True
+        ):
+            beams.plot(azimuths, 0 * azimuths + 15, marker, color="#333333", markersize=9, clip_on=False, label=name)
+        beams.set(ylim=(-40, 15), yticks=[-30, -15, 0], title="Gain by azimuth (dB), 0.5 to 2 kHz")
+        beams.tick_params(axis="x", pad=8)
+        figure.legend(
+            handles=[*bars.get_legend_handles_labels()[0], *beams.get_legend_handles_labels()[0]],
+            loc="outside lower center",
+            ncols=7,
+            frameon=False,
+        )
+        return figure
