@@ -23,6 +23,7 @@ SWEEPS = {
     "energy": "mode=labels labels=energy baselines=true scenes=64",
 }
 BLIND = ["geic_gevd", "mwf_ext", "mwf", "aec", "aec_nr", "nr_aec"]  # they are told nothing of the talker's place
+METRICS = ["delta_snr_i", "delta_ser_i", "sd_i"]
 ALLOWED_DB = 3
 
 
@@ -33,16 +34,15 @@ def show(title: str, table: pd.DataFrame) -> None:
 
 def tolerance(results: R.Results) -> pd.DataFrame:
     """The largest rate up to which the mean ΔSNR, ΔSER and SD all stay near their values without errors."""
-    means = R.summarise(results, ["miss", "false_alarm"], ["delta_snr_i", "delta_ser_i", "sd_i"])
+    means = R.summarise(results, ["miss", "false_alarm"], METRICS)
     rows = []
     for name, own in means.groupby("algorithm", sort=False):
         row = {"algorithm": display(str(name))}
         for path, cells in own.groupby("echo_path", sort=False):
-            table = cells.pivot(index=["miss", "false_alarm"], columns="metric", values="mean")
-            table["sd_i"] *= -1
-            fine = (table > table.loc[0, 0] - ALLOWED_DB).all(axis=1)
+            table = cells.pivot(index=["miss", "false_alarm"], columns="metric", values="mean")[METRICS]
+            fine = ((table.loc[0, 0] - table) * [1, 1, -1] < ALLOWED_DB).all(axis=1)
             row[f"{path}: ΔSNRᴵ / ΔSERᴵ / SDᴵ"] = "{:.1f} / {:.1f} / {:.1f}".format(
-                *table.loc[0, 0][["delta_snr_i", "delta_ser_i", "sd_i"]].abs()
+                *table.loc[0, 0].round(1) + 0.0
             )
             for rate, other in (("miss", "false_alarm"), ("false_alarm", "miss")):
                 held = fine.xs(0, level=other).cummin()
@@ -72,7 +72,7 @@ def main(speech: str, noise: str, figures: str = "docs/figures") -> None:
     show(f"Without errors, and the rates that cost less than {ALLOWED_DB} dB", tolerance(found["labels"]))
     show(
         "With the energy detector",
-        means_table(R.summarise(found["energy"], metrics=["delta_snr_i", "delta_ser_i", "sd_i"])),
+        means_table(R.summarise(found["energy"], metrics=METRICS)),
     )
     print(found["energy"].load().groupby("echo_path")[list(tg.vad.Factors._fields)].mean().round(2))
     show("|measured − predicted|: median (90th percentile)", departures(found["long"]))
@@ -80,7 +80,7 @@ def main(speech: str, noise: str, figures: str = "docs/figures") -> None:
     for name, figure in {
         "paper": R.plot_means(paper, spread="std"),
         "model": R.plot_heatmaps(found["model"], "gamma_s", "gamma_e"),
-        "misses": R.plot_curves(found["labels"], "miss", ["delta_snr_i", "delta_ser_i", "sd_i"]),
+        "misses": R.plot_curves(found["labels"], "miss", METRICS),
         "winners": R.plot_winners(found["labels"], "miss", "false_alarm", ["delta_snr_i", "delta_ser_i"], among=BLIND),
         "theory": R.plot_theory(found["long"]),
     }.items():

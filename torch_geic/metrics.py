@@ -65,7 +65,8 @@ class Bands:
 
     def powers(self, per_bin: Tensor) -> Tensor:
         """(..., freq) to (..., band)."""
-        with torch.autocast(per_bin.device.type, enabled=False):
+        kind = per_bin.device.type
+        with torch.autocast(kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False):
             return per_bin @ self.matrix.T
 
     def loss(self, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:

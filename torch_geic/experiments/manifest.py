@@ -64,6 +64,6 @@ def manifest_of(settings: SweepSettings) -> Manifest:
         conditions=[condition.labels for condition in settings.conditions],
         sources=describe_sources(settings),
         versions=versions | {library: _version(library) for library in _LIBRARIES},
-        settings=describe(settings),
+        settings=describe(settings) | {"shard": 0, "shards": 1},  # they describe the whole sweep
         identity=_identity(settings),
     )
