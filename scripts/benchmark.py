@@ -1,4 +1,4 @@
-"""Time the package beside its alternatives, in one run, and print the table of docs/performance.md.
+"""Time the package beside its alternatives, in one run, and print the tables of docs/performance.md.
 
     python scripts/benchmark.py [device=cpu] [repeats=5] [rows=weights,backward,kernel,command,tracked,rooms,others]
 
@@ -11,7 +11,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,48 +36,45 @@ OPTIONS = DEFAULTS | dict(argument.partition("=")[::2] for argument in sys.argv[
 if OPTIONS.keys() != DEFAULTS.keys():
     raise SystemExit(__doc__)
 DEVICE, REPEATS = torch.device(OPTIONS["device"]), int(OPTIONS["repeats"])
-BINS = 257
+LINALG = baselines.Plain(), baselines.Tuned()
+BINS, MATRICES = 257, 160_000
+Work = Callable[[], Any]
 
 
 class Row(NamedTuple):
     work: str
-    baseline: str
-    ours: float  # seconds for each unit
-    theirs: float
-    unit: str
-    target: float | None
+    times: Sequence[float]  # seconds: ours, then the plain and the tuned `torch.linalg` route, or one other baseline
+    aim: int | None
+    baseline: str = ""
 
 
-def seconds(function: Callable[[], Any]) -> float:
-    def wait() -> None:
+def seconds(work: Work) -> float:
+    def now() -> float:
         if DEVICE.type == "cuda":
             torch.cuda.synchronize(DEVICE)
+        return time.perf_counter()
 
-    wait()
-    start = time.perf_counter()
-    function()
-    wait()
-    return time.perf_counter() - start
+    start = now()
+    work()
+    return now() - start
 
 
-def median(function: Callable[[], Any]) -> float:
-    function()
-    return statistics.median(seconds(function) for _ in range(REPEATS))
+def median(work: Work) -> float:
+    work()
+    return statistics.median(seconds(work) for _ in range(REPEATS))
 
 
 def race(
-    ours: Callable[[], Any], theirs: Callable[[], Any], limit_db: float, counts: tuple[int, int]
-) -> tuple[float, float]:
-    """Both times for each unit of work. The baseline may do only the first part of it."""
-    found, expected = (torch.as_tensor(function()).to(DEVICE) for function in (ours, theirs))
-    error = 20 * ((found[: len(expected)] - expected).norm() / expected.norm()).log10().item()
-    if not error < limit_db:
-        raise SystemExit(f"the outputs differ by {error:.0f} dB, and may by {limit_db}")
-    times = [(seconds(ours), seconds(theirs)) for _ in range(REPEATS)]
-    first, second = (
-        statistics.median(column) / count for column, count in zip(zip(*times, strict=True), counts, strict=True)
-    )
-    return first, second
+    ours: Work, others: Sequence[Work], limit_db: float, count: int, their_count: int | None = None
+) -> list[float]:
+    """Each one's time for a unit of work. The others may do only the first `their_count` of the `count` units."""
+    found = ours()
+    for other in others:
+        expected = torch.as_tensor(other()).to(DEVICE)
+        error = 20 * ((found[: len(expected)] - expected).norm() / expected.norm()).log10().item()
+        if not error < limit_db:
+            raise SystemExit(f"the outputs differ by {error:.0f} dB, and may by {limit_db}")
+    return [median(ours) / count, *[median(other) / (their_count or count) for other in others]]
 
 
 def matrices(count: int, mics: int, feeds: int = 2) -> tuple[Tensor, Tensor]:
@@ -92,42 +90,38 @@ def matrices(count: int, mics: int, feeds: int = 2) -> tuple[Tensor, Tensor]:
 
 
 def weights() -> Iterator[Row]:
-    for mics, count, target in ((2, 160_000, 20), (4, 160_000, 3), (8, 40_000, 1)):
-        inputs = *matrices(count, mics), mics
-        times = race(
-            lambda x=inputs: F.mwf_ext_weights(*x), lambda x=inputs: baselines.mwf_ext_weights(*x), -70, (count, count)
-        )
-        yield Row(f"`mwf_ext_weights`, M = {mics}, L = 2, eager", "`torch.linalg`", *times, "filter", target)
+    for mics, aim in ((2, 20), (4, 3), (8, 1)):
+        inputs = *matrices(MATRICES, mics), mics
+        ours, *others = [partial(route.mwf_ext_weights, *inputs) for route in (F, *LINALG)]
+        yield Row(f"`mwf_ext_weights`, M = {mics}, L = 2, eager: a filter", race(ours, others, -70, MATRICES), aim)
 
 
 def backward() -> Iterator[Row]:
-    inputs = [x.requires_grad_() for x in matrices(160_000, 2)]
+    inputs = [x.requires_grad_() for x in matrices(MATRICES, 2)]
 
-    def gradient(function: Callable[..., Tensor]) -> Tensor:
-        return (
-            torch.autograd.grad(torch.view_as_real(function(*inputs, 2)).square().sum(), inputs)[0]
-            .diagonal(0, -2, -1)
-            .real
-        )
+    def gradient(route: Any) -> Tensor:
+        loss = torch.view_as_real(route.mwf_ext_weights(*inputs, 2)).square().sum()
+        # Off the diagonal, the routes share a Hermitian matrix's gradient differently between its two triangles.
+        return torch.autograd.grad(loss, inputs)[0].diagonal(0, -2, -1).real
 
-    times = race(
-        lambda: gradient(F.mwf_ext_weights), lambda: gradient(baselines.mwf_ext_weights), -50, (160_000, 160_000)
-    )
-    yield Row("forward and backward, M = L = 2", "the same, stock autograd", *times, "filter", 10)
+    ours, *others = [partial(gradient, route) for route in (F, *LINALG)]
+    yield Row("the same at M = 2, forward and backward", race(ours, others, -50, MATRICES), 10)
 
 
 class Sweep:
-    """Four scenes of the default sweep, ready for its inner loop and for the baseline's."""
+    """Four scenes of the default sweep, ready for its inner loop and for the baselines'."""
+
+    FEW = 256  # points that the baselines do
 
     def __init__(self) -> None:
-        self.settings = tg.configure("sweep", "echo_paths=[hammerstein]", points=16384)
-        observation = Observation(self.settings, range(4), DEVICE)
+        settings = tg.configure("sweep", "echo_paths=[hammerstein]", points=16384)
+        observation = Observation(settings, range(4), DEVICE)
         self.model = ModelMode(observation, echo_can_pass=False, compiled=True)
-        self.points = points_of(self.settings, range(16384)).to(DEVICE)
-        self.budget = Budget.of(self.settings, DEVICE, len(self.points))
+        self.points = points_of(settings, range(16384)).to(DEVICE)
+        self.budget, self.few = Budget.of(settings, DEVICE, len(self.points)), self.points[: self.FEW].float()
         c = self.model.components["hammerstein"]
         self.covariances = [x[..., :2, :2].to(torch.complex64).contiguous() for x in (c.speech, c.noise, c.split[2])]
-        self.vectors = [x.to(torch.complex64) for x in (observation.rtf, observation.steering)]
+        self.known = [x.to(torch.complex64) for x in (observation.rtf, observation.steering)]
 
 
 class Operations(TorchDispatchMode):
@@ -143,7 +137,7 @@ class Operations(TorchDispatchMode):
 
 
 def kernel() -> Iterator[Row]:
-    s, few = Sweep(), 256
+    s = Sweep()
 
     def ours() -> Tensor:
         m = s.model(s.points, s.budget)
@@ -151,25 +145,18 @@ def kernel() -> Iterator[Row]:
             torch.stack([m["sd_i"], m["delta_snr_i"] + m["sd_i"], m["erle_residual_i"]]).squeeze(2).permute(3, 0, 2, 1)
         )
 
-    def theirs() -> Tensor:
-        bands = s.model.bands.matrix[1:], s.model.bands.importance
-        return baselines.sweep_metrics(s.covariances, *s.vectors, s.points[:few].float(), *bands).movedim(-1, 0)
-
-    # In single precision the baseline itself is only so exact, with noise this ill conditioned.
-    times = race(ours, theirs, -35, (4 * BINS * len(s.points), 4 * BINS * few))
-    yield Row(
-        "the sweep's inner loop, compiled: 4 filters and their metrics", "`torch.linalg`", *times, "point and bin", 150
-    )
+    bands = s.model.bands.matrix[1:], s.model.bands.importance
+    others = [partial(route.sweep, s.covariances, s.known, s.few, *bands) for route in LINALG]
+    # With noise this ill conditioned, the baselines are only so exact in single precision.
+    times = race(ours, others, -35, 4 * BINS * len(s.points), 4 * BINS * s.FEW)
+    yield Row("the sweep's inner loop, compiled: 4 filters and their metrics in a bin", times, 150)
     s.model.compiled = False
     with Operations() as operations:
-        s.model(s.points[:few], s.budget)
-    count, square = operations.total / (4 * BINS * few), torch.randn(2048, 2048, device=DEVICE)
+        s.model(s.points[: s.FEW], s.budget)
+    count, square = operations.total / (4 * BINS * s.FEW), torch.randn(2048, 2048, device=DEVICE)
     rate, peak = count / times[0] / 1e9, 2 * 2048**3 / median(lambda: square @ square) / 1e9
-    print(
-        f"The inner loop does {count:.0f} operations for each point and bin, at {rate:.0f} GFLOP/s: "
-        f"{rate / peak:.0%} of the {peak:.0f} GFLOP/s of a large matrix product.",
-        file=sys.stderr,
-    )
+    share = f"{rate / peak:.0%} of a large matrix product's {peak:.0f}"
+    print(f"The inner loop does {count:.0f} operations in a bin, at {rate:.0f} GFLOP/s: {share}.", file=sys.stderr)
 
 
 def command() -> Iterator[Row]:
@@ -178,58 +165,44 @@ def command() -> Iterator[Row]:
             arguments = "sweep", "scenes=64", "points=16384", f"device={DEVICE}", f"output={folder}"
             subprocess.run([sys.executable, "-m", "torch_geic", *arguments], check=True, capture_output=True)
 
-    s, few = Sweep(), 256
-    _, beta, gamma = baselines.mixed(*s.covariances, s.points[:few].float())
-    theirs = median(lambda: baselines.wiener(beta, gamma)) * (64 * 2 * 16384) / (4 * few)
-    work = "`sweep scenes=64 points=16384`, the whole command"
-    yield Row(work, "its GEVD filters alone, extrapolated", median(ours), theirs, "run", 60)
+    s = Sweep()
+    pencil = baselines.mixed(s.covariances, s.few)[1:]
+    others = [median(partial(route.wiener, *pencil)) * (64 * 2 * 16384) / (4 * s.FEW) for route in LINALG]
+    work = "the whole command `sweep scenes=64 points=16384`, against only its 2×2 GEVD filters, extrapolated"
+    yield Row(work, [median(ours), *others], 60)
 
 
 def tracked() -> Iterator[Row]:
     scenes, few = simulate(tg.configure("scene", activity="conversation"), range(64), device=DEVICE), 2
     mic, feed = F.stft(scenes.mic("hammerstein")), F.stft(scenes.loudspeaker)
-    masks = vad.filter_masks(vad.frame_activity(scenes.speech_active), vad.frame_activity(scenes.echo_active))
-    on, off = masks.mixture.float(), masks.interference.float()
-    # The baseline has no guards, so both start from matrices that it can invert.
-    start, module = torch.eye(4, dtype=mic.dtype, device=DEVICE), tg.MWFExt(forgetting=0.995, compiled=True)
-    times = race(
-        lambda: module(mic, feed, on, off, start=(start, start)),
-        lambda: baselines.tracked_mwf_ext(
-            torch.cat([mic[:few], feed[:few]], 1), (on[:few], off[:few]), 2, 0.995, start
-        ),
-        -40,
-        (64, few),
-    )
-    yield Row("tracked MWF_ext on 10 s, batch of 64, compiled", "`torch.linalg` on all frames", *times, "scene", 40)
+    labels = vad.frame_activity(scenes.speech_active), vad.frame_activity(scenes.echo_active)
+    masks = [mask.float() for mask in vad.filter_masks(*labels)[1:]]
+    # The baselines have no guards, so all start from matrices that they can invert.
+    start = torch.eye(4, dtype=mic.dtype, device=DEVICE)
+    ours = partial(tg.MWFExt(forgetting=0.995, compiled=True), mic, feed, *masks, start=(start, start))
+    inputs = torch.cat([mic[:few], feed[:few]], 1), [mask[:few] for mask in masks], 2, 0.995, start
+    others = [partial(route.tracked, *inputs) for route in LINALG]
+    yield Row("tracked MWF_ext, batch of 64, compiled: a scene of 10 s", race(ours, others, -40, 64, few), 40)
 
 
 def rooms() -> Iterator[Row]:
     mics = np.array([[2, 1.9, 1], [2, 1.8, 1]])
-    for work, count, reflection, taps, target in (
-        ("256 of the paper's rooms", 256, 0.15, 128, 10),
-        ("4 reverberant rooms, 4,096 taps", 4, 0.8, 4096, 1),
+    for work, count, reflection, taps, aim in (
+        ("responses of 256 of the paper's rooms: a room", 256, 0.15, 128, 10),
+        ("responses of 4,096 taps: a reverberant room", 4, 0.8, 4096, 1),
     ):
         angles = np.random.default_rng(0).uniform(0, 2 * np.pi, (count, 1)) + np.arange(4) * np.pi / 2
         sources = mics.mean(0) + np.stack([np.cos(angles), np.sin(angles), 0 * angles], -1)
-
-        def responses(backend: Any, arguments: tuple = (sources, reflection, taps)) -> Tensor:
-            options = {"reflection": arguments[1], "taps": arguments[2], "backend": backend, "device": DEVICE}
-            return room_responses((5, 5, 3), arguments[0], mics, **options)
-
-        times = race(lambda f=responses: f("torch"), lambda f=responses: f("pyroomacoustics"), -40, (count, count))
-        yield Row(f"responses of {work}", "pyroomacoustics in a loop", *times, "room", target)
+        ours = partial(room_responses, (5, 5, 3), sources, mics, reflection=reflection, taps=taps, device=DEVICE)
+        times = race(ours, [partial(ours, backend="pyroomacoustics")], -40, count)
+        yield Row(work, times, aim, "pyroomacoustics in a loop")
 
 
 def others() -> Iterator[Row]:
-    mixture, interference = matrices(160_000, 2)
-    host = [x[:4000].cpu().numpy() for x in (mixture, interference)]
-    times = race(
-        lambda: F.mwf_ext_weights(mixture, interference, 2),
-        lambda: baselines.scipy_mwf_ext_weights(*host, 2),
-        -70,
-        (160_000, 4000),
-    )
-    yield Row("`mwf_ext_weights`, M = L = 2, eager", "SciPy, bin by bin", *times, "filter", None)
+    pair = matrices(MATRICES, 2)
+    by_bin = partial(baselines.scipy_mwf_ext_weights, *[x[:4000].cpu().numpy() for x in pair], 2)
+    times = race(partial(F.mwf_ext_weights, *pair, 2), [by_bin], -70, MATRICES, 4000)
+    yield Row("`mwf_ext_weights`, M = L = 2, eager: a filter", times, None, "SciPy, bin by bin")
     if (asteroid := importlib.util.find_spec("asteroid")) is None:
         print("For the row with asteroid: pip install --no-deps asteroid", file=sys.stderr)
         return
@@ -238,19 +211,15 @@ def others() -> Iterator[Row]:
         "beamforming", Path(asteroid.origin).parent / "dsp" / "beamforming.py"
     )
     spec.loader.exec_module(beamforming := importlib.util.module_from_spec(spec))
-    a, b = matrices(160_000, 2, 0)
-    times = race(
-        lambda: F.gevd(a, b).ratios,
-        lambda: beamforming.generalized_eigenvalue_decomposition(a, b)[0].flip(-1),
-        -70,
-        (160_000, 160_000),
-    )
-    yield Row("`gevd`, 2×2, eager", "asteroid, which computes in double", *times, "pencil", None)
+    a, b = (x.to(torch.complex128) for x in matrices(MATRICES, 2, 0))  # asteroid always computes in double
+    theirs = beamforming.generalized_eigenvalue_decomposition
+    times = race(lambda: F.gevd(a, b).ratios, [lambda: theirs(a, b)[0].flip(-1)], -200, MATRICES)
+    yield Row("`gevd`, 2×2, eager, double precision: a pencil", times, None, "asteroid")
 
 
 def duration(time: float) -> str:
     scale, unit = next(
-        (s, u) for s, u in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")) if time >= s or u == "ns"
+        pair for pair in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")) if time >= pair[0] or pair[1] == "ns"
     )
     return f"{float(f'{time / scale:.3g}'):,g} {unit}"
 
@@ -259,20 +228,16 @@ def main() -> None:
     known = {function.__name__: function for function in (weights, backward, kernel, command, tracked, rooms, others)}
     if not set(names := OPTIONS["rows"].split(",")) <= set(known):
         raise SystemExit(__doc__)
-    print(f"torch {torch.__version__} on {DEVICE}, {torch.get_num_threads()} threads, single precision\n")
-    print("| work | baseline | for each | torch_geic | baseline | ratio | aim |\n|---|---|---|--:|--:|--:|--:|")
-    for name in names:
-        for row in known[name]():
-            ratio, aim = row.theirs / row.ours, f"{row.target}×" if row.target else ""
-            cells = (
-                *row[:2],
-                row.unit,
-                duration(row.ours),
-                duration(row.theirs),
-                f"**{ratio:.{int(ratio < 10)}f}×**",
-                aim,
-            )
-            print("|", " | ".join(cells), "|", flush=True)
+    print(f"torch {torch.__version__} on {DEVICE}, {torch.get_num_threads()} threads")
+    previous = None
+    for row in (row for name in names for row in known[name]()):
+        columns = "baseline | its time" if row.baseline else "plain `torch.linalg` | tuned `torch.linalg`"
+        if columns != previous:
+            print(f"\n| work | torch_geic | {columns} | aim |\n|---|--:|--:|--:|--:|")
+        ours, previous = row.times[0], columns
+        ratios = [f"{duration(time)}, **{time / ours:.{int(time < 10 * ours)}f}×**" for time in row.times[1:]]
+        cells = row.work, duration(ours), *filter(None, [row.baseline]), *ratios, f"{row.aim}×" if row.aim else ""
+        print("|", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":

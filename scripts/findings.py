@@ -41,9 +41,7 @@ def tolerance(results: R.Results) -> pd.DataFrame:
         for path, cells in own.groupby("echo_path", sort=False):
             table = cells.pivot(index=["miss", "false_alarm"], columns="metric", values="mean")[METRICS]
             fine = ((table.loc[0, 0] - table) * [1, 1, -1] < ALLOWED_DB).all(axis=1)
-            row[f"{path}: ΔSNRᴵ / ΔSERᴵ / SDᴵ"] = "{:.1f} / {:.1f} / {:.1f}".format(
-                *table.loc[0, 0].round(1) + 0.0
-            )
+            row[f"{path}: ΔSNRᴵ / ΔSERᴵ / SDᴵ"] = "{:.1f} / {:.1f} / {:.1f}".format(*table.loc[0, 0].round(1) + 0.0)
             for rate, other in (("miss", "false_alarm"), ("false_alarm", "miss")):
                 held = fine.xs(0, level=other).cummin()
                 row[f"{path}: {rate}"] = f"{'≥ ' * int(held.all())}{held[held].index.max():.0%}"

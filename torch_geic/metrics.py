@@ -42,7 +42,8 @@ class Scores(NamedTuple):
 
 
 @functools.cache
-def _band_table(bins: int, sample_rate: float) -> tuple[np.ndarray, np.ndarray]:
+def band_table(bins: int, sample_rate: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each bin's weight in each of the `Bands`, (band, freq), and the importances of all but the first."""
     check_integer("the number of bins", bins, 2)
     frequencies = np.linspace(0, sample_rate / 2, bins)
     edges = 1000 * 10 ** ((np.arange(len(_IMPORTANCE) + 1) - 8.5) / 10)
@@ -60,7 +61,7 @@ class Bands:
     """The whole spectrum as band 0, then the third-octave bands that the sample rate reaches."""
 
     def __init__(self, bins: int, sample_rate: float, like: Tensor) -> None:
-        table = _band_table(bins, sample_rate)
+        table = band_table(bins, sample_rate)
         self.matrix, self.importance = [torch.from_numpy(x).to(like.device, like.real.dtype) for x in table]
 
     def powers(self, per_bin: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Nothing is lost: resuming, sharding, refusing, and the stored format."""
 
 import errno
+import itertools
 import json
 import shutil
 import subprocess
@@ -84,11 +85,10 @@ def test_parts_of_other_shapes_hold_the_same_rows(points, parts_to_share, undist
 
 
 def test_a_full_disk_loses_nothing(undisturbed, tmp_path, sweep, monkeypatch):
-    write, calls = writing.pq.write_table, []
+    write, calls = writing.pq.write_table, itertools.count(1)
 
     def until_full(table, file, **options):
-        calls.append(table)
-        if len(calls) > 5:
+        if next(calls) > 5:
             file.write(b"PAR1")
             raise OSError(errno.ENOSPC, "No space left on device")
         write(table, file, **options)

@@ -1,6 +1,7 @@
 """The `torch-geic` command. It checks its settings first, and imports torch only when there is work to do."""
 
 import argparse
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -94,4 +95,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("torch-geic: interrupted; what was finished is kept", file=sys.stderr)
         return 130
+    if argv is None:
+        gc.freeze()  # the process is about to end, and collecting the compiler's objects would take a second
     return 0

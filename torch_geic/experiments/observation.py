@@ -24,6 +24,11 @@ def table_metrics(bands: Bands, before: Sequence[Tensor], after: Sequence[Tensor
     return torch.stack(torch.broadcast_tensors(*scores(speech, noise, echo), linear[1], residual[1]))
 
 
+def _by_bin(spectrum: Tensor) -> Tensor:
+    """In double precision, and in the layout that `covariance` wants, by one copy."""
+    return spectrum.transpose(-3, -2).to(torch.complex128, memory_format=torch.contiguous_format).transpose(-3, -2)
+
+
 @dataclass(frozen=True)
 class Components:
     """Covariances in double precision: speech and noise (scene, 1, freq, M, M), echo (scene, 1, freq, C, C).
@@ -81,7 +86,8 @@ class Observation:
 
     def extended(self, mic: Tensor) -> Tensor:
         """[mic; every frame of the feeds that the filters take]."""
-        return torch.cat([mic, F.stack_frames(self.feed, self.settings.past_frames, self.settings.future_frames)], -3)
+        feed = F.stack_frames(self.feed, self.settings.past_frames, self.settings.future_frames)
+        return torch.cat([mic.mT, feed.mT], -3).mT  # in the order in which an STFT lies in memory
 
     def components(self, speech: Tensor, noise: Tensor, echo: Tensor) -> dict[str, Components]:
         """The covariances under three masks, for each echo path."""
@@ -90,7 +96,7 @@ class Observation:
             # Scene by scene, a CPU keeps the double-precision copy in its cache.
             size = 1 if spectrum.device.type == "cpu" else len(spectrum)
             pairs = zip(spectrum.split(size), mask.split(size), strict=True)
-            return torch.cat([F.covariance(x.to(torch.complex128), m) for x, m in pairs]).unsqueeze(1)
+            return torch.cat([F.covariance(_by_bin(x), m) for x, m in pairs]).unsqueeze(1)
 
         shared = average(self.speech, speech), average(self.noise, noise)
         return {path: Components(*shared, average(self.extended(x), echo)) for path, x in self.echo.items()}

@@ -13,6 +13,7 @@ from torch_geic.simulation import scene_bytes
 WORTH_COMPILING = 5e7
 _CPU_BATCH = 4  # a CPU gains nothing from more scenes at once
 _FEWEST_LANES = 1024
+_TILE_LANES = 1 << 18  # enough to outweigh a call, and few enough that the allocator reuses their memory
 
 
 def worth_compiling(settings: SweepSettings) -> bool:
@@ -22,6 +23,14 @@ def worth_compiling(settings: SweepSettings) -> bool:
     # Beyond two microphones the eigenproblem, which is not compiled, takes most of the time.
     work = settings.scenes * settings.num_points * len(settings.echo_paths) * (settings.n_fft // 2 + 1)
     return settings.num_mics <= 2 and work >= WORTH_COMPILING
+
+
+def compiled_tile(settings: SweepSettings, device: torch.device) -> tuple[int, int]:
+    """The scenes and the points of one call of the compiled kernel. They are fixed, so it is compiled once."""
+    lanes = (_TILE_LANES if device.type == "cpu" else 4 * _TILE_LANES) // (2 if settings.precision == "double" else 1)
+    room = max(16, 2 ** (lanes // (settings.n_fft // 2)).bit_length() // 2)
+    width = min(room, max(16, 2 ** (settings.num_points - 1).bit_length()))
+    return room // width, width
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -3,6 +3,7 @@
 import itertools
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
@@ -24,6 +25,7 @@ from torch_geic.results.writing import Writer
 from torch_geic.settings.sweep import SweepSettings
 
 logger = logging.getLogger(__name__)
+_MOST_WRITERS = 4
 Evaluator = Callable[[Tensor, Budget], dict[str, Tensor]]
 
 
@@ -75,22 +77,30 @@ class _Job:
             points = points_of(self.settings, span)
             columns = {key: x.cpu().numpy() for key, x in evaluate(points.to(self.device), self.budget).items()}
             variables = dict(zip(self.settings.variables, points.T.numpy(), strict=True))
-            for row, (scene, parts) in enumerate(batch.items()):
-                for part in [part for part in parts if part.points == span]:
-                    self._store(part, scene, {key: x[row] for key, x in columns.items()}, variables)
-                    batch[scene] = [other for other in parts if other != part]
-                    advance(len(span))
+            wanted = {scene: part for scene, parts in batch.items() for part in parts if part.points == span}
+            for row, scene in enumerate(batch):
+                if scene in wanted:
+                    self.rows.setdefault(wanted[scene], {})[scene] = self._checked(columns, row, scene)
+            whole = [part for part, rows in self.rows.items() if len(rows) == len(part.scenes)]
+            # Encoding a part takes one core, and lets go of the interpreter.
+            with ThreadPoolExecutor(min(torch.get_num_threads(), _MOST_WRITERS)) as writers:
+                list(writers.map(self._write, whole, itertools.repeat(variables)))
+            for scene, part in wanted.items():
+                batch[scene] = [other for other in batch[scene] if other != part]
+            for part in whole:
+                del self.rows[part]
+            advance(len(span) * len(wanted))
 
-    def _store(self, part: Part, scene: int, columns: dict[str, np.ndarray], variables: dict[str, np.ndarray]) -> None:
+    def _checked(self, columns: dict[str, np.ndarray], row: int, scene: int) -> dict[str, np.ndarray]:
         for key, values in columns.items():
-            if not np.isfinite(values).all():
-                name = self.settings.algorithm_names[np.argwhere(~np.isfinite(values))[0][1]]
+            if not np.isfinite(values[row]).all():
+                name = self.settings.algorithm_names[np.argwhere(~np.isfinite(values[row]))[0][1]]
                 raise RunError(f"{name} gave a {key} that is not finite in scene {scene}; that part was not written")
-        rows = self.rows.setdefault(part, {})
-        rows[scene] = columns
-        if len(rows) == len(part.scenes):
-            self.writer.write(part, variables | {key: np.stack([rows[k][key] for k in part.scenes]) for key in columns})
-            del self.rows[part]
+        return {key: values[row] for key, values in columns.items()}
+
+    def _write(self, part: Part, variables: dict[str, np.ndarray]) -> None:
+        scenes = [self.rows[part][scene] for scene in part.scenes]
+        self.writer.write(part, variables | {key: np.stack([columns[key] for columns in scenes]) for key in scenes[0]})
 
 
 def run_sweep(settings: SweepSettings, *, progress: bool = True) -> Results:

@@ -13,19 +13,19 @@ from torch_geic.linalg.hermitian import (
     diagonal,
     gram,
     hermitian,
-    is_silent,
     rounding_errors,
+    unless_silent,
 )
 from torch_geic.linalg.layout import on_planes
 from torch_geic.linalg.planes import (
     Complex,
     Matrix,
     Vector,
+    blend,
     dot,
     inner,
     scale,
     scale_each,
-    select,
     total,
     transpose,
 )
@@ -85,13 +85,14 @@ class Reduction:
         matrices: TᴴRT for each, M×M, with microphone i divided by `amplitudes[i]`.
         amplitudes: each microphone's level; `gains` are their inverses, and 0 for a silent microphone.
         path: the columns of F, one for each microphone, in the signals' own scale. Empty if L = 0.
-        unseen: where one of the matrices holds no microphone signal.
+        seen: 1 where each of the matrices holds a microphone signal, else 0.
     """
 
     def __init__(self, matrices: Sequence[Matrix], mics: int) -> None:
-        self.unseen = is_silent(total(diagonal(matrices[0])[:mics]))
+        weakest = total(diagonal(matrices[0])[:mics]).detach()
         for r in matrices[1:]:
-            self.unseen = self.unseen | is_silent(total(diagonal(r)[:mics]))
+            weakest = torch.minimum(weakest, total(diagonal(r)[:mics]).detach())
+        self.seen = unless_silent(weakest, 0).sign()
         balanced, gains, levels = balance(matrices)
         self.gains, self.amplitudes = gains[:mics], [level.sqrt() for level in levels[:mics]]
         self.matrices, self.path = balanced, []
@@ -122,20 +123,23 @@ class Reduction:
 
     def or_cancelled(self, weights: Vector, reference: int) -> Vector:
         """Extended weights, replaced by the cancelled reference microphone where a matrix is unseen."""
-        zero = Complex(torch.zeros_like(self.gains[0]))
-        cancelled = self.extend(or_reference(self.unseen, [zero] * len(self.gains), reference))
-        return [select(self.unseen, *pair) for pair in zip(cancelled, weights, strict=True)]
+        zero = Complex(torch.zeros_like(self.seen))
+        return blend(self.seen, weights, self.extend(or_reference(self.seen, [zero] * len(self.gains), reference)))
 
     def restore(self, weights: Vector, level: Tensor) -> Vector:
         """Weights on the microphones in their own scale, from balanced ones whose output is divided by `level`."""
         return scale_each(weights, [gain * level for gain in self.gains])
 
 
-def or_reference(unseen: Tensor, weights: Vector, reference: int, value: Complex | None = None) -> Vector:
+def or_reference(seen: Tensor, weights: Vector, reference: int, value: Complex | None = None) -> Vector:
     """Where there is nothing to design a filter from, pass the reference microphone (times `value`) alone."""
-    zero = Complex(torch.zeros_like(weights[0].re))
-    value = value or Complex(torch.ones_like(zero.re))
-    return [select(unseen, value if i == reference else zero, entry) for i, entry in enumerate(weights)]
+    result = scale(weights, seen)
+    if value is None:
+        entry = result[reference]
+        result[reference] = Complex(entry.re + (1 - seen), entry.im, entry.sign)
+    else:
+        result[reference] = result[reference].add_scaled(value, 1 - seen)
+    return result
 
 
 class Bussgang(NamedTuple):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_geic.functional.covariances import Average, frames_first, spectrum_planes, track
+from torch_geic.functional.covariances import Average, channel_parts, frames_first, track
 from torch_geic.linalg.compiler import Kernel
 from torch_geic.linalg.hermitian import outer
 from torch_geic.linalg.layout import flatten, lanes_at_once, pack, real_planes, unflatten
@@ -15,7 +15,7 @@ from torch_geic.linalg.planes import Vector, inner
 
 # Takes one matrix for each mask, then the vectors, then the scalars, and returns the weights.
 Design = Callable[..., Vector]
-_FRAMES_PER_COMPILED_BLOCK = 32
+_FRAMES_PER_COMPILED_BLOCK = 8
 
 
 def _step(
@@ -40,7 +40,8 @@ _compiled_step = Kernel(_step, dynamic=True)
 
 def filter_causally(
     design: Design,
-    spectrum: Tensor,
+    mic: Tensor,
+    feed: Tensor,
     masks: Sequence[Tensor],
     averages: Sequence[Average],
     lanes: Sequence[int],
@@ -51,23 +52,23 @@ def filter_causally(
 ) -> tuple[Tensor, list[Average]]:
     """Filter each frame with weights designed from the matrices that include it.
 
-    `spectrum` is (..., C, freq, frame), masks are (..., freq or 1, frame), vectors (..., freq, n), and `forgetting` and
+    Spectra are (..., channel, freq, frame), masks (..., freq or 1, frame), vectors (..., freq, n), and `forgetting` and
     the scalars (..., freq). All broadcast to `lanes`, the output's (..., freq). Returns the output and the new state.
     """
-    frames, count = spectrum.shape[-1], math.prod(lanes)
+    frames, count = mic.shape[-1], math.prod(lanes)
     if frames == 0:
-        return spectrum.new_zeros(*lanes, 0), list(averages)
+        return mic.new_zeros(*lanes, 0), list(averages)
     forgetting, *scalars = [s.expand(*lanes).reshape(count) if s.ndim else s for s in (forgetting, *scalars)]
     vectors = [real_planes(v.expand(*lanes, -1).reshape(count, v.shape[-1])).contiguous() for v in vectors]
-    inputs = [spectrum, forgetting, *masks, *vectors, *scalars, *[state.planes[0] for state in averages]]
+    inputs = [mic, feed, forgetting, *masks, *vectors, *scalars, *[state.planes[0] for state in averages]]
     training = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
     compiled = compiled and not training and not torch.compiler.is_compiling()
 
-    def block(state: list[Average], piece: Tensor, *piece_masks: Tensor) -> tuple[Tensor, list[Average]]:
-        x, m = spectrum_planes(piece, lanes), torch.stack([frames_first(mask, lanes) for mask in piece_masks])
+    def block(state: list[Average], *pieces: Tensor) -> tuple[Tensor, list[Average]]:
+        x, m = [frames_first(planes, lanes, int(compiled)) for planes in (channel_parts(*pieces[:2]), pieces[2:])]
         if compiled:
             outputs = []
-            for frame, mask in zip(x.transpose(0, 1).contiguous(), m.transpose(0, 1).contiguous(), strict=True):
+            for frame, mask in zip(x, m, strict=True):
                 # Detached, they are no longer views, whose offsets the compiler would guard on.
                 frame, mask = frame[:, None].detach(), mask[:, None].detach()
                 output, state = _compiled_step(design, frame, mask, state, forgetting, vectors, scalars)
@@ -75,7 +76,7 @@ def filter_causally(
             re, im = [torch.cat(planes) for planes in zip(*outputs, strict=True)]
         else:
             (re, im), state = _step(design, x, m, state, forgetting, vectors, scalars)
-        return torch.complex(re, im).T, state
+        return torch.complex(re, im).unflatten(1, lanes).movedim(0, -2), state
 
     if torch.compiler.is_compiling():
         length = frames  # a loop over blocks would be unrolled into the caller's graph
@@ -83,12 +84,12 @@ def filter_causally(
         length = _FRAMES_PER_COMPILED_BLOCK
     else:
         # Training keeps one state for each block and one block's steps, which is least at √frames.
-        length = max(lanes_at_once(spectrum.device) // max(count, 1), math.isqrt(frames) if training else 1)
+        length = max(lanes_at_once(mic.device) // max(count, 1), math.isqrt(frames) if training else 1)
     state, results = list(averages), []
-    for pieces in zip(*[x.split(length, -1) for x in (spectrum, *masks)], strict=True):
+    for pieces in zip(*[x.split(length, -1) for x in (mic, feed, *masks)], strict=True):
         if training and length < frames:
             result, state = checkpoint(block, state, *pieces, use_reentrant=False, preserve_rng_state=False)
         else:
             result, state = block(state, *pieces)
         results.append(result)
-    return torch.cat(results, -1).reshape(*lanes, frames), state
+    return torch.cat(results, -2).mT, state  # frame by frame in memory, as from an STFT

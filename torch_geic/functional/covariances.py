@@ -57,9 +57,9 @@ class Average(NamedTuple):
     weight: Tensor  # the same recursion run on the constant 1
 
 
-def start_average(spectrum: Tensor, lanes: Sequence[int], start: Tensor | None) -> Average:
+def start_average(channels: int, spectrum: Tensor, lanes: Sequence[int], start: Tensor | None) -> Average:
     """Nothing seen yet, or the start matrix at full weight, which turns the normalised recursion into the plain one."""
-    channels, count = spectrum.shape[-3], math.prod(lanes)
+    count = math.prod(lanes)
     if start is None:
         return Average([spectrum.real.new_zeros(count) for _ in range(channels**2)], spectrum.real.new_zeros(count))
     check_complex("start", start, ("channel", channels), ("channel", channels), like=spectrum)
@@ -68,20 +68,24 @@ def start_average(spectrum: Tensor, lanes: Sequence[int], start: Tensor | None) 
             f"start: expected a shape that broadcasts to {(*lanes, channels, channels)}, found {tuple(start.shape)}"
         )
     matrix = to_hermitian(start.expand(*lanes, channels, channels).reshape(count, channels, channels))
-    return Average(pack(matrix), spectrum.real.new_ones(count))
+    return Average(
+        [plane.clone(memory_format=torch.contiguous_format) for plane in pack(matrix)], spectrum.real.new_ones(count)
+    )
 
 
-def frames_first(x: Tensor, lanes: Sequence[int], planes: int = 0) -> Tensor:
-    """(*planes, ..., freq, frame) to (*planes, frame, lane), with (..., freq) broadcast to `lanes` and flattened."""
-    front, frames = x.shape[:planes], x.shape[-1]
-    x = x.reshape(*front, *[1] * (len(lanes) + 1 + planes - x.ndim), *x.shape[planes:])
-    return x.expand(*front, *lanes, frames).movedim(-1, planes).reshape(*front, frames, math.prod(lanes))
+def frames_first(planes: Sequence[Tensor], lanes: Sequence[int], dim: int = 0) -> Tensor:
+    """Stack real (..., freq, frame) along `dim`, each as (frame, lane) with (..., freq) broadcast to `lanes`."""
+    return torch.stack([x.expand(*lanes, x.shape[-1]).movedim(-1, 0) for x in planes], dim).flatten(2)
 
 
-def spectrum_planes(spectrum: Tensor, lanes: Sequence[int]) -> Tensor:
-    """(..., channel, freq, frame) to contiguous real planes (2·channel, frame, lane)."""
-    parts = torch.view_as_real(spectrum.resolve_conj()).movedim((-4, -1), (0, 1))
-    return frames_first(parts, lanes, planes=2).flatten(0, 1).contiguous()
+def channel_parts(*spectra: Tensor) -> list[Tensor]:
+    """The real and the imaginary part of each channel of each (..., channel, freq, frame) in turn, as views."""
+    return [
+        part
+        for x in spectra
+        for channel in torch.view_as_real(x.resolve_conj()).unbind(-4)
+        for part in channel.unbind(-1)
+    ]
 
 
 def track(products: Sequence[Tensor], mask: Tensor, forgetting: Tensor, average: Average) -> tuple[Matrix, Average]:
@@ -114,10 +118,10 @@ class CovarianceTracker:
             {"spectrum": (*spectrum.shape[:-3], bins), "mask": mask.shape[:-1], "forgetting": forgetting.shape}
         )
         matrix, self.average = track(
-            pack(outer(unflatten(spectrum_planes(spectrum, lanes).unbind()))),
-            frames_first(mask, lanes),
+            pack(outer(unflatten(frames_first(channel_parts(spectrum), lanes).unbind()))),
+            frames_first([mask], lanes).squeeze(0),
             forgetting.expand(lanes).reshape(-1),
-            self.average or start_average(spectrum, lanes, self.start),
+            self.average or start_average(spectrum.shape[-3], spectrum, lanes, self.start),
         )
         return from_matrix(matrix).unflatten(1, lanes).movedim(0, -4)
 

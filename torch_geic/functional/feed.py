@@ -34,6 +34,8 @@ def stack_frames(loudspeaker: Tensor, past: int = 0, future: int = 0) -> Tensor:
     check_complex("loudspeaker", loudspeaker, "loudspeaker", "freq", "frame")
     check_integer("past", past, 0)
     check_integer("future", future, 0)
+    if past == future == 0:
+        return loudspeaker
     return shifted_frames(torch.nn.functional.pad(loudspeaker, (past, future)), future + 1 + past)
 
 

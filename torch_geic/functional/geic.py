@@ -37,7 +37,7 @@ def design_geic(cov: Matrix, rtf: Vector, *, reference: int) -> Vector:
     # A constraint vector scales like the signals, by the same gains that take weights back.
     weights = distortionless(Cholesky(reduction.matrices[0], reduction.errors(0)), reduction.restore(rtf, level))
     (unit_gain,) = relative_to([Complex(torch.ones_like(level))], rtf[reference].conj())
-    return reduction.extend(or_reference(reduction.unseen, reduction.restore(weights, level), reference, unit_gain))
+    return reduction.extend(or_reference(reduction.seen, reduction.restore(weights, level), reference, unit_gain))
 
 
 def design_geic_gevd(

@@ -8,16 +8,17 @@ from torch import Tensor
 from torch_geic.functional._checks import check_matrices, check_mics
 from torch_geic.functional.cancellation import Reduction, or_reference
 from torch_geic.linalg.eigen import Pencil
-from torch_geic.linalg.hermitian import balance, diagonal, hermitian, is_silent
+from torch_geic.linalg.hermitian import balance, diagonal, hermitian, unless_silent
 from torch_geic.linalg.layout import on_planes
 from torch_geic.linalg.planes import (
     Complex,
     Matrix,
     Vector,
+    blend,
     dot,
+    positive,
     safe_reciprocal,
     scale_each,
-    select,
     squared_norm,
     total,
     transpose,
@@ -34,17 +35,16 @@ class Decomposition(NamedTuple):
 def _real_first_entry(v: Vector) -> Vector:
     """Turn a unit vector's phase so that its first entry is real and positive, unless that entry is 0."""
     power = squared_norm(v[:1])
-    undefined = power < torch.finfo(power.dtype).eps ** 2
-    phase = v[0].conj().scale(torch.where(undefined, 1, power).rsqrt())
-    phase = select(undefined, Complex(torch.ones_like(power)), phase)
+    defined = positive(power - torch.finfo(power.dtype).eps ** 2)
+    (phase,) = blend(defined, [v[0].conj().scale((power + (1 - defined)).rsqrt())], [Complex(torch.ones_like(power))])
     return [dot([entry], [phase], real=k == 0) for k, entry in enumerate(v)]
 
 
 def _decompose(a: Matrix, b: Matrix) -> Vector:
     # Bring a to b's size first: the regularisation must be small against b, however large a is.
     size_a, size_b = [total([plane.detach().abs() for plane in diagonal(r)]) for r in (a, b)]
-    factor = torch.where(is_silent(size_a) | is_silent(size_b), 1, size_b / size_a)
-    balanced, _, levels = balance([hermitian(len(a), lambda i, j: a[i][j].scale(factor)), b])
+    factor = (unless_silent(size_b, torch.nan) / unless_silent(size_a, torch.nan)).nan_to_num(1)
+    balanced, _, levels = balance([hermitian(len(a), lambda i, j: a[i][j].scale(factor)), b], definite=False)
     pencil = Pencil(balanced[0], balanced[1])
     pencil.vectors = [_real_first_entry(v) for v in pencil.vectors]
     amplitudes = [level.sqrt() for level in levels]
@@ -86,7 +86,7 @@ def estimate_rtf(reduction: Reduction, reference: int) -> Vector:
     levels = [amplitude * reduction.gains[reference] for amplitude in reduction.amplitudes]
     rtf = scale_each(relative_to(pattern, pattern[reference]), levels)
     rtf[reference] = Complex(torch.ones_like(levels[0]))
-    return or_reference(reduction.unseen, rtf, reference)
+    return or_reference(reduction.seen, rtf, reference)
 
 
 def rtf_gevd(cov_mixture: Tensor, cov_interference: Tensor, num_mics: int, *, reference: int = 0) -> Tensor:

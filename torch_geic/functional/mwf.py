@@ -14,7 +14,7 @@ from torch_geic.functional.geic import geic_weights
 from torch_geic.functional.modes import rtf_gevd, speech_pencil
 from torch_geic.functional.zero_structure import FullPencil
 from torch_geic.linalg.eigen import Pencil
-from torch_geic.linalg.hermitian import gram, is_silent
+from torch_geic.linalg.hermitian import gram, unless_silent
 from torch_geic.linalg.layout import on_planes
 from torch_geic.linalg.planes import (
     Matrix,
@@ -22,6 +22,8 @@ from torch_geic.linalg.planes import (
     combine,
     conj,
     dot,
+    positive,
+    safe_reciprocal,
     scale_each,
     transpose,
 )
@@ -29,9 +31,9 @@ from torch_geic.linalg.planes import (
 Method = Literal["reduced", "full"]
 
 
-def _is_kept(difference: Tensor, interference: Tensor | float, clamp: bool) -> Tensor:
+def _kept(difference: Tensor, interference: Tensor | float, clamp: bool) -> Tensor:
     """Without `clamp`, only a mode in which the mixture has no power is dropped, as a pseudo-inverse would."""
-    return ~(difference <= (0 if clamp else -interference))
+    return positive(difference if clamp else difference + interference)
 
 
 def _weigh(pencil: Pencil, gains: Sequence[Tensor], slopes: Sequence[Sequence[Tensor]], x: Vector) -> Vector:
@@ -52,8 +54,8 @@ def wiener(pencil: Pencil, at_reference: Vector, mu: Tensor, clamp: bool) -> Vec
     for mode in range(len(at_reference)):
         difference, interference = pencil.powers(mode)
         denominator = difference + mu * interference
-        kept = _is_kept(difference, interference, clamp) & (denominator != 0)
-        inverses.append(torch.where(kept, denominator, torch.inf).reciprocal())
+        kept = _kept(difference, interference, clamp)
+        inverses.append(safe_reciprocal(denominator.abs()) * (kept if clamp else kept * denominator.sign()))
         gains.append(difference * inverses[-1])
     slopes = [[mu * inverse for inverse in inverses], inverses] if len(gains) > 1 else []
     coefficients = _weigh(pencil, gains, slopes, conj(at_reference))
@@ -79,7 +81,7 @@ def design_mwf_ext(
     pencil = speech_pencil(reduction)
     weights = wiener(pencil, [pencil.pattern_at(k, reference) for k in range(rank)], mu, clamp)
     weights = reduction.restore(weights, reduction.amplitudes[reference])
-    return reduction.extend(or_reference(reduction.unseen, weights, reference))
+    return reduction.extend(or_reference(reduction.seen, weights, reference))
 
 
 def check_method(method: str) -> None:
@@ -152,7 +154,7 @@ def speech_covariance(
     def estimate(mixture: Matrix, interference: Matrix) -> Vector:
         reduction = Reduction([mixture, interference], num_mics)
         pencil = speech_pencil(reduction)
-        kept = [_is_kept(ratio - 1, 1.0, clamp).to(ratio.dtype) for ratio in pencil.ratios[:rank]]
+        kept = [_kept(ratio - 1, 1.0, clamp) for ratio in pencil.ratios[:rank]]
         powers = [(ratio - 1) * on for ratio, on in zip(pencil.ratios, kept, strict=False)]
         patterns = [scale_each(pencil.pattern(k), reduction.amplitudes) for k in range(rank)]
         adjoint = [conj(row) for row in transpose(patterns)]
@@ -208,7 +210,7 @@ def mwf_ext_parts(
         check_complex("rtf", rtf, ("mic", num_mics))
         geic = geic_weights(cov_mixture, rtf, reference=reference)
         output = output_power(geic, cov_mixture)
-        postfilter = as_real(speech_power, geic) / torch.where(is_silent(output), torch.inf, output)
+        postfilter = as_real(speech_power, geic) / unless_silent(output, torch.inf)
     else:
         raise ValueError("give both rtf and speech_power, or neither")
     return MWFExtParts(geic, postfilter, weights - geic * postfilter.unsqueeze(-1))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_geic.linalg.hermitian import Cholesky, gram, hermitian, multiply
 from torch_geic.linalg.jacobi import diagonalise
 from torch_geic.linalg.layout import flatten, pack, unflatten, unpack
-from torch_geic.linalg.planes import Complex, Matrix, Vector, conj, dot, inner, transpose
+from torch_geic.linalg.planes import Complex, Matrix, Vector, conj, dot, inner, positive, transpose
 
 
 def _split(planes: Sequence[Tensor], n: int) -> tuple[list[Tensor], list[Vector]]:
@@ -81,12 +81,12 @@ class Pencil:
         self.factor = Cholesky(b, None if errors is None else errors[1])
         self.whitened = c = self.factor.whiten(a)
         if errors is not None:
-            empty = [c[i][i].re * self.factor.pivots[i] < errors[0][i] for i in range(len(c))]
-            on = [(~x).to(c[0][0].re.dtype) for x in empty]
-            self.whitened = hermitian(
-                len(c),
-                lambda i, j: Complex(torch.where(empty[i], -1, c[i][i].re)) if i == j else c[i][j].scale(on[i] * on[j]),
-            )
+            on = [positive(torch.addcmul(-errors[0][i], c[i][i].re, self.factor.pivots[i])) for i in range(len(c))]
+
+            def entry(i: int, j: int) -> Complex:
+                return Complex(torch.addcmul(on[i] - 1, on[i], c[i][i].re)) if i == j else c[i][j].scale(on[i] * on[j])
+
+            self.whitened = hermitian(len(c), entry)
         self.ratios, self.vectors = eigh(self.whitened)
 
     def powers(self, mode: int) -> tuple[Tensor, Tensor | float]:

@@ -15,10 +15,10 @@ def rounding(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps * (1024 if dtype == torch.float64 else 4)
 
 
-def is_silent(power: Tensor) -> Tensor:
-    """Where a power is too near underflow to carry information. False for NaN, which must stay visible."""
+def unless_silent(power: Tensor, value: float) -> Tensor:
+    """A power, or `value` where it is too near underflow to carry information. NaN stays NaN."""
     info = torch.finfo(power.dtype)
-    return power < info.tiny / info.eps
+    return torch.threshold(power, info.tiny / info.eps, value)
 
 
 def hermitian(size: int, entry: Callable[[int, int], Complex]) -> Matrix:
@@ -62,11 +62,12 @@ class Balanced(NamedTuple):
     levels: list[Tensor]  # each channel's power, 1/gain²
 
 
-def balance(matrices: Sequence[Matrix]) -> Balanced:
+def balance(matrices: Sequence[Matrix], definite: bool = True) -> Balanced:
     # No result depends on D, so it is a constant to autograd.
     size = len(matrices[0])
-    levels = [total([a[i][i].re.detach().abs() for a in matrices]) for i in range(size)]
-    gains = [torch.where(is_silent(level), torch.inf, level).rsqrt() for level in levels]
+    diagonals = [[plane.detach() if definite else plane.detach().abs() for plane in diagonal(a)] for a in matrices]
+    levels = [total([planes[i] for planes in diagonals]) for i in range(size)]
+    gains = [unless_silent(level, torch.inf).rsqrt() for level in levels]
     products = [[gains[i] * gains[j] for j in range(i + 1)] for i in range(size)]
 
     def scaled(a: Matrix) -> Matrix:
@@ -78,7 +79,7 @@ def balance(matrices: Sequence[Matrix]) -> Balanced:
 def rounding_errors(levels: Sequence[Tensor], dtype: torch.dtype | None = None) -> list[Tensor]:
     """δ·level + δ²: what a diagonal entry of a balanced matrix cannot be told from 0 by."""
     delta = rounding(dtype or levels[0].dtype)
-    return [level.detach() * delta + delta**2 for level in levels]
+    return [(level.detach() * delta).add_(delta**2) for level in levels]
 
 
 class Cholesky:
@@ -92,10 +93,14 @@ class Cholesky:
         self.below: Matrix = []
         self.pivots: list[Tensor] = []
         self.inverse_diagonal: list[Tensor] = []
-        for i, error in enumerate(errors or rounding_errors(diagonal(a))):
+        for i in range(len(a)):
             row = conj(self.solve_lower([a[j][i] for j in range(i)]))
-            # Rounding can leave a pivot negative. The floor alone would then let later rows grow without bound.
-            pivot = inner(row, row, start=a[i][i], sign=-1, real=True).re.abs().clamp_min(error)
+            pivot = inner(row, row, start=a[i][i], sign=-1, real=True).re
+            if errors is None and i == 0:
+                pivot = pivot.clamp_min(rounding(pivot.dtype) ** 2)  # nothing was subtracted from it
+            else:
+                # Rounding can leave a pivot negative. The floor alone would then let later rows grow without bound.
+                pivot = pivot.abs().clamp_min(rounding_errors([a[i][i].re])[0] if errors is None else errors[i])
             self.below.append(row)
             self.pivots.append(pivot)
             self.inverse_diagonal.append(pivot.rsqrt())
@@ -104,7 +109,7 @@ class Cholesky:
         """L⁻¹b. A shorter b gives the leading entries."""
         x: Vector = []
         for i in range(len(b)):
-            x.append(dot(self.below[i], x, start=b[i], sign=-1).scale(self.inverse_diagonal[i]))
+            x.append(dot(self.below[i], x, start=b[i], sign=-1, times=self.inverse_diagonal[i]))
         return x
 
     def solve_upper(self, b: Vector) -> Vector:
@@ -112,7 +117,7 @@ class Cholesky:
         x: Vector = []
         for i in reversed(range(len(b))):
             column = [row[i] for row in self.below[i + 1 :]]
-            x.insert(0, inner(column, x, start=b[i], sign=-1).scale(self.inverse_diagonal[i]))
+            x.insert(0, dot(conj(column), x, start=b[i], sign=-1, times=self.inverse_diagonal[i]))
         return x
 
     def solve(self, b: Vector) -> Vector:

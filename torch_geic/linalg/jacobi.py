@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_geic.linalg.layout import flatten, from_matrix, pack, real_planes, unflatten, unpack
-from torch_geic.linalg.planes import Complex, Matrix, Vector, dot, select, squared_norm, transpose
+from torch_geic.linalg.planes import Complex, Matrix, Vector, blend, dot, positive, squared_norm, transpose
 
 # Sweeps that reach rounding error in (single, double) precision. The count is fixed, so that no value is ever read.
 _SWEEPS = {3: (4, 5), 4: (5, 6), 5: (5, 7), 6: (6, 8)}
@@ -32,8 +32,7 @@ def _rotation(first: Tensor, second: Tensor, below: Complex) -> tuple[Tensor, Te
 
 def _closed_form(a: Matrix) -> tuple[list[Tensor], Matrix]:
     first, second, c, s = _rotation(a[0][0].re, a[1][1].re, a[1][0])
-    ordered = first >= second
-    top = [select(ordered, c, s.conj().neg()), select(ordered, s, c)]
+    top = blend(positive(second - first), [s.conj().neg(), c], [c, s])
     return [torch.maximum(first, second), torch.minimum(first, second)], [top, [top[1].conj().neg(), top[0].conj()]]
 
 
@@ -45,9 +44,9 @@ def _jacobi(a: Matrix, sweeps: int) -> tuple[Tensor, Tensor]:
     negligible = torch.finfo(one.re.dtype).eps ** 2
     for p, q in [(i, j) for i in range(n) for j in range(i + 1, n)] * sweeps:
         first, second, c, s = _rotation(a[p][p].re, a[q][q].re, a[q][p])
-        c, s = Complex(c.re.abs()), s.scale(c.re.sign())
         # Converged entries would shrink on into subnormal numbers, on which CPUs are very slow.
-        s = s.scale((squared_norm([s]) > negligible).to(c.re.dtype))
+        turn = torch.threshold(squared_norm([s]), negligible, 0).sign()
+        c, s = Complex(c.re.abs()), s.scale(turn.copysign(c.re))
         others = [k for k in range(n) if k not in (p, q)]
         for row in [a[k] for k in others] + v:
             x, y = row[p], row[q]

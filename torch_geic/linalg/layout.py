@@ -9,10 +9,13 @@ from torch import Tensor
 from torch_geic.linalg.hermitian import hermitian
 from torch_geic.linalg.planes import Complex, Matrix, Vector
 
+_BLOCK = 256  # lanes that are transposed together
+
 
 def lanes_at_once(device: torch.device) -> int:
     """How many matrices to work on at a time: on a CPU, few enough to stay in cache and enough for its threads."""
-    return 1 << 16 if device.type == "cpu" else 1 << 22
+    # PyTorch gives each further thread 32,768 elements.
+    return 8192 + 32768 * max(1, torch.get_num_threads() - 1) if device.type == "cpu" else 1 << 22
 
 
 def pack(a: Matrix) -> list[Tensor]:
@@ -39,17 +42,15 @@ def real_planes(x: Tensor) -> Tensor:
     return torch.view_as_real(x.resolve_conj()).flatten(-2).movedim(-1, 0)
 
 
-def to_vector(x: Tensor) -> Vector:
-    """(..., n) to planes of shape (...)."""
-    return unflatten(real_planes(x).contiguous().unbind())
+def _planes(x: Tensor) -> Sequence[Tensor]:
+    """Complex (..., lane, n) to 2n planes (..., lane). Only the last two dimensions swap, which stays in the cache."""
+    return torch.view_as_real(x.resolve_conj()).flatten(-2).mT.contiguous().unbind(-2)
 
 
 def to_hermitian(a: Tensor) -> Matrix:
     """(..., n, n) to planes of shape (...), from the lower triangle."""
-    n = a.shape[-1]
-    planes = real_planes(a.flatten(-2)).unbind()
-    wanted = [2 * (i * n + j) if j <= i else 2 * (j * n + i) + 1 for i in range(n) for j in range(n)]
-    return unpack([planes[k].contiguous() for k in wanted])
+    n, planes = a.shape[-1], _planes(a.flatten(-2))
+    return unpack([planes[2 * (i * n + j) if j <= i else 2 * (j * n + i) + 1] for i in range(n) for j in range(n)])
 
 
 def from_vector(x: Vector) -> Tensor:
@@ -82,12 +83,23 @@ def on_planes(
         flat.append(x.expand((*batch, *core)).reshape(lanes, *core))
 
     def evaluate(piece: Sequence[Tensor]) -> Tensor:
-        arguments = [to_hermitian(x) if x.ndim == 3 else to_vector(x) if x.ndim == 2 else x.contiguous() for x in piece]
-        return from_vector(function(*arguments))
+        count = len(piece[0])
+        blocks = (count // _BLOCK, _BLOCK) if count % _BLOCK == 0 else (1, count)
+        arguments: list[Matrix | Vector | Tensor] = []
+        for x, (_, dims) in zip(piece, operands, strict=True):
+            x = x.unflatten(0, blocks)
+            arguments.append(to_hermitian(x) if dims == 2 else unflatten(_planes(x)) if dims == 1 else x)
+        return from_vector(function(*arguments)).flatten(0, 1)
 
-    pieces = 1 if torch.compiler.is_compiling() else lanes // lanes_at_once(flat[0].device)
-    if pieces <= 1:
+    pieces = 0 if torch.compiler.is_compiling() else lanes // lanes_at_once(flat[0].device)
+    if pieces == 0:
         result = evaluate(flat)
     else:
-        result = torch.cat([evaluate(piece) for piece in zip(*[x.chunk(pieces) for x in flat], strict=True)])
+        # Equal pieces of whole blocks, the last one padded.
+        size = _BLOCK * -(-lanes // (_BLOCK * pieces))
+        split = [list(x.split(size)) for x in flat]
+        for parts in split:
+            if spare := -len(parts[-1]) % _BLOCK:
+                parts[-1] = torch.cat([parts[-1], parts[-1][:spare].detach()])
+        result = torch.cat([evaluate(piece) for piece in zip(*split, strict=True)]).narrow(0, 0, lanes)
     return result.reshape(*batch, result.shape[-1])

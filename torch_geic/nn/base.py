@@ -110,20 +110,27 @@ class SpectralFilter(nn.Module):
         return feed, list(masks.values()), check_batches(shapes)
 
     def _start(
-        self, spectrum: Tensor, lanes: Sequence[int], count: int, start: Sequence[Tensor] | None
+        self, mic: Tensor, feed: Tensor, lanes: Sequence[int], count: int, start: Sequence[Tensor] | None
     ) -> list[Average]:
         if start is not None and (isinstance(start, Tensor) or len(start) != count):
             raise ValueError(f"start: expected a tuple of {count} matrices, one for each mask")
-        return [start_average(spectrum, lanes, None if start is None else start[k]) for k in range(count)]
+        channels = mic.shape[-3] + feed.shape[-3]
+        return [start_average(channels, mic, lanes, None if start is None else start[k]) for k in range(count)]
 
     def _track(
-        self, problem: Problem, spectrum: Tensor, masks: list[Tensor], averages: list[Average], lanes: Sequence[int]
+        self,
+        problem: Problem,
+        mic: Tensor,
+        feed: Tensor,
+        masks: list[Tensor],
+        averages: list[Average],
+        lanes: Sequence[int],
     ) -> tuple[Tensor, list[Average]]:
         assert self.forgetting is not None
-        forgetting = as_real(self.forgetting, spectrum)
+        forgetting = as_real(self.forgetting, mic)
         vectors, scalars = list(problem.vectors.values()), list(problem.scalars.values())
         return filter_causally(
-            problem.design, spectrum, masks, averages, lanes, forgetting, vectors, scalars, self.compiled
+            problem.design, mic, feed, masks, averages, lanes, forgetting, vectors, scalars, self.compiled
         )
 
     def _filter(
@@ -139,14 +146,13 @@ class SpectralFilter(nn.Module):
             valid = within(lengths, lanes[:-1], mic.shape[-1], "frames", mic.device)
             mic, feed = [torch.where(valid.unsqueeze(-3), x, 0) for x in (mic, feed)]
             masks = [torch.where(valid, mask, 0) for mask in masks]
-        if self.past_frames or self.future_frames:
-            feed = stack_frames(feed, self.past_frames, self.future_frames)
-        spectrum = join(mic, feed)
+        feed = stack_frames(feed, self.past_frames, self.future_frames)
         if self.forgetting is not None:
-            output, _ = self._track(problem, spectrum, masks, self._start(spectrum, lanes, len(masks), start), lanes)
+            output, _ = self._track(problem, mic, feed, masks, self._start(mic, feed, lanes, len(masks), start), lanes)
         elif start is not None:
             raise ValueError("start is the first value of a tracked matrix, so it needs a forgetting factor")
         else:
+            spectrum = join(mic, feed)
             # Stored bin by bin, once, as every covariance wants it.
             by_bin = spectrum.transpose(-3, -2).contiguous().transpose(-3, -2)
             matrices = [covariance(by_bin, mask) for mask in masks]
@@ -178,8 +184,8 @@ class SpectralFilter(nn.Module):
         ready = max(0, blocks[0].shape[-1] - (0 if final else self.future_frames))
         taps = self.past_frames + 1 + self.future_frames
         mic, *masks = [x.narrow(-1, 0, ready) for x in blocks]
-        spectrum = join(mic, shifted_frames(pad(feed, (0, ready + taps - 1 - feed.shape[-1])), taps))
-        averages = self._start(spectrum, lanes, len(masks), start) if state is None else state.averages
-        output, averages = self._track(problem, spectrum, masks, averages, lanes)
+        stacked = shifted_frames(pad(feed, (0, ready + taps - 1 - feed.shape[-1])), taps)
+        averages = self._start(mic, stacked, lanes, len(masks), start) if state is None else state.averages
+        output, averages = self._track(problem, mic, stacked, masks, averages, lanes)
         feed, *waiting = [x.narrow(-1, ready, x.shape[-1] - ready).clone() for x in (feed, *blocks)]
         return output, FilterState(averages, feed, waiting)
