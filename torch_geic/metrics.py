@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_geic.functional import output_power, stft
 from torch_geic.functional._checks import as_mask, check_batches, check_complex, check_integer, check_shape
-from torch_geic.functional.steering import power
+from torch_geic.functional.filtering import power
 
 __all__ = ["MAX_LOSS_DB", "Scores", "from_covariances", "from_powers", "from_signals", "si_sdr"]
 

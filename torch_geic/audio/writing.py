@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from torch_geic.audio.reading import BLOCK
 from torch_geic.errors import InputError
+from torch_geic.files import new_file
 
 if TYPE_CHECKING:
     import torch
@@ -80,24 +80,3 @@ def audio_writer(
         raise InputError(f"{path}: cannot write {channels} channels at {rate} Hz: {error.error_string}") from error
     except OSError as error:
         raise InputError(f"{path}: cannot write it: {error.strerror}") from error
-
-
-@contextmanager
-def new_file(path: Path) -> Iterator[Path]:
-    """Give a hidden draft to write to, which takes the name `path` if the block succeeds and the name is still free."""
-    taken = InputError(f"{path}: the file exists, and is not overwritten")
-    if os.path.lexists(path):
-        raise taken
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    draft.touch(exist_ok=False)
-    try:
-        yield draft
-        try:
-            os.link(draft, path)  # unlike a rename, this fails if the name was taken meanwhile
-        except OSError:
-            if os.path.lexists(path):
-                raise taken from None
-            draft.rename(path)  # a file system without hard links
-    finally:
-        draft.unlink(missing_ok=True)

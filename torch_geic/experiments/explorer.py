@@ -11,7 +11,7 @@ from torch_geic.errors import InputError
 from torch_geic.experiments.algorithms import design
 from torch_geic.experiments.model_mode import model_components
 from torch_geic.experiments.observation import Observation
-from torch_geic.functional.steering import power
+from torch_geic.functional.filtering import power
 from torch_geic.results.names import display, with_unit
 from torch_geic.settings.sweep import SweepSettings
 

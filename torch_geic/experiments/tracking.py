@@ -10,7 +10,7 @@ from torch_geic.experiments.algorithms import design
 from torch_geic.experiments.observation import Components, Observation, table_metrics
 from torch_geic.experiments.resources import Budget
 from torch_geic.functional.covariances import CovarianceTracker
-from torch_geic.functional.steering import power
+from torch_geic.functional.filtering import power
 from torch_geic.vad.masks import FilterMasks
 
 

@@ -50,6 +50,11 @@ def _weighted_sum(weights: Tensor, spectrum: Tensor) -> Tensor:
     return result
 
 
+def power(x: Tensor) -> Tensor:
+    """|x|², without the square root of `abs`."""
+    return x.real.square() + x.imag.square()
+
+
 def output_power(weights: Tensor, cov: Tensor) -> Tensor:
     """wᴴRw: the power that a signal with covariance R has after the filter.
 

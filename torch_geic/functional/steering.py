@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_geic.functional._checks import check_batches, check_complex, check_integer, check_shape
+from torch_geic.functional.filtering import power
 from torch_geic.linalg.planes import safe_reciprocal
 
 
@@ -42,11 +43,6 @@ def steering_vector(
     unit = direction * direction.square().sum(-1, keepdim=True).rsqrt()
     ahead = ((mic_positions - mic_positions.narrow(-2, reference, 1)) * unit.unsqueeze(-2)).sum(-1)
     return delay_vector(ahead * (-sample_rate / sound_speed), n_fft)
-
-
-def power(x: Tensor) -> Tensor:
-    """|x|², with a gradient that is right at 0."""
-    return x.real.square() + x.imag.square()
 
 
 def quiescent_beamformer(rtf: Tensor) -> Tensor:

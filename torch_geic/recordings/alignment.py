@@ -9,7 +9,8 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
-from torch_geic.recordings.cells import Grid, power, ratio, split
+from torch_geic.functional.filtering import power
+from torch_geic.recordings.cells import Grid, ratio, split
 
 REACH_SECONDS = 0.6  # the lags that are searched, to either side
 _MAX_DRIFT, _DRIFT_STEPS = 1e-3, 4000

@@ -11,10 +11,11 @@ from torch.nn.functional import pad
 from torch_geic import functional as F
 from torch_geic.devices import choose_device
 from torch_geic.errors import InputError
+from torch_geic.functional.filtering import power
 from torch_geic.recordings import suppression
 from torch_geic.recordings.alignment import Alignment, align, find_alignment, margin
 from torch_geic.recordings.canceller import cancel
-from torch_geic.recordings.cells import Grid, power, ratio
+from torch_geic.recordings.cells import Grid, ratio
 from torch_geic.recordings.masks import Masks
 from torch_geic.recordings.presence import estimate_presence, masks
 from torch_geic.settings.enhance import MAX_MICS, MethodSettings

@@ -39,10 +39,6 @@ class Grid:
         return (torch.arange(frames) + 1) * self.hop - self.n_fft // 2
 
 
-def power(spectrum: Tensor) -> Tensor:
-    return spectrum.real.square() + spectrum.imag.square()
-
-
 def ratio(a: Tensor, b: Tensor) -> Tensor:
     """a/b for b ≥ 0, and 0 where b is too small to divide by."""
     return a * torch.where(b > 1e-30, b, torch.inf).reciprocal()

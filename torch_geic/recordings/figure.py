@@ -4,8 +4,9 @@ from pathlib import Path
 
 import torch
 
+from torch_geic.functional.filtering import power
 from torch_geic.recordings.blocks import Block
-from torch_geic.recordings.cells import Grid, power
+from torch_geic.recordings.cells import Grid
 
 _COLUMNS = 1200
 _RANGE_DB = 80
@@ -27,11 +28,11 @@ class Spectrograms:
         self._counts += columns.bincount(minlength=len(self._counts))
 
     def save(self, path: Path, kind: str) -> None:
-        from matplotlib.figure import Figure
+        from torch_geic.figures import new_figure
 
         levels = 10 * (self._sums / self._counts.clamp_min(1)).clamp_min(1e-30).log10()
         levels -= levels[0].max() if self._sums.any() else 0
-        figure = Figure(figsize=(9, 5), layout="constrained")
+        figure = new_figure(9, 5)
         axes = figure.subplots(2, sharex=True)
         extent = (0, self.length / self.grid.rate, 0, self.grid.rate / 2000)
         for axis, level, title in zip(axes, levels, ("Reference microphone", "Output"), strict=True):

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_geic.recordings.cells import blur, power, ratio
+from torch_geic.functional.filtering import power
+from torch_geic.recordings.cells import blur, ratio
 
 _ROUNDS = 10
 _STRIDE = 2  # overlapping frames say much the same, so the fit takes every other one

@@ -5,7 +5,8 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from torch_geic import functional as F
-from torch_geic.recordings.cells import bands, blur, decay, join, pool, power, ratio, split, weighted_sums
+from torch_geic.functional.filtering import power
+from torch_geic.recordings.cells import bands, blur, decay, join, pool, ratio, split, weighted_sums
 from torch_geic.recordings.presence import Presence
 
 _SEGMENT, _MEMORY = 32, 4.0  # the frames that share a filter, and its time constant in segments

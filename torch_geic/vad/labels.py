@@ -11,8 +11,8 @@ from torch_geic.constants import check_bounds
 from torch_geic.functional import apply_weights, covariance, geic_weights
 from torch_geic.functional._checks import check_batches, check_complex, check_shape
 from torch_geic.functional.feed import join
+from torch_geic.functional.filtering import power
 from torch_geic.functional.fourier import check_framing, end_padding
-from torch_geic.functional.steering import power
 
 
 def frame_activity(active: Tensor, n_fft: int = 512, hop: int = 256) -> Tensor:
