@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -31,3 +32,10 @@ def data():
 def device(request):
     """Every numerical test runs on CUDA too where there is one."""
     return torch.device(request.param)
+
+
+@pytest.fixture
+def notices(caplog):
+    """A function that gives what the package has logged so far, without torch's own chatter."""
+    caplog.set_level(logging.INFO, "torch_geic")
+    return lambda: [record.getMessage() for record in caplog.records if record.name.startswith("torch_geic")]

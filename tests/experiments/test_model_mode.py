@@ -1,7 +1,5 @@
 """The sweep in the six factors, beside the slow implementation."""
 
-import logging
-
 import numpy as np
 import pytest
 import torch
@@ -39,26 +37,25 @@ def test_rows_equal_the_slow_implementation(overrides, precision, tolerance, tmp
     assert largest_gap(settings, rows) < tolerance
 
 
-def test_a_long_sweep_on_real_speech_compiles_once_and_equals_the_slow_implementation(data, tmp_path, caplog, device):
-    counters.clear()
-    with caplog.at_level(logging.INFO):
-        settings, rows = run(tmp_path, scenes=64, points=4096, speech=data / "speech", device=device.type)
-        assert len(rows) == 64 * 4096 * 2 * 4
-        assert largest_gap(settings, rows[rows["scene"] % 16 == 15].sample(40, random_state=0)) < 0.01
-    assert [record.getMessage().split()[-1] for record in caplog.records] == ["compiled."]
-    assert counters["stats"]["unique_graphs"] <= 1
+def test_a_long_sweep_on_real_speech_is_compiled_and_equals_the_slow_implementation(data, tmp_path, notices, device):
+    settings, rows = run(tmp_path, scenes=64, points=4096, speech=data / "speech", device=device.type)
+    assert len(rows) == 64 * 4096 * 2 * 4
+    assert largest_gap(settings, rows[rows["scene"] % 16 == 15].sample(40, random_state=0)) < 0.01
+    assert [line.split()[-1] for line in notices()] == ["compiled."]
 
 
-def test_the_kernel_compiles_once_whatever_the_last_chunk(sweep, caplog):
+# The first is ragged in its batches and its points, the second in the scenes of a tile.
+@pytest.mark.parametrize(
+    "job", [["scenes=3", "points=1025", "batch_size=2"], ["scenes=7", "points=100", "alpha_e=0,1", "batch_size=5"]]
+)
+def test_a_sweep_compiles_one_graph_whatever_its_last_chunk(job, sweep, notices):
     torch._dynamo.reset()
     counters.clear()
-    for k, (scenes, points, batch) in enumerate([(3, 1025, 2), (1, 1, 1), (5, 7, 4)]):
-        values = {"points": points, "batch_size": batch, "echo_paths": ["linear"]}
-        found, expected = (sweep(f"scenes={scenes}", name=f"{k}{on}", compile=on, **values) for on in (True, False))
-        assert_same_rows(found.load(), expected.load(), 0.02)
+    found, expected = (sweep(*job, "echo_paths=[linear]", name=str(on), compile=on) for on in (True, False))
+    assert_same_rows(found.load(), expected.load(), 0.02)
     assert counters["stats"]["unique_graphs"] == 1
     assert not counters["graph_break"]
-    assert not caplog.records
+    assert [line.split()[-1] for line in notices()] == ["compiled.", "eager."]
 
 
 def test_the_table_has_one_row_for_each_combination(sweep):

@@ -102,7 +102,7 @@ def test_a_full_disk_loses_nothing(undisturbed, tmp_path, sweep, monkeypatch):
 
 
 @pytest.mark.parametrize("allocate", [lambda: torch.empty(2**60, dtype=torch.uint8), lambda: bytearray(2**60)])
-def test_running_out_of_memory_halves_the_batch(allocate, undisturbed, sweep, monkeypatch, caplog):
+def test_running_out_of_memory_halves_the_batch(allocate, undisturbed, sweep, monkeypatch, notices):
     class Tight(ModelMode):
         def __call__(self, points, budget):
             if len(self.observation.indices) > 2:
@@ -111,7 +111,7 @@ def test_running_out_of_memory_halves_the_batch(allocate, undisturbed, sweep, mo
 
     monkeypatch.setattr(sweep_module, "ModelMode", Tight)
     assert_same_rows(sweep(*JOB, batch_size=8).load(), undisturbed, 0.02)
-    assert caplog.messages == [f"Out of memory; going on with batch_size={size}." for size in (4, 2)]
+    assert notices()[1:] == [f"Out of memory; going on with batch_size={size}." for size in (4, 2)]
     monkeypatch.setattr(sweep_module, "ModelMode", lambda *_: allocate())
     with pytest.raises(tg.RunError, match="out of memory with one scene at a time"):
         sweep(name="hopeless")

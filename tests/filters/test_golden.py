@@ -58,7 +58,9 @@ def test_outputs_in_double_precision(data, name, device):
         output = F.apply_tracked_weights(w, torch.cat([mic, spectra["loudspeaker"]]))
         # Their program keeps most negative eigenvalue differences, and `clamp=False` keeps all.
         limit = -50 if (name, algorithm) == ("three_mics", "mwf_ext") else -120
-        assert waveform_error(output, file[algorithm]) < limit
+        error = waveform_error(output, file[algorithm])
+        print(f"\n{name}, {algorithm}: {error:.0f} dB", end="")
+        assert error < limit
 
 
 @scenes
@@ -78,4 +80,6 @@ def test_metrics_in_single_precision(data, name, device):
             scores.append(torch.stack(metrics.from_signals(*pairs)))
         results.append(torch.stack(scores))
     assert results[1].dtype == torch.float32
-    assert (results[0] - results[1]).abs().max() < 0.05
+    gap = (results[0] - results[1]).abs().max()
+    print(f"\n{name}: single precision is {gap:.3f} dB from double", end="")
+    assert gap < 0.05

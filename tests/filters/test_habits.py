@@ -1,7 +1,6 @@
 """The modules behave as PyTorch's own do."""
 
 import copy
-import logging
 import os
 import pickle
 import subprocess
@@ -88,7 +87,7 @@ def test_a_model_compiles_as_one_graph(forgetting, mics, backend, device):
     assert error_db(gradients(model, found), gradients(model, expected)) < -60
 
 
-def test_the_compiled_step_equals_eager_and_compiles_once(device, caplog):
+def test_the_compiled_step_equals_eager_and_compiles_once(device, notices):
     counters.clear()
     for batch, frames in ((3, 70), (4, 33)):
         s = scene(batch=(batch,), frames=frames, dtype=torch.complex64, device=device)
@@ -96,7 +95,7 @@ def test_the_compiled_step_equals_eager_and_compiles_once(device, caplog):
         found, expected = (tg.MWFExt(forgetting=0.95, compiled=on)(*inputs) for on in (True, False))
         assert error_db(found[..., 20:], expected[..., 20:]) < -80
     assert counters["stats"]["unique_graphs"] == 1
-    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
+    assert not notices()
 
 
 def test_without_a_compiler_it_says_so_once_and_runs(tmp_path):

@@ -20,7 +20,7 @@ from torch_geic.functional.modes import relative_to
 from torch_geic.functional.mwf import wiener
 from torch_geic.linalg.compiler import Kernel
 from torch_geic.linalg.eigen import Pencil
-from torch_geic.linalg.hermitian import Cholesky, hermitian, quadratic_form
+from torch_geic.linalg.hermitian import Cholesky, hermitian
 from torch_geic.linalg.layout import pack, real_planes, to_hermitian, unflatten, unpack
 from torch_geic.linalg.planes import Complex, Matrix, Vector, dot, inner, positive, squared_norm, total
 from torch_geic.metrics import Bands, band_table
@@ -30,8 +30,9 @@ class Basis(NamedTuple):
     """Scenes in the basis that diagonalises speech and noise. Each field is a list of real planes (scene, freq)."""
 
     speech: list[Tensor]
-    linear: list[Tensor]
     residual: list[Tensor]
+    linear_root: list[Tensor]  # Cholesky factors of the two echoes, packed as their lower triangles
+    residual_root: list[Tensor]
     reference: list[Tensor]  # t, such that tᴴx is the reference microphone
     rtf: list[Tensor]
     steering: list[Tensor]
@@ -59,14 +60,18 @@ def change_basis(paths: Sequence[Components], observation: Observation, dtype: t
     ratios, q = F.gevd(paths[0].speech, paths[0].noise)
     inverse = torch.linalg.inv_ex(q).inverse
 
-    def echo(part: int) -> Tensor:
+    def echo(part: int) -> Matrix:
         cov = torch.cat([path.split[part].narrow(-1, 0, mics).narrow(-2, 0, mics) for path in paths], 1)
-        return torch.stack(pack(to_hermitian(inverse @ cov @ inverse.mH)))
+        return to_hermitian(inverse @ cov @ inverse.mH)
 
+    def root(matrix: Matrix) -> Matrix:
+        factor = Cholesky(matrix)
+        return hermitian(mics, lambda i, j: factor.row(i)[j])
+
+    linear, residual = echo(1), echo(2)
     fields = [
         ratios.clamp_min(0).movedim(-1, 0),
-        echo(1),
-        echo(2),
+        *[torch.stack(pack(matrix)) for matrix in (residual, root(linear), root(residual))],
         real_planes(q.select(-2, observation.settings.reference).conj()),
         *[real_planes((inverse * h.unsqueeze(-2)).sum(-1)) for h in (observation.rtf, observation.steering)],
     ]
@@ -106,6 +111,12 @@ def _weights(basis: Basis, factors: Sequence[Tensor], mu: Tensor, options: Optio
     return [weights[name] for name in options.names]
 
 
+def _power(root: list[Tensor], w: Vector) -> Tensor:
+    """wᴴRw as ‖Lᴴw‖². Where a filter nulls a strong echo, that loses half as many digits."""
+    upper = unpack(root)
+    return squared_norm([dot(upper[i][i:], w[i:]) for i in range(len(w))])
+
+
 class BandSums:
     """Sums of rows (plane, freq) into (plane, band). A matrix product would spend most of its time on zeros."""
 
@@ -128,7 +139,7 @@ def evaluate(
 ) -> Tensor:
     """The metrics (metric, algorithm, scene, point).
 
-    `factors` is (6, scene, freq, point), and `before` holds the band powers of `PARTS`, (part, scene, 1, band).
+    `factors` is (6, scene, freq, point), and `before` holds the band powers for `table_metrics`, (part, scene, 1, band).
     """
     # With every plane flat and of one size, the compiler makes one loop of it all. Planes that broadcast give several.
     shape, shares = factors.shape[1:], factors.flatten(1).unbind()
@@ -139,11 +150,11 @@ def evaluate(
         powers += [
             dot(energies, [Complex(ratio) for ratio in basis.speech]).re,
             total([energy.re for energy in energies]),
-            quadratic_form(unpack(basis.residual), w),
+            _power(basis.residual_root, w),
         ]
         if options.echo_can_pass:
             known = positive(shares[3] + shares[5] if name == "mwf_ext" else shares[1])
-            powers.append((1 - known) * quadratic_form(unpack(basis.linear), w))
+            powers.append((1 - known) * _power(basis.linear_root, w))
     in_bands = sums.of(torch.cat(powers).view(-1, shape[-1])).view(
         len(options.names), -1, shape[0], len(bands.matrix), shape[-1]
     )

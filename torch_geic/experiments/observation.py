@@ -14,12 +14,11 @@ from torch_geic.metrics import Bands, scores
 from torch_geic.settings.sweep import SweepSettings
 from torch_geic.simulation import simulate
 
-# The signals whose power is measured, in this order. Echo is the sum of its linear and its residual part.
-PARTS = ("speech", "noise", "echo", "linear", "residual")
-
 
 def table_metrics(bands: Bands, before: Sequence[Tensor], after: Sequence[Tensor]) -> Tensor:
-    """`results.METRICS` as (metric, ...), from the band powers (..., band) of each of `PARTS`."""
+    """`results.METRICS` as (metric, ...), from the band powers (..., band) of five parts: speech, noise, echo, and the
+    echo's linear and residual part.
+    """
     speech, noise, echo, linear, residual = [bands.loss(*pair) for pair in zip(before, after, strict=True)]
     return torch.stack(torch.broadcast_tensors(*scores(speech, noise, echo), linear[1], residual[1]))
 
@@ -46,7 +45,7 @@ class Components:
         return F.bussgang(self.echo, self.speech.shape[-1])
 
     def band_powers(self, bands: Bands, reference: int) -> list[Tensor]:
-        """Each of `PARTS` at the reference microphone."""
+        """The five parts of `table_metrics` at the reference microphone."""
         covariances = (self.speech, self.noise, self.echo, *self.split[1:])
         return [bands.powers(cov.select(-1, reference).select(-1, reference).real) for cov in covariances]
 

@@ -36,9 +36,6 @@ class Complex:
     def add_scaled(self, other: "Complex", factor: Tensor) -> "Complex":
         return dot([other], [Complex(factor)], start=self)
 
-    def detach(self) -> "Complex":
-        return Complex(self.re.detach(), None if self.im is None else self.im.detach(), self.sign)
-
 
 Vector = list[Complex]
 Matrix = list[Vector]  # a list of rows, unless a name or a docstring says columns

@@ -19,8 +19,7 @@ from torch_geic.results.format import MANIFEST, METRICS, PREDICTED, Manifest, Pa
 from torch_geic.settings.description import differences
 
 _BYTES_PER_FILE = 8192
-# Hydra's launchers may be told to keep their logs in the same folder.
-_NOT_RESULTS = ("multirun.yaml", "lost+found")
+_NOT_RESULTS = ("lost+found", "multirun.yaml")
 
 
 def _size(count: float) -> str:
@@ -58,6 +57,8 @@ class Writer:
             raise InputError(f"output={self.folder}: is a file, and must be a folder")
         # Listed first: another shard may be opening the folder right now, and its first file is the manifest.
         others = [p for p in self.folder.glob("[!.]*") if p.name not in _NOT_RESULTS]
+        if (self.folder / "multirun.yaml").exists():  # Hydra was told to keep its jobs' numbered folders here too
+            others = [p for p in others if not p.name.isdigit()]
         if not file.exists():
             if others:
                 raise InputError(

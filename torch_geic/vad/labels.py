@@ -19,7 +19,7 @@ def frame_activity(active: Tensor, n_fft: int = 512, hop: int = 256) -> Tensor:
     """Label each frame of `functional.stft` active if any of its samples is: (..., sample) to (..., 1, frame)."""
     check_shape("active", active, "sample")
     check_framing(n_fft, hop)
-    padded = pad(active.to(torch.uint8), (n_fft - hop, end_padding(active.shape[-1], n_fft, hop)))
+    padded = pad((active != 0).to(torch.uint8), (n_fft - hop, end_padding(active.shape[-1], n_fft, hop)))
     return padded.unfold(-1, n_fft, hop).amax(-1).bool().unsqueeze(-2)
 
 
