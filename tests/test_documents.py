@@ -93,6 +93,8 @@ def test_notebooks_execute(notebook, tmp_path, monkeypatch):
         .values()
     ):
         outputs += widget["state"].get("outputs", [])
+        if widget["model_name"] == "OutputModel":
+            assert "image/png" in widget["state"]["outputs"][0]["data"]
     assert not [output for output in outputs if output["output_type"] == "error" or output.get("name") == "stderr"]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert any("<audio" in output.get("data", {}).get("text/html", "") for output in outputs)

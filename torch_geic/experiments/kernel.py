@@ -139,7 +139,7 @@ def evaluate(
 ) -> Tensor:
     """The metrics (metric, algorithm, scene, point).
 
-    `factors` is (6, scene, freq, point), and `before` holds the band powers for `table_metrics`, (part, scene, 1, band).
+    `factors` is (6, scene, freq, point), and `before` the band powers for `table_metrics`, (part, scene, 1, band).
     """
     # With every plane flat and of one size, the compiler makes one loop of it all. Planes that broadcast give several.
     shape, shares = factors.shape[1:], factors.flatten(1).unbind()

@@ -159,12 +159,12 @@ def plot_means(results: Source, metrics: Sequence[str] = HEADLINE, *, spread: Li
     return draw_means(gather(results, [()], metrics)[0], metrics, spread)
 
 
-def plot_curves(results: Source, x: str, metrics: Sequence[str] = HEADLINE, *, bins: int = 10) -> Figure:
+def plot_curves(results: Source, x: str, metrics: Sequence[str] = HEADLINE, *, bins: int = 8) -> Figure:
     """The metrics over one variable or axis, with 95 % intervals."""
     return draw_curves(gather(results, [(x,)], metrics, bins)[0], metrics)
 
 
-def plot_heatmaps(results: Source, x: str, y: str, metric: str = "delta_snr_i", *, bins: int = 10) -> Figure:
+def plot_heatmaps(results: Source, x: str, y: str, metric: str = "delta_snr_i", *, bins: int = 8) -> Figure:
     """One metric over two variables, for each algorithm and echo path."""
     return draw_heatmaps(gather(results, [(x, y)], [metric], bins)[0], metric)
 
@@ -176,7 +176,7 @@ def plot_winners(
     metrics: Sequence[str] = CONTESTS,
     *,
     among: Sequence[str] | None = None,
-    bins: int = 10,
+    bins: int = 8,
 ) -> Figure:
     """Which algorithm is best where; see `compare`."""
     return draw_winners(gather(results, [(x, y)], metrics, bins)[0], metrics, among)

@@ -106,7 +106,7 @@ def write_report(
     output: str | Path | None = None,
     *,
     title: str | None = None,
-    bins: int = 10,
+    bins: int = 8,
     maps: Sequence[tuple[str, str]] | None = None,
 ) -> Path:
     """Write one HTML page, which needs no other file, and return its path.

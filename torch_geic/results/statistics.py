@@ -40,7 +40,7 @@ class Scale(NamedTuple):
         return np.searchsorted(self.edges[1:-1], values, side="right")
 
 
-def scales(results: Results, bins: int = 10) -> dict[str, Scale]:
+def scales(results: Results, bins: int = 8) -> dict[str, Scale]:
     """Everything that results can be grouped by."""
     m, found = results._manifest, {}
     variables = m.variables | ({name: {"interval": [0, 1]} for name in FACTORS} if m.mode == "labels" else {})
@@ -153,7 +153,7 @@ def cube(results: Results, part: Part, table: pa.Table, column: str) -> np.ndarr
     return np.moveaxis(table[column].to_numpy().reshape(shape), 2, 0)
 
 
-def gather(source: Source, views: Sequence[Sequence[str]], metrics: Sequence[str], bins: int = 10) -> list[Moments]:
+def gather(source: Source, views: Sequence[Sequence[str]], metrics: Sequence[str], bins: int = 8) -> list[Moments]:
     """The moments of each view, which is a tuple of variables to group by, in one pass over the results."""
     results = source if isinstance(source, Results) else Results(source)
     results._check()
@@ -186,7 +186,7 @@ def _names(names: str | Sequence[str]) -> list[str]:
 
 
 def summarise(
-    results: Source, by: str | Sequence[str] = (), metrics: str | Sequence[str] = HEADLINE, *, bins: int = 10
+    results: Source, by: str | Sequence[str] = (), metrics: str | Sequence[str] = HEADLINE, *, bins: int = 8
 ) -> pd.DataFrame:
     """Each metric's `mean`, its `std` between scenes, and `ci`, half the width of the mean's 95 % interval, in dB.
 
@@ -206,7 +206,7 @@ def compare(
     metric: str = "delta_snr_i",
     *,
     among: Sequence[str] | None = None,
-    bins: int = 10,
+    bins: int = 8,
 ) -> pd.DataFrame:
     """The `winner` for each echo path and level of `by`, its `lead` in dB over the `runner_up`, and that lead's `ci`.
 

@@ -238,7 +238,7 @@ class ReportSettings:
     results: PathText | None = None
     output: PathText | None = None
     title: str | None = None
-    bins: Annotated[Count, Field(ge=2, le=100)] = 10
+    bins: Annotated[Count, Field(ge=2, le=100)] = 8
     maps: tuple[tuple[str, str], ...] | None = None
 
     def __post_init__(self) -> None:
