@@ -179,3 +179,17 @@ def test_finiteness(name, forgetting, mics, feeds, seed, frames, level, data, de
     values = st.lists(st.sampled_from([0.0, 1e-30, 1e-8, 0.5, 1.0]), min_size=frames, max_size=frames)
     on, off = (torch.tensor([data.draw(values)], device=device) for _ in range(2))
     run(name, forgetting, s, mic=channels[:mics], loudspeaker=channels[mics:], on=on, off=off)
+
+
+@modes
+@pytest.mark.parametrize("mics", [1, 2])
+def test_training_leaves_masks_of_exactly_one_half(forgetting, mics, device):
+    s = scene(mics, bins=32, dtype=torch.complex64, device=device)
+    logits = torch.zeros_like(s.on, requires_grad=True)
+    optimiser = torch.optim.Adam([logits], 0.3)
+    for _ in range(15):
+        output = tg.MWFExt(forgetting=forgetting)(s.mic, s.loudspeaker, logits.sigmoid(), (-logits).sigmoid())
+        optimiser.zero_grad()
+        (output - s.speech[0])[:, SETTLED:].abs().square().mean().backward()
+        optimiser.step()
+    assert error_db(output[:, SETTLED:], s.speech[0, :, SETTLED:]) < -3
