@@ -124,3 +124,19 @@ def test_the_papers_conclusions(speech, request, tmp_path):
     assert len(audio) == 11
     error = {name: np.sum((x - audio["speech"]) ** 2) for name, x in audio.items()}
     assert error["linear_mwf_ext"] < 0.5 * error["linear_mic"]
+
+
+@pytest.mark.parametrize(
+    "detector", ["energy", lambda mic, feed: (feed[:, :1].abs().mean(-2) > 12,) * 2], ids=["energy", "own"]
+)
+def test_a_detector_hears_the_plain_feed_whatever_the_expansion(detector, tmp_path):
+    settings = tg.configure("sweep", "mode=labels", "activity.duration=4", scenes=1, algorithms=["aec"])
+    plain, expanded = (
+        tg.run_sweep(
+            dataclasses.replace(settings, labels=detector, expansion=orders, output=str(tmp_path / str(orders))),
+            progress=False,
+        ).load([*FACTORS, "beta_frames"])
+        for orders in ((1,), (3, 1))
+    )
+    assert (plain["beta_frames"] > 0).all()
+    assert plain.equals(expanded)

@@ -38,11 +38,11 @@ def base_labels(observation: Observation, echo_path: str) -> tuple[Tensor, Tenso
     if settings.labels == "oracle":
         return truth, observation.echo_active
     if settings.labels == "energy":
-        return vad.energy_labels(observation.mic(echo_path).select(1, settings.reference), observation.feed)
+        return vad.energy_labels(observation.mic(echo_path).select(1, settings.reference), observation.loudspeaker)
     if isinstance(settings.labels, str):
         speech, echo = torch.from_numpy(read_labels(settings)[:, observation.indices, None]).to(truth.device)
         return speech, echo
-    result = settings.labels(observation.mic(echo_path), observation.feed.narrow(1, 0, settings.loudspeakers))
+    result = settings.labels(observation.mic(echo_path), observation.loudspeaker)
     found = (
         [(x.dtype, tuple(x.shape)) if isinstance(x, Tensor) else x for x in result]
         if isinstance(result, tuple | list)

@@ -72,7 +72,9 @@ class Observation:
         framing = settings.n_fft, settings.hop
         self.speech, self.noise = F.stft(scenes.speech, *framing), F.stft(scenes.noise, *framing)
         self.echo: dict[str, Tensor] = {path: F.stft(scenes.echo[path], *framing) for path in settings.echo_paths}
-        self.feed = F.stft(F.expand_feed(scenes.loudspeaker, settings.expansion), *framing)
+        self.loudspeaker = self._feed = F.stft(scenes.loudspeaker, *framing)
+        if settings.expansion != (1,):
+            self._feed = F.stft(F.expand_feed(scenes.loudspeaker, settings.expansion), *framing)
         self.speech_active = vad.frame_activity(scenes.speech_active, *framing)
         self.echo_active = vad.frame_activity(scenes.echo_active, *framing)
         self.rtf, self.steering = [
@@ -84,8 +86,8 @@ class Observation:
         return self.speech + self.noise + self.echo[echo_path]
 
     def extended(self, mic: Tensor) -> Tensor:
-        """[mic; every frame of the feeds that the filters take]."""
-        feed = F.stack_frames(self.feed, self.settings.past_frames, self.settings.future_frames)
+        """[mic; every power and frame of the feeds that the filters take]."""
+        feed = F.stack_frames(self._feed, self.settings.past_frames, self.settings.future_frames)
         return torch.cat([mic.mT, feed.mT], -3).mT  # in the order in which an STFT lies in memory
 
     def components(self, speech: Tensor, noise: Tensor, echo: Tensor) -> dict[str, Components]:
