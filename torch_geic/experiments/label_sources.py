@@ -1,6 +1,8 @@
 """Where a sweep's labels come from, before errors are added: the truth, an energy detector, or the user."""
 
+import functools
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -15,21 +17,25 @@ from torch_geic.settings.sweep import SweepSettings
 
 def read_labels(settings: SweepSettings) -> np.ndarray:
     """The `speech` and `echo` arrays of the settings' file, as booleans (2, scene, frame)."""
-    name = f"labels={settings.labels}"
+    assert settings.labels_file is not None
+    status, frames = settings.labels_file.stat(), F.num_frames(settings.num_samples, settings.n_fft, settings.hop)
+    version = status.st_ino, status.st_mtime_ns, status.st_size
+    return _read(f"labels={settings.labels}", settings.labels_file.absolute(), version, settings.scenes, frames)
+
+
+@functools.lru_cache(maxsize=1)  # every batch asks, and the file holds all scenes
+def _read(name: str, path: Path, version: tuple[int, ...], scenes: int, frames: int) -> np.ndarray:
     try:
-        with np.load(str(settings.labels_file)) as file:
+        with np.load(path) as file:
             arrays = {key: file[key] for key in ("speech", "echo")}
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         raise InputError(f"{name}: must be a .npz file with the arrays 'speech' and 'echo'") from None
-    frames = F.num_frames(settings.num_samples, settings.n_fft, settings.hop)
     for key, array in arrays.items():
-        if array.ndim != 2 or len(array) < settings.scenes or array.shape[1] != frames:
-            raise InputError(
-                f"{name}: expected {key} of shape (scene={settings.scenes}, frame={frames}), found {array.shape}"
-            )
+        if array.ndim != 2 or len(array) < scenes or array.shape[1] != frames:
+            raise InputError(f"{name}: expected {key} of shape (scene={scenes}, frame={frames}), found {array.shape}")
         if not np.isin(array, (0, 1)).all():
             raise InputError(f"{name}: {key} must hold only 0 and 1")
-    return np.stack([array[: settings.scenes].astype(bool) for array in arrays.values()])
+    return np.stack([array[:scenes].astype(bool) for array in arrays.values()])
 
 
 def base_labels(observation: Observation, echo_path: str) -> tuple[Tensor, Tensor]:
