@@ -33,10 +33,6 @@ def _messages() -> Iterator[None]:
         logger.propagate = before[1]
 
 
-def _print_sources(results: "Results") -> None:
-    print(" ".join(f"{key.capitalize()}: {value}." for key, value in results.sources.items()))
-
-
 def _print_means(results: "Results", spread: str, meaning: str) -> None:
     from torch_geic.results import summarise
     from torch_geic.results.names import means_table
@@ -50,7 +46,7 @@ def _paper(settings: PaperSettings) -> None:
 
     results = run_paper(settings)
     _print_means(results, "std", "standard deviation")
-    _print_sources(results)
+    print(results._credits())
     print(f"The results, figure.png and audio/ are in {results.folder}")
 
 
@@ -60,7 +56,7 @@ def _sweep(settings: SweepSettings) -> None:
     results = run_sweep(settings)
     if results.complete and results.rows <= _MOST_ROWS_TO_SUMMARISE and settings.shards == 1:
         _print_means(results, "ci", "95 % interval")
-    _print_sources(results)
+    print(results._credits())
     if results.complete:
         print(f"All {results.rows:,} rows are there. For figures, run")
         print(f"  torch-geic report results={shlex.quote(str(results.folder))}")

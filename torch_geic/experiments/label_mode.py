@@ -63,7 +63,7 @@ class LabelMode:
     def _measure(self, echo_path: str, masks: FilterMasks, budget: Budget) -> Tensor:
         """(metric, algorithm, scene, point)"""
         o, settings, components = self.observation, self.settings, self.components[echo_path]
-        width = max(1, budget.lanes(components.echo.shape[-1]) // components.echo.shape[:3].numel())
+        width = budget.points(components.echo)
         pieces = [FilterMasks(*piece) for piece in zip(*[mask.split(width, 1) for mask in masks], strict=True)]
         if settings.forgetting is not None:
             return torch.cat([measure_tracked(o, echo_path, components, piece, budget) for piece in pieces], -1)
@@ -71,7 +71,7 @@ class LabelMode:
         for piece in pieces:
             both = torch.cat([piece.mixture, piece.interference], 1).squeeze(2)
             beta, gamma = frame_covariances(mixture, both).chunk(2, 1)
-            statistics = o.statistics([beta if settings.joint_detector else gamma, beta, gamma])
+            statistics = o.labelled_statistics(beta, gamma)
             weights = (design(name, statistics, settings) for name in settings.algorithm_names)
             # For a fixed filter, a component's output power is exactly a quadratic form in its covariance.
             results.append(torch.stack([components.measure(w, o.bands, settings.reference) for w in weights], 1))

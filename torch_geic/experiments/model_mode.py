@@ -99,7 +99,7 @@ class ModelMode:
         o, by_path = self.observation, []
         for c, shares in zip(self.components.values(), factors.unbind(), strict=True):
             pieces = []
-            for piece in shares.split(max(1, budget.lanes(c.echo.shape[-1]) // c.echo.shape[:3].numel()), 1):
+            for piece in shares.split(budget.points(c.echo), 1):
                 statistics = o.statistics(
                     vad.mixed_covariances(c.speech, c.noise, c.echo, vad.Factors(*piece.unbind(-1)))
                 )

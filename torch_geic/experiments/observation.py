@@ -109,3 +109,7 @@ class Observation:
         rtf, steering = [x.to(geic.dtype).reshape(shape) for x in (self.rtf, self.steering)]
         s = self.settings
         return Statistics(geic, mixture, interference, rtf, steering, s.reference, s.rank, s.mu, s.clamp)
+
+    def labelled_statistics(self, mixture: Tensor, interference: Tensor) -> Statistics:
+        """The same from `vad.filter_masks`, where the GEIC's mask is always one of the other two."""
+        return self.statistics([mixture if self.settings.joint_detector else interference, mixture, interference])

@@ -65,6 +65,10 @@ class Budget:
         """How many matrices of this size to work on at once. Some 16 copies of each are alive, in double precision."""
         return int(max(1, min(self.most_lanes, self.working_bytes // (16 * 16 * channels**2))))
 
+    def points(self, cov: torch.Tensor) -> int:
+        """How many points to work on at once, if each has matrices like these, (scene, 1, freq, C, C)."""
+        return max(1, self.lanes(cov.shape[-1]) // cov.shape[:-2].numel())
+
     def halve(self) -> bool:
         """False if nothing is left to halve."""
         if self.scenes == 1 and self.most_lanes <= _FEWEST_LANES:

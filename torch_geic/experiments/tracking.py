@@ -34,8 +34,7 @@ def tracked_weights(observation: Observation, mixture: Tensor, masks: FilterMask
     blocks = [x.split(length, -1) for x in (mixture.unsqueeze(1), masks.mixture, masks.interference)]
     for x, mixture_mask, interference_mask in zip(*blocks, strict=True):
         beta, gamma = of_mixture(x, mixture_mask), of_interference(x, interference_mask)
-        # The GEIC's mask is always one of the other two.
-        statistics = observation.statistics([beta if settings.joint_detector else gamma, beta, gamma])
+        statistics = observation.labelled_statistics(beta, gamma)
         yield torch.stack([design(name, statistics, settings) for name in settings.algorithm_names])
 
 

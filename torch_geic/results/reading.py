@@ -46,6 +46,9 @@ class Results:
     def _status(self) -> str:
         return f"{self.rows:,} rows" if self.complete else f"incomplete: {self.rows:,} of {self.expected_rows:,} rows"
 
+    def _credits(self) -> str:
+        return " ".join(f"{key.capitalize()}: {value}." for key, value in self.sources.items())
+
     def __repr__(self) -> str:
         m = self._manifest
         sizes = f"{m.scenes:,} scenes × {m.points:,} points" + (
@@ -97,6 +100,11 @@ class Results:
         """The table, one stored part at a time."""
         self._check()
         return (self._frame(self._read(part, columns, filters)) for part in self._parts)
+
+
+def opened(source: str | os.PathLike[str] | Results) -> Results:
+    """Results as given, so that several summaries of a running sweep see the same parts, or those in a folder."""
+    return source if isinstance(source, Results) else Results(source)
 
 
 def load_results(

@@ -15,7 +15,7 @@ from torch_geic.figures import to_png
 from torch_geic.files import write_new
 from torch_geic.results import plots
 from torch_geic.results.names import display, means_table
-from torch_geic.results.reading import Results
+from torch_geic.results.reading import Results, opened
 from torch_geic.results.statistics import HEADLINE, Source, gather, scales
 from torch_geic.results.theory import agreement
 
@@ -69,7 +69,7 @@ def _body(results: Results, bins: int, maps: Sequence[tuple[str, str]] | None) -
     if not results.complete:
         yield _tag('p class="warning"', f"This sweep is {results._status()}. Running its command again resumes it.")
     yield _tag("p", f"{m.scenes:,} scenes × {m.points:,} points, mode {m.mode}, {results._status()}.")
-    yield _tag("p", " ".join(f"{key.capitalize()}: {value}." for key, value in m.sources.items()))
+    yield _tag("p", results._credits())
     yield _tag("h2", "Means")
     yield _tag(
         "p",
@@ -118,7 +118,7 @@ def write_report(
         bins: for each variable that was drawn.
         maps: the pairs of variables to map; by default the natural pairs of those that vary.
     """
-    results = results if isinstance(results, Results) else Results(results)
+    results = opened(results)
     path = Path(output).expanduser() if output else results.folder / "report.html"
     if path.is_dir():
         raise InputError(f"output={path}: is a folder, and must be a file")

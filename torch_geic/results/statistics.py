@@ -18,7 +18,7 @@ from scipy.special import stdtrit
 from torch_geic.constants import FACTORS
 from torch_geic.errors import InputError
 from torch_geic.results.format import Part
-from torch_geic.results.reading import Results
+from torch_geic.results.reading import Results, opened
 
 Source = str | os.PathLike[str] | Results
 HEADLINE = ("delta_snr_i", "erle_i", "sd_i")
@@ -155,7 +155,7 @@ def cube(results: Results, part: Part, table: pa.Table, column: str) -> np.ndarr
 
 def gather(source: Source, views: Sequence[Sequence[str]], metrics: Sequence[str], bins: int = 8) -> list[Moments]:
     """The moments of each view, which is a tuple of variables to group by, in one pass over the results."""
-    results = source if isinstance(source, Results) else Results(source)
+    results = opened(source)
     results._check()
     known = scales(results, bins)
     names = list(dict.fromkeys(name for view in views for name in view))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from torch_geic.errors import InputError
 from torch_geic.results.format import FRAME_COUNTS, PREDICTED
-from torch_geic.results.reading import Results
+from torch_geic.results.reading import Results, opened
 from torch_geic.results.statistics import Source, cube
 
 EDGES = np.linspace(-20.25, 60.25, 162)  # dB; values beyond count in the outermost bins
@@ -32,7 +32,7 @@ class Agreement(NamedTuple):
 
 
 def agreement(source: Source) -> Agreement:
-    results = source if isinstance(source, Results) else Results(source)
+    results = opened(source)
     m = results._manifest
     if m.mode != "labels":
         raise InputError(f"{results.folder}: has mode={m.mode}, and only mode=labels measures beside the model")
