@@ -94,6 +94,10 @@ def weights() -> Iterator[Row]:
         inputs = *matrices(MATRICES, mics), mics
         ours, *others = [partial(route.mwf_ext_weights, *inputs) for route in (F, *LINALG)]
         yield Row(f"`mwf_ext_weights`, M = {mics}, L = 2, eager: a filter", race(ours, others, -70, MATRICES), aim)
+    pair = matrices(256, 2)
+    with Operations() as operations:
+        F.mwf_ext_weights(*pair, 2)
+    print(f"At M = L = 2, the eager filter makes {operations.passes} passes over planes.", file=sys.stderr)
 
 
 def backward() -> Iterator[Row]:
@@ -127,11 +131,12 @@ class Sweep:
 class Operations(TorchDispatchMode):
     """Counts the arithmetic of eager code: one for each element of a pointwise result, two for a multiply-add."""
 
-    total = 0
+    total = passes = 0
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = function(*args, **(kwargs or {}))
         if torch.Tag.pointwise in function.tags and "clone" not in str(function):
+            self.passes += 1
             self.total += result.numel() * (2 if "addcmul" in str(function) else 1)
         return result
 

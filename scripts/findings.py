@@ -5,6 +5,7 @@
 Finished sweeps are found again in results/, so a second run only draws.
 """
 
+import itertools
 import shlex
 import sys
 from pathlib import Path
@@ -73,6 +74,10 @@ def main(speech: str, noise: str, figures: str = "docs/figures") -> None:
         means_table(R.summarise(found["energy"], metrics=METRICS)),
     )
     print(found["energy"].load().groupby("echo_path")[list(tg.vad.Factors._fields)].mean().round(2))
+    for metric, among in itertools.product(METRICS[:2], (None, BLIND)):
+        cells = R.compare(found["labels"], ["miss", "false_alarm"], metric, among=among)
+        wins = cells.groupby(["echo_path", "winner"])["lead"].agg(cells="size", median_lead="median").round(1)
+        show(f"The best {metric}, among {among or 'all'}", wins.reset_index())
     show("|measured − predicted|: median (90th percentile)", departures(found["long"]))
     Path(figures).mkdir(parents=True, exist_ok=True)
     for name, figure in {
