@@ -6,6 +6,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+import torch_geic as tg
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -32,6 +34,14 @@ def data():
 def device(request):
     """Every numerical test runs on CUDA too where there is one."""
     return torch.device(request.param)
+
+
+@pytest.fixture(params=["kernels", "dense"])
+def route(request, caplog):
+    """Runs a test on both routes. A kernel that cannot be built would pass on the dense route, but for its warning."""
+    with tg.use_route(request.param):
+        yield request.param
+    assert not [record.getMessage() for record in caplog.get_records("call") if record.name.endswith(".routes")]
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from torch_geic.cli.conversion import configure
     from torch_geic.errors import InputError, RunError
     from torch_geic.experiments import run_paper, run_sweep
+    from torch_geic.kernels import use_route
     from torch_geic.nn import GEIC, GEICGEVD, GEVD, MWFExt, WaveformFilter
     from torch_geic.recordings import enhance
     from torch_geic.results import load_results
@@ -28,6 +29,7 @@ _HOMES = {
     "load_results": "results",
     "run_paper": "experiments",
     "run_sweep": "experiments",
+    "use_route": "kernels",
 }
 __all__ = [
     "GEIC",
@@ -50,6 +52,7 @@ __all__ = [
     "run_sweep",
     "settings",
     "simulation",
+    "use_route",
     "vad",
 ]
 

@@ -8,6 +8,7 @@ The weighted forms (`_i`) take the loss in each third-octave band, and average w
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from torch import Tensor
 from torch_geic.functional import output_power, stft
 from torch_geic.functional._checks import as_mask, check_batches, check_complex, check_integer, check_shape
 from torch_geic.functional.filtering import power
+from torch_geic.kernels import SCALAR, Matrix, Slot, formula, where
 
 __all__ = ["MAX_LOSS_DB", "Scores", "from_covariances", "from_powers", "from_signals", "si_sdr"]
 
@@ -57,12 +59,22 @@ def band_table(bins: int, sample_rate: float) -> tuple[np.ndarray, np.ndarray]:
     return matrix, importance / importance.sum()
 
 
+@formula(Slot("t"), Slot("t"), Slot("rt"), returns=[SCALAR, SCALAR])
+def _band_losses(before: Matrix, after: Matrix, shares: Matrix) -> list[Matrix]:
+    """Σ_band share·loss, for two sets of shares."""
+    empty = before < before.graph.precision.tiny * 1e10
+    kept = where(empty, 1, after / where(empty, 1, before))
+    losses = shares * (kept.at_least(10 ** (-MAX_LOSS_DB / 10)).log() * (-10 / math.log(10)))
+    return [losses[0], losses[1]]
+
+
 class Bands:
     """The whole spectrum as band 0, then the third-octave bands that the sample rate reaches."""
 
     def __init__(self, bins: int, sample_rate: float, like: Tensor) -> None:
-        table = band_table(bins, sample_rate)
-        self.matrix, self.importance = [torch.from_numpy(x).to(like.device, like.real.dtype) for x in table]
+        matrix, importance = band_table(bins, sample_rate)
+        shares = np.stack([np.r_[1, 0 * importance], np.r_[0, importance]])
+        self.matrix, self.shares = [torch.from_numpy(x).to(like.device, like.real.dtype) for x in (matrix, shares)]
 
     def powers(self, per_bin: Tensor) -> Tensor:
         """(..., freq) to (..., band)."""
@@ -72,10 +84,8 @@ class Bands:
 
     def loss(self, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
         """The broadband and the weighted loss, from powers (..., band). An empty band has lost nothing."""
-        empty = before < torch.finfo(before.dtype).tiny * 1e10
-        kept = torch.where(empty, 1, after / torch.where(empty, 1, before))
-        loss = -10 * kept.clamp_min(10 ** (-MAX_LOSS_DB / 10)).log10()
-        return loss[..., 0], (loss[..., 1:] * self.importance).sum(-1)
+        broadband, weighted = _band_losses(before, after, self.shares)
+        return broadband, weighted
 
 
 def scores(speech: tuple[Tensor, Tensor], noise: tuple[Tensor, Tensor], echo: tuple[Tensor, Tensor]) -> Scores:

@@ -7,7 +7,7 @@ from models import close, model, positive, rand, randn, scene
 import torch_geic as tg
 import torch_geic.functional as F
 from torch_geic import metrics, vad
-from torch_geic.functional import causal
+from torch_geic.kernels import dense_steps
 
 sizes = pytest.mark.parametrize("mics", [1, 2, 4])
 # With a perfect VAD all ratios but the first equal 1.
@@ -157,7 +157,7 @@ def test_checkpoints_in_time_change_no_gradient_and_keep_few_matrices(monkeypatc
         return torch.autograd.grad(output[:, 20:].abs().sum(), leaves), sum(saved.values())
 
     expected, _ = gradients()
-    monkeypatch.setattr(causal, "lanes_at_once", lambda device: 1)
+    monkeypatch.setattr(dense_steps, "BLOCK_BYTES", 1)
     found, kept = gradients()
     for pair in zip(found, expected, strict=True):
         close(*pair, 1e-9)

@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from torch_geic.kernels.slots import broadcast
+
 
 def _found(x: Tensor) -> str:
     return str(tuple(x.shape))
@@ -33,14 +35,13 @@ def check_complex(name: str, x: Tensor, *dims: str | tuple[str, int], like: Tens
         raise TypeError(f"{name} is {x.dtype} on {x.device}, but the other inputs are {like.dtype} on {like.device}")
 
 
-def check_batches(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
+def check_batches(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
     """The shape to which the named leading shapes broadcast."""
-    for depth in range(1, max(len(shape) for shape in shapes.values()) + 1):
-        sizes = [shape[-depth] for shape in shapes.values() if len(shape) >= depth and shape[-depth] != 1]
-        if any(size != sizes[0] for size in sizes):
-            found = ", ".join(f"{tuple(shape)} in {name}" for name, shape in shapes.items())
-            raise ValueError(f"expected leading dimensions that broadcast, found {found}")
-    return torch.broadcast_shapes(*shapes.values())
+    result = broadcast(shapes.values())
+    if result is None:
+        found = ", ".join(f"{tuple(shape)} in {name}" for name, shape in shapes.items())
+        raise ValueError(f"expected leading dimensions that broadcast, found {found}")
+    return result
 
 
 def check_matrices(**matrices: Tensor) -> int:
@@ -70,6 +71,18 @@ def check_mics(num_mics: int, channels: int, reference: int = 0, rank: int = 1) 
     check_integer("rank", rank, 1, num_mics, " (the number of microphones)")
 
 
+def has_readable_values(x: Tensor) -> bool:
+    """Whether looking at a tensor's values is free: it is in the host's memory, and nothing is tracing the program."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    return type(x) is Tensor and x.device.type == "cpu"
+
+
+def real_type(x: Tensor) -> torch.dtype:
+    """`x.real.dtype`, without calling an operator."""
+    return torch.float32 if x.dtype == torch.complex64 else torch.float64 if x.dtype == torch.complex128 else x.dtype
+
+
 def as_mask(name: str, mask: Tensor, spectrum: Tensor) -> Tensor:
     """A mask for `spectrum`, in its real precision, whether it came as booleans or from a half-precision network."""
     bins, frames = spectrum.shape[-2:]
@@ -80,14 +93,14 @@ def as_mask(name: str, mask: Tensor, spectrum: Tensor) -> Tensor:
     if mask.is_complex():
         raise TypeError(f"{name} must be boolean or real, found {mask.dtype}")
     check_batches({"the spectrum": spectrum.shape[:-3], name: mask.shape[:-2]})
-    return mask.to(spectrum.real.dtype)
+    return mask.to(real_type(spectrum))
 
 
 def as_real(value: float | Tensor, like: Tensor) -> Tensor:
     """A number or a real tensor, in the real precision and on the device of `like`."""
     if isinstance(value, Tensor):
-        return value.to(device=like.device, dtype=like.real.dtype)
-    return torch.full((), value, device=like.device, dtype=like.real.dtype)
+        return value.to(device=like.device, dtype=real_type(like))
+    return torch.full((), value, device=like.device, dtype=real_type(like))
 
 
 def check_mu(mu: float | Tensor) -> None:

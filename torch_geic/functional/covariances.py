@@ -1,23 +1,28 @@
 """Masked covariance matrices, over a whole signal and tracked frame by frame."""
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_geic.functional._checks import as_mask, as_real, check_batches, check_complex, check_forgetting
-from torch_geic.linalg.hermitian import outer
-from torch_geic.linalg.layout import from_matrix, pack, to_hermitian, unflatten, unpack
-from torch_geic.linalg.planes import Matrix, safe_reciprocal
-from torch_geic.linalg.recurrence import smooth
+from torch_geic.functional import steps
+from torch_geic.functional._checks import as_mask, as_real, check_batches, check_complex, check_forgetting, real_type
+from torch_geic.kernels.dense import pack
+from torch_geic.linalg.guards import safe_reciprocal
 
 _BINS_AT_ONCE = 4
 
 
-def _shares(mask: Tensor) -> Tensor:
-    return mask * safe_reciprocal(mask.sum(-1, keepdim=True))
+def _mask_or_all(mask: Tensor | None, spectrum: Tensor) -> Tensor:
+    if mask is None:
+        return spectrum.new_ones(1, spectrum.shape[-1], dtype=real_type(spectrum))
+    return as_mask("mask", mask, spectrum)
+
+
+def masked_covariances(mic: Tensor, feed: Tensor, masks: Sequence[Tensor]) -> list[Tensor]:
+    """`covariance` of [mic; feed] under one to three masks, in one pass. The feed is as `feed.padded` gives it."""
+    sums = steps.MASKED_SUMS[len(masks)](mic, feed, *masks)
+    return [steps.mean(sums[2 * k], sums[2 * k + 1])[0] for k in range(len(masks))]
 
 
 def covariance(spectrum: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -31,10 +36,7 @@ def covariance(spectrum: Tensor, mask: Tensor | None = None) -> Tensor:
         (..., freq, channel, channel)
     """
     check_complex("spectrum", spectrum, "channel", "freq", "frame")
-    x = spectrum.transpose(-3, -2).contiguous()
-    if mask is None:
-        return x @ x.mH / max(x.shape[-1], 1)
-    return (x * _shares(as_mask("mask", mask, spectrum)).unsqueeze(-2)) @ x.mH
+    return masked_covariances(spectrum, spectrum.narrow(-3, 0, 0), [_mask_or_all(mask, spectrum)])[0]
 
 
 def frame_covariances(spectrum: Tensor, masks: Tensor) -> Tensor:
@@ -42,7 +44,8 @@ def frame_covariances(spectrum: Tensor, masks: Tensor) -> Tensor:
 
     Each outer product is formed once, and all the averages are one real matrix product.
     """
-    shares = _shares(masks.to(spectrum.real.dtype))
+    masks = masks.to(real_type(spectrum))
+    shares = masks * safe_reciprocal(masks.sum(-1, keepdim=True))
     results = []
     for x in spectrum.movedim(-3, -1).transpose(-3, -2).split(_BINS_AT_ONCE, -2):
         products = torch.view_as_real((x.unsqueeze(-1) * x.conj().unsqueeze(-2)).contiguous())
@@ -50,53 +53,22 @@ def frame_covariances(spectrum: Tensor, masks: Tensor) -> Tensor:
     return torch.view_as_complex(torch.cat(results, -4))
 
 
-class Average(NamedTuple):
-    """The state of one tracked covariance. Every plane is (lane,): the batch and the bins, flattened."""
+def start_averages(channels: int, like: Tensor, lanes: Sequence[int], starts: Sequence[Tensor | None]) -> list[Tensor]:
+    """The first state of tracked covariances: for each, its packed matrix and its weight, which broadcast to `lanes`.
 
-    planes: list[Tensor]  # the packed matrix, already divided by `weight`
-    weight: Tensor  # the same recursion run on the constant 1
-
-
-def start_average(channels: int, spectrum: Tensor, lanes: Sequence[int], start: Tensor | None) -> Average:
-    """Nothing seen yet, or the start matrix at full weight, which turns the normalised recursion into the plain one."""
-    count = math.prod(lanes)
-    if start is None:
-        return Average([spectrum.real.new_zeros(count) for _ in range(channels**2)], spectrum.real.new_zeros(count))
-    check_complex("start", start, ("channel", channels), ("channel", channels), like=spectrum)
-    if check_batches({"the bins": lanes, "start": start.shape[:-2]}) != tuple(lanes):
-        raise ValueError(
-            f"start: expected a shape that broadcasts to {(*lanes, channels, channels)}, found {tuple(start.shape)}"
-        )
-    matrix = to_hermitian(start.expand(*lanes, channels, channels).reshape(count, channels, channels))
-    return Average(
-        [plane.clone(memory_format=torch.contiguous_format) for plane in pack(matrix)], spectrum.real.new_ones(count)
-    )
-
-
-def frames_first(planes: Sequence[Tensor], lanes: Sequence[int], dim: int = 0) -> Tensor:
-    """Stack real (..., freq, frame) along `dim`, each as (frame, lane) with (..., freq) broadcast to `lanes`."""
-    return torch.stack([x.expand(*lanes, x.shape[-1]).movedim(-1, 0) for x in planes], dim).flatten(2)
-
-
-def channel_parts(*spectra: Tensor) -> list[Tensor]:
-    """The real and the imaginary part of each channel of each (..., channel, freq, frame) in turn, as views."""
-    return [
-        part
-        for x in spectra
-        for channel in torch.view_as_real(x.resolve_conj()).unbind(-4)
-        for part in channel.unbind(-1)
-    ]
-
-
-def track(products: Sequence[Tensor], mask: Tensor, forgetting: Tensor, average: Average) -> tuple[Matrix, Average]:
-    """Average packed outer products (frame, lane) under a mask. Returns each frame's matrix, and the new state.
-
-    With W ← W + (1−λ)·m·(1 − W), the quotient R = A/W itself obeys R ← R + ((1−λ)·m/W)·(xxᴴ − R).
+    Without a start, nothing has been seen yet. A start has full weight, which turns the normalised recursion into the
+    plain one.
     """
-    rate = (1 - forgetting) * mask
-    (weight,), (last_weight,) = smooth([torch.ones_like(rate)], rate, [average.weight])
-    planes, last = smooth(products, (rate * safe_reciprocal(weight)), average.planes)
-    return unpack(planes), Average(last, last_weight)
+    nothing = [like.new_zeros(channels * (channels + 1) // 2), like.new_zeros((), dtype=real_type(like))]
+    result = []
+    for start in starts:
+        if start is not None:
+            check_complex("start", start, ("channel", channels), ("channel", channels), like=like)
+            if check_batches({"the bins": lanes, "start": start.shape[:-2]}) != tuple(lanes):
+                expected, found = (*lanes, channels, channels), tuple(start.shape)
+                raise ValueError(f"start: expected a shape that broadcasts to {expected}, found {found}")
+        result += nothing if start is None else [pack(start), nothing[1] + 1]
+    return result
 
 
 class CovarianceTracker:
@@ -105,25 +77,20 @@ class CovarianceTracker:
     def __init__(self, forgetting: float | Tensor, start: Tensor | None = None) -> None:
         check_forgetting(forgetting)
         self.forgetting, self.start = forgetting, start
-        self.average: Average | None = None
+        self.average: Sequence[Tensor] = ()
 
     def __call__(self, spectrum: Tensor, mask: Tensor | None) -> Tensor:
         check_complex("spectrum", spectrum, "channel", "freq", "frame")
         bins, frames = spectrum.shape[-2:]
         if frames == 0:
             raise ValueError(f"spectrum: expected at least one frame, found shape {tuple(spectrum.shape)}")
-        mask = spectrum.real.new_ones(1, frames) if mask is None else as_mask("mask", mask, spectrum)
-        forgetting = as_real(self.forgetting, spectrum)
+        mask, forgetting = _mask_or_all(mask, spectrum), as_real(self.forgetting, spectrum)
         lanes = check_batches(
             {"spectrum": (*spectrum.shape[:-3], bins), "mask": mask.shape[:-1], "forgetting": forgetting.shape}
         )
-        matrix, self.average = track(
-            pack(outer(unflatten(frames_first(channel_parts(spectrum), lanes).unbind()))),
-            frames_first([mask], lanes).squeeze(0),
-            forgetting.expand(lanes).reshape(-1),
-            self.average or start_average(spectrum.shape[-3], spectrum, lanes, self.start),
-        )
-        return from_matrix(matrix).unflatten(1, lanes).movedim(0, -4)
+        average = self.average or start_averages(spectrum.shape[-3], spectrum, lanes, [self.start])
+        matrices, *self.average = steps.tracked_matrix(spectrum, mask, forgetting, *average)
+        return matrices
 
 
 def tracked_covariance(

@@ -20,6 +20,11 @@ def shifted_frames(padded: Tensor, taps: int) -> Tensor:
     return torch.cat([padded.narrow(-1, offset, frames) for offset in reversed(range(taps))], -3)
 
 
+def padded(feed: Tensor, past: int, future: int) -> Tensor:
+    """(..., freq, frame) with frames of zeros before and after it, and frame by frame in memory, as from an STFT."""
+    return torch.nn.functional.pad(feed.mT, (0, 0, past, future)).mT if past or future else feed
+
+
 def stack_frames(loudspeaker: Tensor, past: int = 0, future: int = 0) -> Tensor:
     """Make neighbouring frames of the feeds further channels: l(t + future), …, l(t), …, l(t − past), 0 off the ends.
 

@@ -2,10 +2,9 @@
 
 from torch import Tensor
 
+from torch_geic.functional import steps
 from torch_geic.functional._checks import check_batches, check_complex, check_matrices
-from torch_geic.linalg.hermitian import quadratic_form
-from torch_geic.linalg.layout import on_planes
-from torch_geic.linalg.planes import Complex
+from torch_geic.kernels import HERMITIAN, SCALAR, VECTOR, Matrix, formula
 
 
 def apply_weights(weights: Tensor, spectrum: Tensor) -> Tensor:
@@ -21,7 +20,7 @@ def apply_weights(weights: Tensor, spectrum: Tensor) -> Tensor:
     check_complex("spectrum", spectrum, "channel", "freq", "frame")
     check_complex("weights", weights, ("freq", spectrum.shape[-2]), ("channel", spectrum.shape[-3]), like=spectrum)
     check_batches({"weights": weights.shape[:-2], "spectrum": spectrum.shape[:-3]})
-    return _weighted_sum(weights.mT.unsqueeze(-1), spectrum)
+    return steps.apply(weights, spectrum, spectrum.narrow(-3, 0, 0))[0]
 
 
 def apply_tracked_weights(weights: Tensor, spectrum: Tensor) -> Tensor:
@@ -38,21 +37,20 @@ def apply_tracked_weights(weights: Tensor, spectrum: Tensor) -> Tensor:
     channels, bins, frames = spectrum.shape[-3:]
     check_complex("weights", weights, ("frame", frames), ("freq", bins), ("channel", channels), like=spectrum)
     check_batches({"weights": weights.shape[:-3], "spectrum": spectrum.shape[:-3]})
-    return _weighted_sum(weights.transpose(-3, -1), spectrum)
-
-
-def _weighted_sum(weights: Tensor, spectrum: Tensor) -> Tensor:
-    # Channel by channel, so that no product of the spectrum's full size is ever held.
-    (w, x), *others = zip(weights.conj().resolve_conj().unbind(-3), spectrum.unbind(-3), strict=True)
-    result = x * w
-    for w, x in others:
-        result = result.addcmul(x, w)
-    return result
+    return steps.apply_tracked(weights, spectrum)[0]
 
 
 def power(x: Tensor) -> Tensor:
     """|x|², without the square root of `abs`."""
     return x.real.square() + x.imag.square()
+
+
+def quadratic_form(weights: Matrix, cov: Matrix) -> Matrix:
+    """wᴴRw."""
+    return (weights.H @ (cov @ weights)).real
+
+
+_output_power = formula(VECTOR, HERMITIAN, returns=SCALAR)(quadratic_form)
 
 
 def output_power(weights: Tensor, cov: Tensor) -> Tensor:
@@ -67,4 +65,4 @@ def output_power(weights: Tensor, cov: Tensor) -> Tensor:
     """
     check_complex("weights", weights, ("channel", check_matrices(cov=cov)), like=cov)
     check_batches({"weights": weights.shape[:-1], "cov": cov.shape[:-2]})
-    return on_planes(lambda r, w: [Complex(quadratic_form(r, w))], [cov], [weights]).real.squeeze(-1)
+    return _output_power(weights, cov)[0]

@@ -1,51 +1,17 @@
 """The generalised echo and interference canceller: least output power, with the talker passed undistorted."""
 
-import functools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_geic.functional._checks import check_batches, check_complex, check_matrices, check_mics
-from torch_geic.functional.cancellation import Reduction, bussgang, or_reference
-from torch_geic.functional.modes import estimate_rtf, relative_to
+from torch_geic.functional.cancellation import bussgang
+from torch_geic.functional.designs import design_geic, design_geic_gevd, design_geic_gevd_on
+from torch_geic.functional.reduction import Reduction
 from torch_geic.functional.steering import blocking_matrix, quiescent_beamformer
-from torch_geic.linalg.hermitian import Cholesky, balance, gram, multiply
-from torch_geic.linalg.layout import on_planes
-from torch_geic.linalg.planes import (
-    Complex,
-    Matrix,
-    Vector,
-    inner,
-    safe_reciprocal,
-    scale,
-    scale_each,
-    squared_norm,
-    total,
-)
-
-
-def distortionless(factor: Cholesky, rtf: Vector) -> Vector:
-    """R⁻¹h / (hᴴR⁻¹h)."""
-    half = factor.solve_lower(rtf)
-    return factor.solve_upper(scale(half, safe_reciprocal(squared_norm(half))))
-
-
-def design_geic(cov: Matrix, rtf: Vector, *, reference: int) -> Vector:
-    reduction = Reduction([cov], len(rtf))
-    level = total(reduction.amplitudes)
-    # A constraint vector scales like the signals, by the same gains that take weights back.
-    weights = distortionless(Cholesky(reduction.matrices[0], reduction.errors(0)), reduction.restore(rtf, level))
-    (unit_gain,) = relative_to([Complex(torch.ones_like(level))], rtf[reference].conj())
-    return reduction.extend(or_reference(reduction.seen, reduction.restore(weights, level), reference, unit_gain))
-
-
-def design_geic_gevd(
-    mixture: Matrix, interference: Matrix, cov: Matrix | None = None, *, num_mics: int, reference: int
-) -> Vector:
-    steering = Reduction([mixture, interference], num_mics)
-    rtf = estimate_rtf(steering, reference)
-    return steering.or_cancelled(design_geic(cov or mixture, rtf, reference=reference), reference)
+from torch_geic.kernels import HERMITIAN, MATRIX, VECTOR, Matrix, formula
+from torch_geic.linalg.guards import balance, safe_reciprocal, solve
 
 
 def _check(cov: Tensor, rtf: Tensor, reference: int = 0) -> int:
@@ -77,7 +43,7 @@ def geic_weights(
     """
     _check(cov, rtf, reference)
     if quiescent is None and blocking is None:
-        return on_planes(functools.partial(design_geic, reference=reference), [cov], [rtf])
+        return design_geic(cov, rtf, reference=reference)[0]
     return geic_parts(cov, rtf, quiescent=quiescent, blocking=blocking).weights
 
 
@@ -97,7 +63,8 @@ def geic_gevd_weights(
     if cov is not None:
         matrices["cov"] = cov
     check_mics(num_mics, check_matrices(**matrices), reference)
-    return on_planes(functools.partial(design_geic_gevd, num_mics=num_mics, reference=reference), [*matrices.values()])
+    design = design_geic_gevd if cov is None else design_geic_gevd_on
+    return design(*matrices.values(), mics=num_mics, reference=reference)[0]
 
 
 class GEICParts(NamedTuple):
@@ -118,16 +85,15 @@ def _beamformer(quiescent: Tensor, blocking: Tensor, adaptive: Tensor) -> Tensor
     return quiescent - (blocking * adaptive.unsqueeze(-2)).sum(-1)
 
 
-def _adaptive(cov: Matrix, quiescent: Vector, *blocking: Vector) -> Vector:
+@formula(HERMITIAN, VECTOR, MATRIX, returns=VECTOR)
+def _adaptive_weights(cov: Matrix, quiescent: Matrix, blocking: Matrix) -> Matrix:
     """w_a = (BᴴSB)⁻¹BᴴS·w_c."""
     reduction = Reduction([cov], len(quiescent))
-    norm = safe_reciprocal(total(reduction.amplitudes))
-    levels = [amplitude * norm for amplitude in reduction.amplitudes]
-    columns = [scale_each(column, levels) for column in blocking]
-    images = [multiply(reduction.matrices[0], column) for column in columns]
-    (blocked,), gains, _ = balance([gram(columns, images)])
-    target = [inner(image, scale_each(quiescent, levels)) for image in images]
-    return scale_each(Cholesky(blocked).solve(scale_each(target, gains)), gains)
+    levels = reduction.amplitudes * safe_reciprocal(reduction.amplitudes.sum())
+    quiescent, blocking = levels * quiescent, levels * blocking
+    image = reduction.matrices[0] @ blocking
+    (blocked,), gains, _ = balance([blocking.H @ image])
+    return gains * solve(blocked, gains * (image.H @ quiescent))
 
 
 def geic_parts(
@@ -152,9 +118,6 @@ def geic_parts(
     check_complex("quiescent", quiescent, ("mic", mics), like=cov)
     check_complex("blocking", blocking, ("mic", mics), "column", like=cov)
     batch = check_batches({"cov": cov.shape[:-2], "quiescent": quiescent.shape[:-1], "blocking": blocking.shape[:-2]})
-    if blocking.shape[-1]:
-        adaptive = on_planes(_adaptive, [cov], [quiescent, *blocking.unbind(-1)])
-    else:
-        adaptive = cov.new_zeros(*batch, 0)
+    adaptive = _adaptive_weights(cov, quiescent, blocking)[0] if blocking.shape[-1] else cov.new_zeros(*batch, 0)
     canceller = (bussgang(cov, mics).echo_path * _beamformer(quiescent, blocking, adaptive).unsqueeze(-2)).sum(-1)
     return GEICParts(quiescent, blocking, adaptive, canceller)

@@ -2,27 +2,13 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_geic.functional._checks import check_matrices, check_mics
-from torch_geic.functional.cancellation import Reduction, or_reference
-from torch_geic.linalg.eigen import Pencil
-from torch_geic.linalg.hermitian import balance, diagonal, hermitian, unless_silent
-from torch_geic.linalg.layout import on_planes
-from torch_geic.linalg.planes import (
-    Complex,
-    Matrix,
-    Vector,
-    blend,
-    dot,
-    positive,
-    safe_reciprocal,
-    scale_each,
-    squared_norm,
-    total,
-    transpose,
-)
+from torch_geic.functional.reduction import Reduction
+from torch_geic.kernels import HERMITIAN, MATRIX, REAL_VECTOR, VECTOR, Matrix, formula, stack, where
+from torch_geic.linalg.guards import balance, is_silent
+from torch_geic.linalg.pencil import Pencil
 
 
 class Decomposition(NamedTuple):
@@ -32,24 +18,22 @@ class Decomposition(NamedTuple):
     vectors: Tensor
 
 
-def _real_first_entry(v: Vector) -> Vector:
-    """Turn a unit vector's phase so that its first entry is real and positive, unless that entry is 0."""
-    power = squared_norm(v[:1])
-    defined = positive(power - torch.finfo(power.dtype).eps ** 2)
-    (phase,) = blend(defined, [v[0].conj().scale((power + (1 - defined)).rsqrt())], [Complex(torch.ones_like(power))])
-    return [dot([entry], [phase], real=k == 0) for k, entry in enumerate(v)]
+def _with_real_first_row(vectors: Matrix) -> Matrix:
+    """Turn each unit column's phase so that its first entry is real and positive, unless that entry is 0."""
+    power = vectors[0].power()
+    defined = power > power.graph.precision.eps**2
+    turned = vectors * where(defined, vectors[0].conj() / where(defined, power, 1).sqrt(), 1)
+    return stack(turned[0].real, turned[1:]) if len(vectors) > 1 else turned.real
 
 
-def _decompose(a: Matrix, b: Matrix) -> Vector:
+@formula(HERMITIAN, HERMITIAN, returns=[REAL_VECTOR, MATRIX])
+def _gevd(a: Matrix, b: Matrix) -> list[Matrix]:
     # Bring a to b's size first: the regularisation must be small against b, however large a is.
-    size_a, size_b = [total([plane.detach().abs() for plane in diagonal(r)]) for r in (a, b)]
-    factor = (unless_silent(size_b, torch.nan) / unless_silent(size_a, torch.nan)).nan_to_num(1)
-    balanced, _, levels = balance([hermitian(len(a), lambda i, j: a[i][j].scale(factor)), b], definite=False)
+    size_a, size_b = [abs(r.diagonal().detach()).sum() for r in (a, b)]
+    factor = where(is_silent(size_a) + is_silent(size_b), 1, size_b / size_a)
+    balanced, _, powers = balance([a * factor, b])
     pencil = Pencil(balanced[0], balanced[1])
-    pencil.vectors = [_real_first_entry(v) for v in pencil.vectors]
-    amplitudes = [level.sqrt() for level in levels]
-    columns = [scale_each(pencil.pattern(k), amplitudes) for k in range(len(a))]
-    return [Complex(ratio / factor) for ratio in pencil.ratios] + [x for row in transpose(columns) for x in row]
+    return [pencil.ratios / factor, powers.sqrt() * (pencil.factor @ _with_real_first_row(pencil.vectors))]
 
 
 def gevd(a: Tensor, b: Tensor) -> Decomposition:
@@ -65,28 +49,13 @@ def gevd(a: Tensor, b: Tensor) -> Decomposition:
     Returns:
         `ratios`, (..., n), real and descending; `vectors` Q, (..., n, n), one mode in each column.
     """
-    n = check_matrices(a=a, b=b)
-    result = on_planes(_decompose, [a, b])
-    return Decomposition(result[..., :n].real, result[..., n:].unflatten(-1, (n, n)))
+    check_matrices(a=a, b=b)
+    return Decomposition(*_gevd(a, b))
 
 
-def speech_pencil(reduction: Reduction) -> Pencil:
-    """The pencil of the mixture's and the interference's reduced matrices."""
-    return Pencil(reduction.matrices[0], reduction.matrices[1], [reduction.errors(0), reduction.errors(1)])
-
-
-def relative_to(pattern: Vector, at_reference: Complex) -> Vector:
-    """q / q_r, and 0 where q_r is 0."""
-    inverse = at_reference.conj().scale(safe_reciprocal(squared_norm([at_reference])))
-    return [dot([entry], [inverse]) for entry in pattern]
-
-
-def estimate_rtf(reduction: Reduction, reference: int) -> Vector:
-    pattern = speech_pencil(reduction).pattern(0)
-    levels = [amplitude * reduction.gains[reference] for amplitude in reduction.amplitudes]
-    rtf = scale_each(relative_to(pattern, pattern[reference]), levels)
-    rtf[reference] = Complex(torch.ones_like(levels[0]))
-    return or_reference(reduction.seen, rtf, reference)
+@formula(HERMITIAN, HERMITIAN, returns=VECTOR)
+def _rtf_gevd(mixture: Matrix, interference: Matrix, *, mics: int, reference: int) -> Matrix:
+    return Reduction([mixture, interference], mics, reference).rtf()
 
 
 def rtf_gevd(cov_mixture: Tensor, cov_interference: Tensor, num_mics: int, *, reference: int = 0) -> Tensor:
@@ -106,4 +75,4 @@ def rtf_gevd(cov_mixture: Tensor, cov_interference: Tensor, num_mics: int, *, re
     """
     channels = check_matrices(cov_mixture=cov_mixture, cov_interference=cov_interference)
     check_mics(num_mics, channels, reference)
-    return on_planes(lambda a, b: estimate_rtf(Reduction([a, b], num_mics), reference), [cov_mixture, cov_interference])
+    return _rtf_gevd(cov_mixture, cov_interference, mics=num_mics, reference=reference)[0]

@@ -1,87 +1,28 @@
 """The extended multichannel Wiener filter, with its speech covariance taken from a GEVD."""
 
 import functools
-from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_geic.functional._checks import as_real, check_batches, check_complex, check_matrices, check_mics, check_mu
-from torch_geic.functional.cancellation import Reduction, or_reference
+from torch_geic.functional.designs import design_mwf_ext
 from torch_geic.functional.filtering import output_power
 from torch_geic.functional.geic import geic_weights
-from torch_geic.functional.modes import rtf_gevd, speech_pencil
-from torch_geic.functional.zero_structure import FullPencil
-from torch_geic.linalg.eigen import Pencil
-from torch_geic.linalg.hermitian import gram, unless_silent
-from torch_geic.linalg.layout import on_planes
-from torch_geic.linalg.planes import (
-    Matrix,
-    Vector,
-    combine,
-    conj,
-    dot,
-    positive,
-    safe_reciprocal,
-    scale_each,
-    transpose,
-)
+from torch_geic.functional.modes import rtf_gevd
+from torch_geic.functional.reduction import Reduction
+from torch_geic.functional.spatial import is_speech
+from torch_geic.kernels import HERMITIAN, MATRIX, Matrix, formula
+from torch_geic.linalg.guards import unless_silent
 
 Method = Literal["reduced", "full"]
 
 
-def _kept(difference: Tensor, interference: Tensor | float, clamp: bool) -> Tensor:
-    """Without `clamp`, only a mode in which the mixture has no power is dropped, as a pseudo-inverse would."""
-    return positive(difference if clamp else difference + interference)
-
-
-def _weigh(pencil: Pencil, gains: Sequence[Tensor], slopes: Sequence[Sequence[Tensor]], x: Vector) -> Vector:
-    """diag(gains)·x, with a gradient that is exact where kept modes tie. A pair's divided difference of the gains is
-    the product of `slopes[0]` of one and `slopes[1]` of the other.
-    """
-    result = scale_each(x, gains)
-    for (i, j), coupling in pencil.couplings(len(x)).items():
-        term = coupling.scale(slopes[0][i] * slopes[1][j])
-        result[i] = dot([term], [x[j]], start=result[i])
-        result[j] = dot([term.conj()], [x[i]], start=result[j])
-    return result
-
-
-def wiener(pencil: Pencil, at_reference: Vector, mu: Tensor, clamp: bool) -> Vector:
-    """Σ_k g_k·x_k·q_k[r]*, over as many modes as `at_reference` has entries q_k[r]; g = (ratio − 1)/(ratio − 1 + μ)."""
-    gains, inverses = [], []
-    for mode in range(len(at_reference)):
-        difference, interference = pencil.powers(mode)
-        denominator = difference + mu * interference
-        kept = _kept(difference, interference, clamp)
-        inverses.append(safe_reciprocal(denominator.abs()) * (kept if clamp else kept * denominator.sign()))
-        gains.append(difference * inverses[-1])
-    slopes = [[mu * inverse for inverse in inverses], inverses] if len(gains) > 1 else []
-    coefficients = _weigh(pencil, gains, slopes, conj(at_reference))
-    return pencil.factor.solve_upper(combine(pencil.vectors[: len(gains)], coefficients))
-
-
-def design_mwf_ext(
-    mixture: Matrix,
-    interference: Matrix,
-    mu: Tensor,
-    *,
-    num_mics: int,
-    rank: int,
-    reference: int,
-    clamp: bool,
-    method: Method,
-) -> Vector:
-    reduction = Reduction([mixture, interference], num_mics)
-    if method == "full" and reduction.path:
-        full = FullPencil(mixture, interference, num_mics)
-        literal = wiener(full, [full.pattern_at(k, full.feeds + reference) for k in range(rank)], mu.double(), clamp)
-        return reduction.or_cancelled(full.restore(literal, reference), reference)
-    pencil = speech_pencil(reduction)
-    weights = wiener(pencil, [pencil.pattern_at(k, reference) for k in range(rank)], mu, clamp)
-    weights = reduction.restore(weights, reduction.amplitudes[reference])
-    return reduction.extend(or_reference(reduction.seen, weights, reference))
+def design_options(mics: int, rank: int, reference: int, clamp: bool, method: Method) -> dict[str, int]:
+    """The options of `design_mwf_ext`."""
+    full = method == "full"
+    return {"mics": mics, "rank": rank, "reference": reference, "clamp": bool(clamp), "full": full, "in_double": full}
 
 
 def check_method(method: str) -> None:
@@ -130,10 +71,16 @@ def mwf_ext_weights(
     check_batches(
         {"cov_mixture": cov_mixture.shape[:-2], "cov_interference": cov_interference.shape[:-2], "mu": mu.shape}
     )
-    design = functools.partial(
-        design_mwf_ext, num_mics=num_mics, rank=rank, reference=reference, clamp=clamp, method=method
-    )
-    return on_planes(design, [cov_mixture, cov_interference], scalars=[mu])
+    options = design_options(num_mics, rank, reference, clamp, method)
+    return design_mwf_ext(cov_mixture, cov_interference, mu, **options)[0]
+
+
+@formula(HERMITIAN, HERMITIAN, returns=MATRIX)
+def _speech_covariance(mixture: Matrix, interference: Matrix, *, mics: int, rank: int, clamp: bool) -> Matrix:
+    pair = Reduction([mixture, interference], mics)
+    excess, interference_power = pair.pencil.powers(rank)
+    kept, patterns = is_speech(excess, interference_power, clamp), pair.amplitudes * pair.pencil.patterns(rank)
+    return (patterns @ pair.pencil.diagonal(excess * kept, kept @ kept.H) @ patterns.H).hermitian()
 
 
 def speech_covariance(
@@ -150,18 +97,7 @@ def speech_covariance(
         (..., freq, M, M)
     """
     check_mics(num_mics, check_matrices(cov_mixture=cov_mixture, cov_interference=cov_interference), rank=rank)
-
-    def estimate(mixture: Matrix, interference: Matrix) -> Vector:
-        reduction = Reduction([mixture, interference], num_mics)
-        pencil = speech_pencil(reduction)
-        kept = [_kept(ratio - 1, 1.0, clamp) for ratio in pencil.ratios[:rank]]
-        powers = [(ratio - 1) * on for ratio, on in zip(pencil.ratios, kept, strict=False)]
-        patterns = [scale_each(pencil.pattern(k), reduction.amplitudes) for k in range(rank)]
-        adjoint = [conj(row) for row in transpose(patterns)]
-        result = gram(adjoint, [_weigh(pencil, powers, [kept, kept], column) for column in adjoint])
-        return [entry for row in result for entry in row]
-
-    return on_planes(estimate, [cov_mixture, cov_interference]).unflatten(-1, (num_mics, num_mics))
+    return _speech_covariance(cov_mixture, cov_interference, mics=num_mics, rank=rank, clamp=bool(clamp))[0]
 
 
 class MWFExtParts(NamedTuple):

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_geic.functional._checks import check_batches, check_complex, check_integer, check_shape
 from torch_geic.functional.filtering import power
-from torch_geic.linalg.planes import safe_reciprocal
+from torch_geic.linalg.guards import safe_reciprocal
 
 
 def delay_vector(delays: Tensor, n_fft: int) -> Tensor:

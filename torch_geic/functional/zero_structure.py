@@ -1,50 +1,48 @@
 """The paper's literal route: the GEVD of the extended matrices, whose modes are told apart by their zero structure."""
 
-import torch
-from torch import Tensor
-
-from torch_geic.linalg.eigen import Pencil
-from torch_geic.linalg.hermitian import balance, diagonal, hermitian, rounding_errors
-from torch_geic.linalg.layout import flatten, unflatten
-from torch_geic.linalg.planes import Complex, Matrix, Vector, scale_each, squared_norm
+from torch_geic.functional import spatial
+from torch_geic.kernels import Matrix, stack, where
+from torch_geic.linalg.guards import balance, rounding_errors
+from torch_geic.linalg.pencil import Pencil
 
 
-def _cast(x: Vector, dtype: torch.dtype) -> Vector:
-    return [Complex(z.re.to(dtype), None if z.im is None else z.im.to(dtype), z.sign) for z in x]
+def _moved_last(x: Matrix, rows: int) -> Matrix:
+    return stack(x[rows:], x[:rows])
 
 
-def _reordered(r: Matrix, order: list[int]) -> Matrix:
-    return [_cast([r[i][j] for j in order], torch.float64) for i in order]
+def _selection(keys: Matrix, count: int) -> Matrix:
+    """The columns of the identity for the `count` smallest of a column of keys, in their own order."""
+    index = keys.graph.constant(1, (len(keys), len(keys))).lower().sum(1) - 1
+    earlier = index.H < index
+    chosen = where(earlier, 1 - (keys < keys.H), keys.H < keys).sum(1) < count
+    position = (earlier * chosen.H).sum(1)
+    return chosen * (abs(position - index[:count].H) < 0.5)
 
 
-class FullPencil(Pencil):
+class _FullPencil(Pencil):
     """The M modes of (R_β, R_γ) that are not linear echo, strongest first, on the channels [loudspeakers; microphones].
 
     R_γ is singular when it holds no echo, so the pencil solved is (R_β, R_β + R_γ), which has the same vectors and the
-    eigenvalues θ = ratio/(1 + ratio). Large ratios crowd below θ = 1, so it works in double precision.
+    eigenvalues θ = ratio/(1 + ratio). Large ratios crowd below θ = 1, so it needs double precision.
     """
 
     def __init__(self, mixture: Matrix, interference: Matrix, mics: int) -> None:
-        size = len(mixture)
-        self.feeds, self.dtype = size - mics, mixture[0][0].re.dtype
-        order = [*range(mics, size), *range(mics)]
-        (a, b), self.gains, self.levels = balance([_reordered(r, order) for r in (mixture, interference)])
-        one = torch.ones_like(self.gains[0])
-        both = hermitian(size, lambda i, j: a[i][j].add_scaled(b[i][j], one))
-        super().__init__(a, both, [rounding_errors(diagonal(r), self.dtype) for r in (a, both)])
+        both = (mixture + interference).hermitian()
+        super().__init__(mixture, both, (rounding_errors(mixture.diagonal()), rounding_errors(both.diagonal())))
         # Q = LV with L lower triangular, so a column of Q is 0 on the loudspeakers exactly where that of V is.
-        in_feeds = torch.stack([squared_norm(v[: self.feeds]).detach() for v in self.vectors])
-        chosen = in_feeds.argsort(dim=0, stable=True)[:mics].sort(0).values
-        self.ratios = list(torch.stack(self.ratios).gather(0, chosen).unbind())
-        planes = torch.stack([torch.stack(flatten(v)) for v in self.vectors])
-        planes = planes.gather(0, chosen[:, None].expand(mics, *planes.shape[1:]))
-        self.vectors = [unflatten(v.unbind()) for v in planes.unbind()]
+        chosen = _selection(self.vectors[: len(both) - mics].power().sum(0).H, mics)
+        self.ratios, self.vectors = chosen.H @ self.ratios, self.vectors @ chosen
 
-    def powers(self, mode: int) -> tuple[Tensor, Tensor]:
-        return 2 * self.ratios[mode] - 1, 1 - self.ratios[mode]
+    def powers(self, modes: int) -> tuple[Matrix, Matrix]:
+        return 2 * self.ratios[:modes] - 1, 1 - self.ratios[:modes]
 
-    def restore(self, weights: Vector, reference: int) -> Vector:
-        """Weights in the input's scale, precision and order of channels."""
-        level = self.levels[self.feeds + reference].sqrt()
-        weights = _cast(scale_each(weights, [gain * level for gain in self.gains]), self.dtype)
-        return weights[self.feeds :] + weights[: self.feeds]
+
+def full_wiener(
+    mixture: Matrix, interference: Matrix, mu: Matrix, mics: int, rank: int, reference: int, clamp: bool
+) -> Matrix:
+    """MWF_ext's weights on all C channels, from the whole C×C pencil."""
+    feeds = len(mixture) - mics
+    balanced, gains, powers = balance([_moved_last(_moved_last(r, mics).H, mics) for r in (mixture, interference)])
+    pencil = _FullPencil(balanced[0], balanced[1], mics)
+    weights = spatial.wiener(pencil, pencil.patterns(rank)[feeds + reference], mu, clamp)
+    return _moved_last(weights * (gains * powers[feeds + reference].sqrt()), feeds)

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
-from torch_geic.functional import apply_weights, covariance, stack_frames
+from torch_geic.functional import steps
 from torch_geic.functional._checks import (
     as_mask,
     as_real,
@@ -15,30 +14,34 @@ from torch_geic.functional._checks import (
     check_complex,
     check_forgetting,
     check_integer,
+    has_readable_values,
 )
-from torch_geic.functional.causal import Design, filter_causally
-from torch_geic.functional.covariances import Average, start_average
-from torch_geic.functional.feed import join, shifted_frames
-from torch_geic.linalg.layout import on_planes
+from torch_geic.functional.covariances import masked_covariances, start_averages
+from torch_geic.functional.feed import padded
+from torch_geic.kernels import Formula
 
 
 class FilterState(NamedTuple):
     """All that a filter remembers between the blocks of a stream. Its size is constant; its fields are not public."""
 
-    averages: list[Average]
+    averages: list[Tensor]  # for each mask, a packed matrix and its weight
     feed: Tensor  # the past frames of the feed, then those of the waiting frames
     waiting: list[Tensor]  # frames of the microphones and the masks whose future feed has not yet come
 
     def detach(self) -> "FilterState":
         """The same state without its history of gradients, for truncated backpropagation."""
-        averages = [Average([plane.detach() for plane in a.planes], a.weight.detach()) for a in self.averages]
-        return FilterState(averages, self.feed.detach(), [x.detach() for x in self.waiting])
+        return FilterState([x.detach() for x in self.averages], self.feed.detach(), [x.detach() for x in self.waiting])
+
+
+class InvalidLengthsError(ValueError, RuntimeError):
+    """Lengths beyond the input. Programs catch it as either kind."""
 
 
 class Problem(NamedTuple):
     """A filter's design, and what it takes: one covariance for each mask, then the vectors, then the scalars."""
 
-    design: Design
+    design: Formula
+    options: Mapping[str, int]
     masks: Mapping[str, Tensor]
     vectors: Mapping[str, Tensor]
     scalars: Mapping[str, Tensor]
@@ -48,9 +51,11 @@ def within(lengths: Tensor, batch: Sequence[int], size: int, unit: str, device: 
     """Which of `size` steps lie within each item's length, as (..., 1, size)."""
     if not isinstance(lengths, Tensor) or lengths.is_floating_point() or lengths.is_complex():
         raise TypeError(f"lengths must be a tensor of integers, found {getattr(lengths, 'dtype', type(lengths))}")
-    if tuple(check_batches({"the signals": batch, "lengths": lengths.shape})) != tuple(batch):
+    if check_batches({"the signals": batch, "lengths": lengths.shape}) != tuple(batch):
         raise ValueError(f"lengths: expected shape {tuple(batch)}, found {tuple(lengths.shape)}")
-    torch._assert_async(((lengths >= 0) & (lengths <= size)).all(), f"lengths count {unit}, and must fit in the input")
+    # Reading them anywhere else would stall a GPU or break a graph. There, a length that is too long counts as `size`.
+    if has_readable_values(lengths) and ((lengths < 0) | (lengths > size)).any():
+        raise InvalidLengthsError(f"lengths count {unit}, and must fit in the input's {size}; found {lengths.tolist()}")
     return torch.arange(size, device=device) < lengths.to(device).reshape(*lengths.shape, 1, 1)
 
 
@@ -59,7 +64,12 @@ def append(name: str, held: Tensor, new: Tensor) -> Tensor:
     if held.shape[:-1] != new.shape[:-1] or held.dtype != new.dtype:
         expected, found = f"{tuple(held.shape[:-1])} of {held.dtype}", f"{tuple(new.shape[:-1])} of {new.dtype}"
         raise ValueError(f"{name}: expected blocks of leading shape {expected}, as the state has, found {found}")
-    return torch.cat([held, new], -1)
+    return torch.cat([held, new], -1) if held.shape[-1] else new
+
+
+def keep_from(x: Tensor, first: int) -> Tensor:
+    """What a stream holds back of the last dimension. It is a copy, since a view would keep the whole block alive."""
+    return x.narrow(-1, first, x.shape[-1] - first).clone() if first < x.shape[-1] else x.new_empty(*x.shape[:-1], 0)
 
 
 class SpectralFilter(nn.Module):
@@ -96,7 +106,7 @@ class SpectralFilter(nn.Module):
 
     def _prepare(
         self, problem: Problem, mic: Tensor, loudspeaker: Tensor | None
-    ) -> tuple[Tensor, list[Tensor], torch.Size]:
+    ) -> tuple[Tensor, list[Tensor], tuple[int, ...]]:
         """The checked feed and masks, and the output's (..., freq)."""
         bins, frames = mic.shape[-2:]
         feed = mic.narrow(-3, 0, 0) if loudspeaker is None else loudspeaker
@@ -111,27 +121,19 @@ class SpectralFilter(nn.Module):
 
     def _start(
         self, mic: Tensor, feed: Tensor, lanes: Sequence[int], count: int, start: Sequence[Tensor] | None
-    ) -> list[Average]:
+    ) -> list[Tensor]:
         if start is not None and (isinstance(start, Tensor) or len(start) != count):
             raise ValueError(f"start: expected a tuple of {count} matrices, one for each mask")
-        channels = mic.shape[-3] + feed.shape[-3]
-        return [start_average(channels, mic, lanes, None if start is None else start[k]) for k in range(count)]
+        channels = mic.shape[-3] + feed.shape[-3] * (self.past_frames + 1 + self.future_frames)
+        return start_averages(channels, mic, lanes, [None] * count if start is None else start)
 
     def _track(
-        self,
-        problem: Problem,
-        mic: Tensor,
-        feed: Tensor,
-        masks: list[Tensor],
-        averages: list[Average],
-        lanes: Sequence[int],
-    ) -> tuple[Tensor, list[Average]]:
+        self, problem: Problem, mic: Tensor, feed: Tensor, masks: list[Tensor], averages: list[Tensor]
+    ) -> Sequence[Tensor]:
+        """The output, and then the new averages."""
         assert self.forgetting is not None
-        forgetting = as_real(self.forgetting, mic)
-        vectors, scalars = list(problem.vectors.values()), list(problem.scalars.values())
-        return filter_causally(
-            problem.design, mic, feed, masks, averages, lanes, forgetting, vectors, scalars, self.compiled
-        )
+        others = as_real(self.forgetting, mic), *problem.vectors.values(), *problem.scalars.values()
+        return steps.TRACKED[problem.design.name](mic, feed, *masks, *others, *averages, **problem.options)
 
     def _filter(
         self,
@@ -143,23 +145,21 @@ class SpectralFilter(nn.Module):
     ) -> Tensor:
         feed, masks, lanes = self._prepare(problem, mic, loudspeaker)
         if lengths is not None:
-            valid = within(lengths, lanes[:-1], mic.shape[-1], "frames", mic.device)
-            mic, feed = [torch.where(valid.unsqueeze(-3), x, 0) for x in (mic, feed)]
-            masks = [torch.where(valid, mask, 0) for mask in masks]
-        feed = stack_frames(feed, self.past_frames, self.future_frames)
+            valid, zero = within(lengths, lanes[:-1], mic.shape[-1], "frames", mic.device), as_real(0, mic)
+            by_channel = valid.unsqueeze(-3)
+            mic, feed = [torch.where(by_channel, x, zero) for x in (mic, feed)]
+            masks = [torch.where(valid, mask, zero) for mask in masks]
+        feed = padded(feed, self.past_frames, self.future_frames)
         if self.forgetting is not None:
-            output, _ = self._track(problem, mic, feed, masks, self._start(mic, feed, lanes, len(masks), start), lanes)
+            output = self._track(problem, mic, feed, masks, self._start(mic, feed, lanes, len(masks), start))[0]
         elif start is not None:
             raise ValueError("start is the first value of a tracked matrix, so it needs a forgetting factor")
         else:
-            spectrum = join(mic, feed)
-            # Stored bin by bin, once, as every covariance wants it.
-            by_bin = spectrum.transpose(-3, -2).contiguous().transpose(-3, -2)
-            matrices = [covariance(by_bin, mask) for mask in masks]
-            weights = on_planes(problem.design, matrices, [*problem.vectors.values()], [*problem.scalars.values()])
-            output = apply_weights(weights, spectrum)
+            others = *problem.vectors.values(), *problem.scalars.values()
+            (weights,) = problem.design(*masked_covariances(mic, feed, masks), *others, **problem.options)
+            (output,) = steps.apply(weights, mic, feed)
         # Past frames of the feed reach into the padding.
-        return output if lengths is None else torch.where(valid, output, 0)
+        return output if lengths is None else torch.where(valid, output, zero)
 
     def _stream(
         self,
@@ -175,17 +175,24 @@ class SpectralFilter(nn.Module):
         feed, masks, lanes = self._prepare(problem, mic, loudspeaker)
         blocks = [mic, *[mask.expand(*lanes, mask.shape[-1]) for mask in masks]]
         if state is None:
-            feed = pad(feed, (self.past_frames, 0))
+            averages, feed = self._start(mic, feed, lanes, len(masks), start), padded(feed, self.past_frames, 0)
         elif len(state.waiting) != len(blocks):
             raise ValueError(f"state: expected one for {len(masks)} masks, found one for {len(state.waiting) - 1}")
         else:
-            feed = append("loudspeaker", state.feed, feed)
+            averages, feed = state.averages, append("loudspeaker", state.feed, feed)
             blocks = [append(*parts) for parts in zip(("mic", *problem.masks), state.waiting, blocks, strict=True)]
-        ready = max(0, blocks[0].shape[-1] - (0 if final else self.future_frames))
-        taps = self.past_frames + 1 + self.future_frames
-        mic, *masks = [x.narrow(-1, 0, ready) for x in blocks]
-        stacked = shifted_frames(pad(feed, (0, ready + taps - 1 - feed.shape[-1])), taps)
-        averages = self._start(mic, stacked, lanes, len(masks), start) if state is None else state.averages
-        output, averages = self._track(problem, mic, stacked, masks, averages, lanes)
-        feed, *waiting = [x.narrow(-1, ready, x.shape[-1] - ready).clone() for x in (feed, *blocks)]
+            self._check_state(state)
+        frames = blocks[0].shape[-1]
+        ready = max(0, frames - (0 if final else self.future_frames))
+        mic, *masks = blocks if ready == frames else [x.narrow(-1, 0, ready) for x in blocks]
+        window = padded(feed, 0, ready + self.future_frames - frames)
+        output, *averages = self._track(problem, mic, window, masks, averages)
+        feed, *waiting = [keep_from(x, ready) for x in (feed, *blocks)]
         return output, FilterState(averages, feed, waiting)
+
+    def _check_state(self, state: FilterState) -> None:
+        mic, taps = state.waiting[0], self.past_frames + 1 + self.future_frames
+        channels = mic.shape[-3] + state.feed.shape[-3] * taps
+        fits = state.averages[0].shape[-1] == channels * (channels + 1) // 2
+        if not fits or state.feed.shape[-1] != self.past_frames + mic.shape[-1]:
+            raise ValueError("state: it comes from a filter with other past_frames or future_frames")

@@ -1,15 +1,14 @@
 """The paper's filters as modules on spectra."""
 
-import functools
 from collections.abc import Sequence
 
 from torch import Tensor, nn
 
 from torch_geic.functional import gevd
 from torch_geic.functional._checks import as_real, check_complex, check_integer, check_mics, check_mu
-from torch_geic.functional.geic import design_geic, design_geic_gevd
+from torch_geic.functional.designs import design_geic, design_geic_gevd, design_geic_gevd_on, design_mwf_ext
 from torch_geic.functional.modes import Decomposition
-from torch_geic.functional.mwf import Method, check_method, design_mwf_ext
+from torch_geic.functional.mwf import Method, check_method, design_options
 from torch_geic.nn.base import FilterState, Problem, SpectralFilter
 
 
@@ -33,8 +32,7 @@ class MWFExt(SpectralFilter):
             (..., freq), whose range is then yours to keep.
         clamp, method: as in `functional.mwf_ext_weights`.
         past_frames, future_frames: further frames of each feed to use as channels; see `functional.stack_frames`.
-        compiled: track with one compiled step in calls that need no gradient. It takes a while to compile, and pays
-            for large batches and for streams of single frames.
+        compiled: has no effect, since compiled kernels run by default; see `use_route`.
     """
 
     mu: float | Tensor
@@ -60,16 +58,10 @@ class MWFExt(SpectralFilter):
         self._keep("mu", mu)
 
     def _problem(self, mic: Tensor, mixture_mask: Tensor, interference_mask: Tensor) -> Problem:
-        design = functools.partial(
-            design_mwf_ext,
-            num_mics=_count_mics(mic, self.reference, self.rank),
-            rank=self.rank,
-            reference=self.reference,
-            clamp=self.clamp,
-            method=self.method,
-        )
+        mics = _count_mics(mic, self.reference, self.rank)
+        options = design_options(mics, self.rank, self.reference, self.clamp, self.method)
         masks = {"mixture_mask": mixture_mask, "interference_mask": interference_mask}
-        return Problem(design, masks, {}, {"mu": as_real(self.mu, mic)})
+        return Problem(design_mwf_ext, options, masks, {}, {"mu": as_real(self.mu, mic)})
 
     def forward(
         self,
@@ -134,7 +126,7 @@ class GEIC(_Canceller):
     def _problem(self, mic: Tensor, mask: Tensor, rtf: Tensor) -> Problem:
         mics = _count_mics(mic, self.reference)
         check_complex("rtf", rtf, ("freq", mic.shape[-2]), ("mic", mics), like=mic)
-        return Problem(functools.partial(design_geic, reference=self.reference), {"mask": mask}, {"rtf": rtf}, {})
+        return Problem(design_geic, {"reference": self.reference}, {"mask": mask}, {"rtf": rtf}, {})
 
     def forward(
         self,
@@ -177,11 +169,11 @@ class GEICGEVD(_Canceller):
     """
 
     def _problem(self, mic: Tensor, mixture_mask: Tensor, interference_mask: Tensor, mask: Tensor | None) -> Problem:
-        design = functools.partial(
-            design_geic_gevd, num_mics=_count_mics(mic, self.reference), reference=self.reference
-        )
+        options = {"mics": _count_mics(mic, self.reference), "reference": self.reference}
         masks = {"mixture_mask": mixture_mask, "interference_mask": interference_mask}
-        return Problem(design, masks if mask is None else {**masks, "mask": mask}, {}, {})
+        if mask is None:
+            return Problem(design_geic_gevd, options, masks, {}, {})
+        return Problem(design_geic_gevd_on, options, {**masks, "mask": mask}, {}, {})
 
     def forward(
         self,

@@ -1,0 +1,89 @@
+"""Formulas with a loop over a spectrum's frames: summing covariances, applying weights, and the tracked filters.
+
+The channels are x = [microphones; feeds]. The feeds are read through a window, so that their further frames are
+channels too without being stacked in memory.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch_geic.functional import designs
+from torch_geic.kernels import MATRIX, PACKED, SCALAR, VECTOR, Formula, Matrix, Slot, formula, stack
+from torch_geic.linalg.guards import safe_reciprocal
+
+SPECTRUM = Slot("r.t")  # (..., channel, freq, frame)
+FEED = Slot("r.w")  # the same, with the past frames before it and the future ones after it
+CELLS = Slot("t")  # (..., freq, frame)
+AVERAGE = PACKED, SCALAR  # a tracked matrix, and the same recursion run on the constant 1
+
+
+def _masked_sums(mic: Matrix, feed: Matrix, *masks: Matrix) -> list[Matrix]:
+    """Σ_t m_t·x_t x_tᴴ and Σ_t m_t for each mask."""
+    x = stack(mic, feed)
+    return [part for mask in masks for part in ((x @ x.H).lower() * mask, mask)]
+
+
+MASKED_SUMS = {n: Formula(f"sums_{n}", _masked_sums, [SPECTRUM, FEED, *[CELLS] * n], AVERAGE * n) for n in (1, 2, 3)}
+
+
+@formula(*AVERAGE, returns=MATRIX)
+def mean(total: Matrix, weight: Matrix) -> Matrix:
+    return (total * safe_reciprocal(weight)).hermitian()
+
+
+@formula(VECTOR, SPECTRUM, FEED, returns=CELLS)
+def apply(weights: Matrix, mic: Matrix, feed: Matrix) -> Matrix:
+    return weights.H @ stack(mic, feed)
+
+
+@formula(Slot("t.r"), SPECTRUM, returns=CELLS)
+def apply_tracked(weights: Matrix, x: Matrix) -> Matrix:
+    return weights.H @ x
+
+
+def track(x: Matrix, masks: Sequence[Matrix], forgetting: Matrix, averages: Sequence[Matrix]) -> list[Matrix]:
+    """The averages, a matrix and a weight for each mask, after one more frame.
+
+    With the weight W ← W + (1−λ)·m·(1 − W), the quotient R = A/W itself obeys R ← R + ((1−λ)·m/W)·(xxᴴ − R).
+    """
+    result = []
+    for mask, matrix, weight in zip(masks, averages[::2], averages[1::2], strict=True):
+        rate = (1 - forgetting) * mask
+        weight = weight * (1 - rate) + rate
+        rate = rate * safe_reciprocal(weight)
+        result += [(matrix * (1 - rate) + x @ x.H * rate).hermitian(), weight]
+    return result
+
+
+def _tracked_matrix(x: Matrix, mask: Matrix, forgetting: Matrix, *average: Matrix) -> list[Matrix]:
+    matrix, weight = track(x, [mask], forgetting, average)
+    return [matrix, matrix, weight]
+
+
+tracked_matrix = Formula(
+    "tracked_matrix", _tracked_matrix, [SPECTRUM, CELLS, SCALAR, *AVERAGE], [Slot("t.rc"), *AVERAGE], states=2
+)
+
+
+def tracked(design: Formula) -> Formula:
+    """The filter that tracks a design's matrices, and filters each frame with weights from the matrices that include it.
+
+    It takes the microphones, the feeds, a mask for each matrix, λ, the design's other inputs, and the averages. It
+    returns the output and the new averages.
+    """
+    count = sum(slot.hermitian for slot in design.definition.inputs)
+
+    def step(mic: Matrix, feed: Matrix, *rest: Matrix, **options: Any) -> list[Matrix]:
+        masks, (forgetting, *others), averages = rest[:count], rest[count : -2 * count], rest[-2 * count :]
+        x = stack(mic, feed)
+        updated = track(x, masks, forgetting, averages)
+        return [design.function(*updated[::2], *others, **options).H @ x, *updated]
+
+    inputs = [SPECTRUM, FEED, *[CELLS] * count, SCALAR, *design.definition.inputs[count:], *AVERAGE * count]
+    return Formula(f"tracked_{design.name}", step, inputs, [CELLS, *AVERAGE * count], states=2 * count)
+
+
+TRACKED = {
+    design.name: tracked(design)
+    for design in (designs.design_geic, designs.design_geic_gevd, designs.design_geic_gevd_on, designs.design_mwf_ext)
+}

@@ -1,0 +1,272 @@
+"""Whole kernels: reading and writing tensors in place, the loop over time, and the same in reverse for gradients."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+
+from torch_geic.kernels.entries import Block, Complex, Entry, Form
+from torch_geic.kernels.gradients import differentiate
+from torch_geic.kernels.lowering import anywhere, lower
+from torch_geic.kernels.matrix import Matrix, ancestors
+from torch_geic.kernels.program import Index, Program, equal, select, smaller
+from torch_geic.kernels.pruning import finish
+from torch_geic.kernels.recording import Recording
+from torch_geic.kernels.slots import Slot
+
+# A group's lanes lie along one dimension. A launch covers so many further ones.
+OUTER_DIMS = 3
+_STEPS_AHEAD = 8  # how early a step's memory is asked for
+
+
+class Header(NamedTuple):
+    """A kernel's first parameters. For each tensor follow its address, and its strides in reals along the outer
+    dimensions, the lanes, the steps, the rows and the columns.
+    """
+
+    lanes: Index
+    groups: Index  # along the lanes
+    second_size: Index
+    third_size: Index
+    steps: Index
+    block_steps: Index  # sums and saved states go by blocks of steps
+    blocks: Index
+
+
+class _Tensor:
+    """A tensor's matrices, for the lanes of one group."""
+
+    def __init__(self, kernel: "_Kernel", slot: Slot, node: Matrix, dtype: torch.dtype, window: int = 1) -> None:
+        self.program = program = kernel.program
+        self.slot, self.form, self.window = slot, Form.of(node), window
+        address = program.parameter()
+        strides = [program.parameter() for _ in kernel.position]
+        self.step_stride, self.row_stride, self.column_stride = [program.parameter() for _ in range(3)]
+        offset = sum(index * stride for index, stride in zip(kernel.position, strides, strict=True))
+        self.cursor = program.emit("cursor", "", address, offset, strides[-1], kernel.last_lane, detail=dtype)
+
+    def _positions(self, form: Form, step: Index) -> Iterator[tuple[Index, Index, Index]]:
+        """Each entry's row, column and offset."""
+        if self.window == 1:
+            for i, j in form.positions(self.program, form.is_small):
+                row, column = (i * (i + 1) // 2 + j, 0) if "p" in self.slot.dims else (i, j)
+                yield i, j, step * self.step_stride + (row * self.row_stride + column * self.column_stride)
+            return
+        rows = form.shape[0] // self.window
+        for age in self.program.range(0, self.window, form.shape[0] <= 4):
+            for i in self.program.range(0, rows, True):
+                yield age * rows + i, 0, step * self.step_stride + self._window_offset(age, i)
+
+    def _window_offset(self, age: Index, row: Index) -> Index:
+        return (self.window - 1 - age) * self.step_stride + row * self.row_stride
+
+    def _load(self, offset: Index) -> Complex:
+        pair = self.program.emit("load", "", self.cursor, offset)
+        parts = range(1 + self.cursor.detail.is_complex)
+        return Complex(*[self.program.emit("part", "real", pair, detail=k) for k in parts])
+
+    def _store(self, offset: Index, value: Complex) -> None:
+        self.program.emit("store", "", self.cursor, offset, *[value.re, value.im][: 1 + self.cursor.detail.is_complex])
+
+    def read(self, step: Index = 0) -> Block:
+        unrolled = self.form.is_small if self.window == 1 else self.form.shape[0] <= 4
+        block = Block(self.program, self.form, unrolled)
+        for i, j, offset in self._positions(self.form, step):
+            value = self._load(offset)
+            block.set(i, j, Complex(value.re, select(equal(i, j), 0.0, value.im)) if self.form.is_lower else value)
+        return block
+
+    def write(self, entry: Entry, node: Matrix | Form, step: Index = 0) -> None:
+        """Windows overlap, so what is written through one is added."""
+        form = self.form._replace(is_lower="p" in self.slot.dims)
+        entry = entry if form.is_lower else anywhere(entry, node)
+        for i, j, offset in self._positions(form, step):
+            self._store(offset, entry(i, j) + self._load(offset) if self.window > 1 else entry(i, j))
+
+    def prefetch(self, step: Index) -> None:
+        rows = self.form.shape[0] // self.window
+        if self.form.shape[1] == 1 and rows <= 16:
+            for row in range(rows):
+                self.program.emit("prefetch", "", self.cursor, step * self.step_stride + self._window_offset(0, row))
+
+
+class _Kernel:
+    """What the forward and the backward kernel share."""
+
+    def __init__(self, recording: Recording, width: int) -> None:
+        self.recording, self.slots = recording, recording.definition
+        self.program = program = Program(recording.arithmetic == torch.float64, width)
+        self.header = header = Header(*[program.parameter() for _ in Header._fields])
+        if not recording.stepped:
+            self.header = header._replace(steps=1, block_steps=1, blocks=1)
+        rest, self.position = program.pure("group", "index"), []
+        for size in (header.groups, header.third_size, header.second_size):
+            self.position.insert(0, rest - rest // size * size)
+            rest = rest // size
+        self.position = [rest, *self.position[:-1], self.position[-1] * width]
+        self.last_lane = smaller(header.lanes - self.position[-1], width) - 1
+        self.inputs = [self.like_input(k) for k in range(len(recording.inputs))]
+        # In the backward kernel, these hold the outputs' gradients.
+        self.outputs = [
+            _Tensor(self, *triple)
+            for triple in zip(self.slots.outputs, recording.outputs, recording.output_types, strict=True)
+        ]
+        self.old_states = [recording.inputs[k] for k, _ in recording.carried]
+        self.new_states = [recording.outputs[k] for _, k in recording.carried]
+        self.fixed = {
+            node: tensor.read().share()
+            for node, tensor in zip(recording.inputs, self.inputs, strict=True)
+            if not tensor.slot.stepped and node not in self.old_states
+        }
+        self.states = [self.inputs[k].read() for k, _ in recording.carried]
+
+    def like_input(self, k: int) -> _Tensor:
+        signature = self.recording.signatures[k]
+        return _Tensor(self, self.slots.inputs[k], self.recording.inputs[k], signature.dtype, signature.window)
+
+    def zeros(self, nodes: Sequence[Matrix]) -> list[Block]:
+        forms = [Form.of(node) for node in nodes]
+        return [Block(self.program, form, form.is_small).assign(lambda i, j: Complex()) for form in forms]
+
+    def span(self, block: Index) -> tuple[Index, Index]:
+        first = block * self.header.block_steps
+        return first, smaller(first + self.header.block_steps, self.header.steps)
+
+    def known(self, step: Index, states: Sequence[Entry], ahead: int = _STEPS_AHEAD) -> dict[Matrix, Entry]:
+        known = self.fixed | dict(zip(self.old_states, states, strict=True))
+        for node, tensor in zip(self.recording.inputs, self.inputs, strict=True):
+            if tensor.slot.stepped:
+                known[node] = tensor.read(step).share()
+                tensor.prefetch(step + ahead)
+        return known
+
+
+def _variables(*groups: Sequence[Block]) -> list[dict]:
+    return [block.variables for blocks in groups for block in blocks]
+
+
+def _add(blocks: Sequence[Block], entries: Sequence[Entry]) -> None:
+    for block, entry in zip(blocks, entries, strict=True):
+        block.assign(lambda i, j: block.get(i, j) + entry(i, j))  # noqa: B023
+
+
+def _replace(blocks: Sequence[Block], entries: Sequence[Entry], nodes: Sequence[Matrix]) -> None:
+    """All new values are computed before any old one is overwritten."""
+    entries = [_fitted(entry, node, block.form) for block, entry, node in zip(blocks, entries, nodes, strict=True)]
+    copies = [Block(b.program, b.form, b.unrolled).assign(entry) for b, entry in zip(blocks, entries, strict=True)]
+    for block, copy in zip(blocks, copies, strict=True):
+        block.assign(copy.get)
+
+
+def _fitted(entry: Entry, node: Matrix, form: Form | Matrix) -> Entry:
+    return entry if form.is_lower else anywhere(entry, node)
+
+
+def forward(recording: Recording, width: int) -> Program:
+    """The kernel on the tensors [inputs, outputs]."""
+    kernel, count = _Kernel(recording, width), len(recording.outputs) - recording.definition.states
+    program, states, nodes = kernel.program, kernel.states, recording.outputs
+    summed = [k for k in range(count) if recording.stepped and not kernel.outputs[k].slot.stepped]
+    totals = kernel.zeros([nodes[k] for k in summed])
+    for block in program.range(0, kernel.header.blocks, carry=_variables(states, totals)):
+        # Summing block by block keeps the rounding error of a long sum small.
+        sums = kernel.zeros([nodes[k] for k in summed])
+        for step in program.range(*kernel.span(block), carry=_variables(states, sums)):
+            entries = lower(program, nodes, kernel.known(step, [state.share() for state in states]))
+            for k in range(count):
+                if k not in summed:
+                    kernel.outputs[k].write(entries[k], nodes[k], step)
+            _add(sums, [entries[k] for k in summed])
+            _replace(states, entries[count:], nodes[count:])
+        _add(totals, [part.get for part in sums])
+    for k, result in zip([*summed, *range(count, len(nodes))], [*totals, *states], strict=True):
+        kernel.outputs[k].write(result.share(), result.form)
+    return finish(program)
+
+
+def gradient_graph(recording: Recording, needed: Sequence[bool]) -> tuple[list[Matrix], dict[int, Matrix]]:
+    """Nodes for the outputs' gradients in one step, and from them the gradients of the needed inputs and the states."""
+    seeds = [recording.graph.input(f"gradient {k}", *Form.of(y)) for k, y in enumerate(recording.outputs)]
+    places = sorted({k for k, wanted in enumerate(needed) if wanted} | {k for k, _ in recording.carried})
+    grads = differentiate(recording.outputs, seeds, [recording.inputs[k] for k in places])
+    return seeds, dict(zip(places, grads, strict=True))
+
+
+def state_size(recording: Recording) -> int:
+    """The reals of one lane's states."""
+    return sum(Form.of(recording.inputs[k]).reals for k, _ in recording.carried)
+
+
+def backward(recording: Recording, needed: Sequence[bool], width: int) -> Program:
+    """The kernel on the tensors [inputs, gradients of the outputs, gradients of the needed inputs].
+
+    It computes the forward values again. A first pass keeps the states at the start of each block. Then the blocks are
+    taken from the last to the first: once forwards, keeping the states of each step, and once backwards.
+    """
+    kernel, (seeds, grads) = _Kernel(recording, width), gradient_graph(recording, needed)
+    program, header, states = kernel.program, kernel.header, kernel.states
+    targets = {k: kernel.like_input(k) for k, wanted in enumerate(needed) if wanted}
+    tape = program.array(None)
+
+    def saved(record: Index) -> list[Block]:
+        blocks, start = [], record * state_size(recording)
+        for state in states:
+            blocks.append(Block(program, state.form, False, tape, start))
+            start = start + state.form.reals
+        return blocks
+
+    def copy(sources: Sequence[Block], destinations: Sequence[Block]) -> None:
+        for source, destination in zip(sources, destinations, strict=True):
+            destination.assign(source.get, unroll=source.form.is_small)
+
+    def advance(block: Index, keep: bool) -> None:
+        first, after = kernel.span(block)
+        for step in program.range(first, after, carry=_variables(states)) if states else ():
+            if keep:
+                copy(states, saved(header.blocks + step - first))
+            known = kernel.known(step, [state.share() for state in states])
+            _replace(states, lower(program, kernel.new_states, known), kernel.new_states)
+
+    for block in program.range(0, header.blocks, carry=_variables(states)):
+        copy(states, saved(block))
+        advance(block, keep=False)
+
+    carried = dict(recording.carried)
+    state_grads = [kernel.outputs[k].read() for k in carried.values()]
+    fixed_seeds = {
+        seed: tensor.read().share()
+        for k, (seed, tensor) in enumerate(zip(seeds, kernel.outputs, strict=True))
+        if not tensor.slot.stepped and k not in carried.values()
+    }
+    summed = [k for k in targets if recording.stepped and not targets[k].slot.stepped and k not in carried]
+    totals = kernel.zeros([recording.inputs[k] for k in summed])
+    for countdown in program.range(0, header.blocks, carry=_variables(state_grads, totals)):
+        block = header.blocks - 1 - countdown
+        copy(saved(block), states)
+        advance(block, keep=True)
+        first, after = kernel.span(block)
+        for back in program.range(0, after - first, carry=_variables(state_grads, totals)):
+            step = after - 1 - back
+            known = kernel.known(step, [old.get for old in saved(header.blocks + step - first)], -_STEPS_AHEAD)
+            known |= fixed_seeds | {seeds[k]: g.share() for k, g in zip(carried.values(), state_grads, strict=True)}
+            for seed, tensor in zip(seeds, kernel.outputs, strict=True):
+                if tensor.slot.stepped:
+                    known[seed] = tensor.read(step).share()
+                    tensor.prefetch(step - _STEPS_AHEAD)
+            entries = dict(zip(grads, lower(program, list(grads.values()), known), strict=True))
+            for k, target in targets.items():
+                if k not in summed and k not in carried:
+                    target.write(entries[k], grads[k], step)
+            _add(totals, [_fitted(entries[k], grads[k], recording.inputs[k]) for k in summed])
+            _replace(state_grads, [entries[k] for k in carried], [grads[k] for k in carried])
+    for k, result in zip([*summed, *carried], [*totals, *state_grads], strict=True):
+        if k in targets:
+            targets[k].write(result.share(), result.form)
+    return finish(program)
+
+
+def describe(recording: Recording, needed: Sequence[bool] | None) -> str:
+    """All that the kernel's program depends on, besides this package's own code."""
+    slots = recording.definition
+    facts = slots.inputs, slots.outputs, slots.states, recording.signatures, recording.arithmetic, needed
+    return repr((facts, [y.number for y in recording.outputs], ancestors([*recording.inputs, *recording.outputs])))

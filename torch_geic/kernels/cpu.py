@@ -1,0 +1,139 @@
+"""Compiling programs for this processor with the LLVM inside llvmlite, and running them on PyTorch's threads."""
+
+import contextlib
+import ctypes
+import functools
+import os
+import threading
+from array import array
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from torch_geic.kernels import llvm_source
+from torch_geic.kernels.program import Program
+
+# Waking a thread takes about as long as so many multiplications of a group.
+_LEAST_WORK_PER_THREAD = 5000
+_CHUNKS_PER_THREAD = 8
+_FORKED_WITHOUT_EXEC = 0x40  # a flag of a process on Linux
+
+
+@functools.cache
+def _llvm() -> Any:
+    import llvmlite
+    import llvmlite.binding as llvm
+
+    if tuple(map(int, llvmlite.__version__.split(".")[:2])) < (0, 45):
+        llvm.initialize()
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    return llvm
+
+
+class Processor(NamedTuple):
+    """A target of LLVM, and the back end that compiles for it."""
+
+    triple: str
+    name: str
+    features: str
+
+    def describe(self) -> str:
+        return f"{self}, LLVM {_llvm().llvm_version_info}"
+
+    def width(self, double: bool) -> int:
+        """The lanes of a group. Narrower registers than 256 bits are used in pairs."""
+        return (512 if "+avx512f" in self.features.split(",") else 256) // (64 if double else 32)
+
+    def _machine(self) -> Any:
+        target = _llvm().Target.from_triple(self.triple)
+        return target.create_target_machine(cpu=self.name, features=self.features, opt=2, reloc="pic", jit=True)
+
+    def _module(self, text: str) -> Any:
+        # A context of its own keeps it apart from other users of llvmlite, such as numba.
+        return _llvm().parse_assembly(f'target triple = "{self.triple}"\n{text}', _llvm().create_context())
+
+    def compile(self, program: Program) -> bytes:
+        """An object file. The program is already simplified, so no optimising pass is run."""
+        module = self._module(llvm_source.source(program, self.triple.startswith("x86_64")))
+        module.verify()
+        return self._machine().emit_object(module)
+
+    def load(self, code: bytes, double: bool, device: torch.device) -> "Function":
+        engine = _llvm().create_mcjit_compiler(self._module(""), self._machine())
+        engine.add_object_file(_llvm().ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        return Function(engine, self.width(double) * (8 if double else 4))
+
+
+@functools.cache
+def host() -> Processor:
+    llvm, features = _llvm(), ""
+    with contextlib.suppress(RuntimeError):  # where LLVM cannot list them, the processor's name implies them
+        features = llvm.get_host_cpu_features().flatten()
+    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+_forked = False
+
+
+def _note_fork() -> None:
+    global _forked
+    _forked = True
+    _openmp.cache_clear()
+
+
+@functools.cache
+def _openmp() -> Callable[..., None] | None:
+    """The entry to PyTorch's own OpenMP threads, which are awake already and would compete with any others.
+
+    They do not survive a fork, and GNU's OpenMP would wait for them for ever.
+    """
+    forked = _forked
+    with contextlib.suppress(OSError):  # the fork may have come before this module was imported
+        forked |= bool(int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6]) & _FORKED_WITHOUT_EXEC)
+    parallel = None if forked else getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
+    if parallel is not None:
+        parallel.argtypes, parallel.restype = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    return parallel
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+class Function:
+    """A kernel in memory."""
+
+    def __init__(self, engine: Any, vector_bytes: int) -> None:
+        self.engine, self.vector_bytes = engine, vector_bytes  # the engine owns the code
+        self.address = engine.get_function_address("kernel")
+        self.call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.address)
+
+    def launch(self, parameters: Sequence[int], groups: int, scratch: int, work: int) -> None:
+        """Run so many groups, each of which needs `scratch` reals a lane and takes about `work` multiplications."""
+        threads = max(1, min(torch.get_num_threads(), groups, groups * work // _LEAST_WORK_PER_THREAD))
+        # PyTorch aligns its memory for the widest vectors.
+        memory = torch.empty(threads * scratch * self.vector_bytes, dtype=torch.uint8, device="cpu") if scratch else None
+        chunk = max(1, groups // (threads * _CHUNKS_PER_THREAD))
+        control = array("q", [0, 0, groups, chunk, 0 if memory is None else memory.data_ptr(), scratch, *parameters])
+        address = control.buffer_info()[0]
+        if threads == 1:
+            self.call(address)
+        elif (parallel := _openmp()) is not None:
+            parallel(self.address, address, threads, 0)
+        else:
+            self._on_new_threads(address, threads)
+
+    def _on_new_threads(self, address: int, threads: int) -> None:
+        helpers = []
+        try:
+            for _ in range(threads - 1):
+                helpers.append(threading.Thread(target=self.call, args=(address,)))
+                helpers[-1].start()
+            self.call(address)
+        finally:  # the tensors must outlive every thread that writes to them, also after Ctrl-C
+            for helper in filter(threading.Thread.is_alive, helpers):
+                helper.join()

@@ -1,0 +1,168 @@
+"""Running a graph as batched PyTorch calls. This is the dense route, which works on any device and for any size."""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_geic.kernels.gradients import cholesky_gradient, eigh_gradient
+from torch_geic.kernels.matrix import Graph, Matrix, ancestors
+
+# Up to this inner dimension, a sum of broadcast products beats a batched `@`.
+_LONGEST_BROADCAST_PRODUCT = 4
+# cuSOLVER's batched eigensolver is reported to fail from about twice this number of matrices.
+_MOST_EIGENPROBLEMS = 16384
+
+
+def _matmul(a: Tensor, b: Tensor) -> Tensor:
+    # Autocast would round a real `@` to half precision.
+    if a.shape[-1] > _LONGEST_BROADCAST_PRODUCT and a.is_complex() and b.is_complex():
+        return a @ b
+    products = [column * row for column, row in zip(a.split(1, -1), b.split(1, -2), strict=True)]
+    return sum(products[1:], products[0])
+
+
+def triangle(a: Tensor) -> Tensor:
+    """`Matrix.lower` of tensors."""
+    return a.real if a.shape[-1] == 1 else a.tril(-1) + torch.diag_embed(a.diagonal(0, -2, -1).real)
+
+
+def _hermitian(a: Tensor) -> Tensor:
+    return a + a.tril(-1).mH
+
+
+def _cholesky(a: Tensor, floors: Tensor) -> Tensor:
+    """Column by column, since LAPACK's factorisation stops at a pivot that it cannot use."""
+    factor = torch.zeros_like(a + floors)
+    for j in range(a.shape[-1]):
+        column = a[..., j:, j] - (factor[..., j:, :j] * factor[..., j, None, :j].conj()).sum(-1)
+        root = column[..., :1].real.abs().maximum(floors[..., j, :]).sqrt()
+        factor[..., j:, j] = torch.cat([root.to(a.dtype), column[..., 1:] / root], -1)
+    return factor
+
+
+def _eigh(a: Tensor) -> Tensor:
+    # One matrix that is not finite would raise for the whole batch. It gets NaN instead.
+    finite = a.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+    flat = torch.where(finite, _hermitian(a), 0).reshape(-1, *a.shape[-2:])
+    parts = [torch.linalg.eigh(part) for part in flat.split(_MOST_EIGENPROBLEMS)]
+    both = torch.cat([torch.cat([values.unsqueeze(-2).to(a.dtype), vectors], -2) for values, vectors in parts])
+    return torch.where(finite, both.flip(-1).reshape(*a.shape[:-2], *both.shape[1:]), torch.nan)
+
+
+@functools.cache
+def _record_rule(rule: Callable[..., Matrix], shape: tuple[int, int], dtype: torch.dtype) -> list[Matrix]:
+    graph = Graph(dtype.to_real(), dtype.to_real())
+    inputs = [graph.input(name, shape, dtype.is_complex) for name in ("result", "gradient")]
+    return [*inputs, rule(*inputs)]
+
+
+class _Factorisation(torch.autograd.Function):
+    """A function of a matrix whose gradient follows from its result, by the same rule that the kernels use."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(function: Callable[..., Tensor], rule: Callable[..., Matrix], *tensors: Tensor) -> Tensor:
+        return function(*tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.rule, ctx.others = inputs[1], len(inputs) - 3
+        ctx.save_for_backward(output)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (result,) = ctx.saved_tensors
+        *inputs, output = _record_rule(ctx.rule, tuple(result.shape[-2:]), result.dtype)
+        (found,) = evaluate([output], dict(zip(inputs, (result, grad), strict=True)))
+        return None, None, found, *[None] * ctx.others
+
+
+def _factorise(function: Callable[..., Tensor], rule: Callable[..., Matrix], *tensors: Tensor) -> Tensor:
+    return _Factorisation.apply(function, rule, *tensors) if tensors[0].requires_grad else function(*tensors)
+
+
+def _solve(node: Matrix, factor: Tensor, b: Tensor) -> Tensor:
+    dtype = torch.promote_types(factor.dtype, b.dtype)
+    return torch.linalg.solve_triangular((factor.mH if node.detail else factor).to(dtype), b.to(dtype), upper=node.detail)
+
+
+def _place(node: Matrix, a: Tensor) -> Tensor:
+    (top, left), (rows, columns) = node.detail, node.shape
+    return pad(a, (left, columns - left - a.shape[-1], top, rows - top - a.shape[-2]))
+
+
+# From a node and its arguments' tensors (..., row, column), to its own.
+_OPERATIONS: dict[str, Callable[..., Tensor]] = {
+    "add": lambda node, a, b: a + b,
+    "multiply": lambda node, a, b: a * b,
+    "negate": lambda node, a: -a,
+    "reciprocal": lambda node, a: a.reciprocal(),
+    "sqrt": lambda node, a: a.sqrt(),
+    "log": lambda node, a: a.log(),
+    "conj": lambda node, a: a.conj(),
+    "real": lambda node, a: a.real,
+    "detach": lambda node, a: a.detach(),
+    "gradient_only": lambda node, a: a - a.detach(),
+    "less": lambda node, a, b: (a < b).to(a.dtype),
+    "where": lambda node, condition, a, b: torch.where(
+        condition != 0, *[x.to(torch.promote_types(a.dtype, b.dtype)) for x in (a, b)]
+    ),
+    "adjoint": lambda node, a: a.mH,
+    "slice": lambda node, a: a.narrow(-2, node.detail[0], node.shape[0]).narrow(-1, node.detail[1], node.shape[1]),
+    "place": _place,
+    "lower": lambda node, a: triangle(a),
+    "hermitian": lambda node, a: _hermitian(a),
+    "diagonal": lambda node, a: a.diagonal(0, -2, -1).real.unsqueeze(-1),
+    "sum": lambda node, a: a.sum(node.detail - 2, keepdim=True),
+    "matmul": lambda node, a, b: _matmul(a, b),
+    "cholesky": lambda node, a, floors: _factorise(_cholesky, cholesky_gradient, a, floors),
+    "solve": _solve,
+    "eigh": lambda node, a: _factorise(_eigh, eigh_gradient, a),
+}
+
+
+def schedule(outputs: Sequence[Matrix], known: Iterable[Matrix]) -> list[Matrix]:
+    """The nodes that lie between the known ones and the outputs, each after its arguments."""
+    wanted, given, result = set(outputs), set(known), []
+    for node in reversed(ancestors(outputs)):
+        if node in wanted and node not in given:
+            wanted.update(node.args)
+            result.append(node)
+    return result[::-1]
+
+
+def evaluate(outputs: Sequence[Matrix], known: dict[Matrix, Tensor], nodes: Sequence[Matrix] = ()) -> list[Tensor]:
+    """The outputs' tensors, from those of the known nodes. `nodes` is their `schedule`, if that is at hand."""
+    nodes = nodes or schedule(outputs, known)
+    values, like = dict(known), next(iter(known.values()))
+    options: dict[str, Any] = {"dtype": like.dtype.to_real(), "device": like.device}
+    last_use = {arg: node for node in nodes for arg in node.args}
+    for node in nodes:
+        if node.op == "constant":
+            values[node] = torch.full(node.shape, node.detail, **options)
+        elif node.op == "eye":
+            values[node] = torch.eye(len(node), **options)
+        else:
+            values[node] = _OPERATIONS[node.op](node, *[values[arg] for arg in node.args])
+        for arg in node.args:
+            if last_use[arg] is node and arg not in outputs:
+                values.pop(arg, None)
+    return [values[node] for node in outputs]
+
+
+def pack(a: Tensor) -> Tensor:
+    """The lower triangles of (..., n, n) row by row, as (..., n(n + 1)/2)."""
+    rows, columns = torch.tril_indices(*a.shape[-2:], device=a.device)
+    return a.flatten(-2).index_select(-1, rows * a.shape[-1] + columns)
+
+
+def unpack(packed: Tensor, size: int) -> Tensor:
+    """The inverse of `pack`, with zeros above the diagonal."""
+    index = torch.arange(size, device=packed.device)
+    places = (index * (index + 1) // 2).unsqueeze(1) + index.minimum(index.unsqueeze(1))
+    return packed.index_select(-1, places.flatten()).unflatten(-1, (size, size)).tril()

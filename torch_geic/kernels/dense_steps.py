@@ -1,0 +1,157 @@
+"""A whole job on the dense route: tensors in and out, and the loop over time, a block of steps at once."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torch_geic.kernels.dense import evaluate, pack, schedule, triangle, unpack
+from torch_geic.kernels.matrix import Matrix, ancestors
+from torch_geic.kernels.recording import Job, Recording, Signature
+from torch_geic.kernels.slots import Slot
+
+# The size of the largest tensor of a block. Some dozens of that size are alive while its gradient is taken.
+BLOCK_BYTES = 1 << 24
+
+
+def _as_matrices(x: Tensor, slot: Slot, signature: Signature) -> Tensor:
+    """(..., step or 1, row, column)."""
+    letters = slot.dims
+    if "p" in letters:
+        x, letters = unpack(x, signature.rows), "rc"
+    letters = letters.replace("w", "t")
+    for letter in "trc":
+        if letter not in letters:
+            x, letters = x.unsqueeze(-1), letters + letter
+    first = x.ndim - len(letters)
+    x = x.permute(*range(first), *[first + letters.index(letter) for letter in ".trc" if letter in letters])
+    if signature.window > 1:
+        steps = x.shape[-3] - signature.window + 1
+        x = torch.cat([x.narrow(-3, k, steps) for k in reversed(range(signature.window))], -2)
+    return triangle(x) if slot.hermitian else x
+
+
+def _from_matrices(y: Tensor, slot: Slot) -> Tensor:
+    """The inverse of `_as_matrices`."""
+    if "p" in slot.dims:
+        return pack(y.squeeze(-3))
+    letters = "".join(letter for letter in ".trc" if letter in slot.dims)
+    y = y.squeeze(tuple(dim for dim, letter in enumerate("trc", -3) if letter not in letters))
+    first = y.ndim - len(letters)
+    return y.permute(*range(first), *[first + letters.index(letter) for letter in slot.dims])
+
+
+def _run_states(recording: Recording, known: dict[Matrix, Tensor], steps: int) -> list[Tensor]:
+    """Add each state's value before and after every step to `known`, and return the last.
+
+    Only what lies between a state and its next value is done step by step. All else is done for all steps at once.
+    """
+    old, new = [recording.inputs[k] for k, _ in recording.carried], [recording.outputs[k] for _, k in recording.carried]
+    recurrent = set(old)
+    for node in ancestors(new):
+        if not recurrent.isdisjoint(node.args):
+            recurrent.add(node)
+    driving = [arg for node in ancestors(new) if node in recurrent for arg in node.args if arg not in recurrent]
+    by_step = {
+        node: x.unbind(-3) if x.ndim > 2 and x.shape[-3] == steps else [x.squeeze(-3) if x.ndim > 2 else x] * steps
+        for node, x in zip(driving, evaluate(driving, known), strict=True)
+    }
+    nodes, history = schedule(new, [*old, *driving]), [[known[node].squeeze(-3) for node in old]]
+    for step in range(steps):
+        given = dict(zip(old, history[-1], strict=True)) | {node: x[step] for node, x in by_step.items()}
+        history.append(evaluate(new, given, nodes))
+    for before, after, values in zip(old, new, zip(*history, strict=True), strict=True):
+        stacked = torch.stack(torch.broadcast_tensors(*values), -3)
+        known[before], known[after] = stacked.narrow(-3, 0, steps), stacked.narrow(-3, 1, steps)
+    return [x.unsqueeze(-3) for x in history[-1]]
+
+
+def _sum_over_steps(node: Matrix, known: dict[Matrix, Tensor], weight: Tensor) -> Tensor:
+    """Σ_t weight_t·node_t. A weighted sum of outer products becomes one matrix product, which never holds them all."""
+    if node.op == "lower":
+        return triangle(_sum_over_steps(node.args[0], known, weight))
+    if node.op == "multiply" and node.args[1].shape == (1, 1) and not node.args[1].is_complex:
+        return _sum_over_steps(node.args[0], known, weight * evaluate(node.args[1:], known)[0])
+    if node.op == "matmul" and node.args[0].shape[1] == 1 and all(arg.is_complex for arg in node.args):
+        a, b = evaluate(node.args, known)
+        b = b.expand(*b.shape[:-3], weight.shape[-3], -1, -1)
+        return ((a * weight).squeeze(-1).mT @ b.squeeze(-2)).unsqueeze(-3)
+    return (evaluate([node], known)[0] * weight).sum(-3, keepdim=True)
+
+
+def _run_block(job: Job, tensors: Sequence[Tensor], states: Sequence[Tensor], steps: int) -> list[Tensor]:
+    r = job.recording
+    matrices = [
+        _as_matrices(x.to(r.arithmetic.to_complex() if x.is_complex() else r.arithmetic), slot, signature)
+        for x, slot, signature in zip(tensors, r.definition.inputs, r.signatures, strict=False)
+    ]
+    known = dict(zip(r.inputs, [*matrices, *states], strict=True))
+    last = _run_states(r, known, steps) if states else []
+    pairs = list(zip(r.outputs, r.definition.outputs, strict=True))[: len(r.outputs) - len(states)]
+    direct = [node for node, slot in pairs if slot.stepped or not r.stepped]
+    found = dict(zip(direct, evaluate(direct, known), strict=True))
+    ones = matrices[0].real.new_ones(steps, 1, 1)
+    return [
+        found[node].expand(*job.lanes, steps, *node.shape) if node in found else _sum_over_steps(node, known, ones)
+        for node, _ in pairs
+    ] + last
+
+
+def run(job: Job, tensors: Sequence[Tensor]) -> list[Tensor]:
+    """The job's outputs, which autograd can differentiate any number of times."""
+    r, slots = job.recording, job.recording.definition
+    count = len(tensors) - slots.states
+    states = [
+        _as_matrices(x.to(r.arithmetic.to_complex() if x.is_complex() else r.arithmetic), slot, signature)
+        for x, slot, signature in zip(tensors[count:], slots.inputs[count:], r.signatures[count:], strict=True)
+    ]
+    per_step = math.prod(job.lanes) * r.largest ** (2 if slots.states else 1) * 2 * r.arithmetic.itemsize
+    length = max(1, BLOCK_BYTES // max(per_step, 1))
+    # `torch.func` does not allow the hooks that a checkpoint is made of.
+    training = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+    checkpointed = training and length < job.steps and not torch._C._are_functorch_transforms_active()
+    if checkpointed and states:
+        length = max(length, math.isqrt(job.steps))  # what is kept, a state for each block and one block, is least here
+    blocks = []
+    for first in range(0, max(job.steps, 1), length):
+        steps = min(length, job.steps - first)
+        pieces = [
+            x.narrow(slot.dims.replace("w", "t").index("t") - len(slot.dims), first, steps + signature.window - 1)
+            if slot.stepped and steps < job.steps
+            else x
+            for x, slot, signature in zip(tensors[:count], slots.inputs, r.signatures, strict=False)
+        ]
+        if checkpointed:
+            results = checkpoint(_run_block, job, pieces, states, steps, use_reentrant=False, preserve_rng_state=False)
+        else:
+            results = _run_block(job, pieces, states, steps)
+        blocks.append(results[: len(results) - len(states)])
+        states = results[len(results) - len(states) :]
+    joined = [
+        torch.cat(parts, -3) if slot.stepped else sum(parts[1:], parts[0])
+        for parts, slot in zip(zip(*blocks, strict=True), slots.outputs, strict=False)
+    ]
+    return [
+        _from_matrices(y.expand(*job.lanes, *y.shape[-3:]), slot).to(dtype).contiguous()
+        for y, slot, dtype in zip([*joined, *states], slots.outputs, r.output_types, strict=True)
+    ]
+
+
+def gradients(job: Job, tensors: Sequence[Tensor], grads: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor]:
+    """The gradients of the needed inputs. While autograd is recording, they can be differentiated in turn."""
+    again = torch.is_grad_enabled()
+    # Inside an operator, the dispatcher has switched autograd off.
+    with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.AutogradFunctionality, False), torch.enable_grad():
+        # A tensor that fills two slots must get each slot's share once.
+        inputs = [
+            x.view_as(x) if again and x.requires_grad else x.detach().requires_grad_(wanted)
+            for x, wanted in zip(tensors, needed, strict=True)
+        ]
+        pairs = [pair for pair in zip(run(job, inputs), grads, strict=True) if pair[0].requires_grad]
+        wanted = [x for x, wanted in zip(inputs, needed, strict=True) if wanted]
+        if not pairs:
+            return [torch.zeros_like(x) for x in wanted]
+        outputs, seeds = zip(*pairs, strict=True)
+        return list(torch.autograd.grad(outputs, wanted, seeds, create_graph=again, materialize_grads=True))

@@ -1,0 +1,159 @@
+"""Complex numbers and matrices within a program: in variables while they are small, and in arrays beyond that."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from torch_geic.kernels.program import Condition, Index, Program, Real, Value, fma, select
+
+# A matrix of more entries than this lives in an array, and is worked on in loops.
+MOST_UNROLLED_ENTRIES = 36
+
+
+class Complex:
+    """A real number has the constant 0 as its imaginary part, which costs nothing."""
+
+    __slots__ = ("im", "re")
+
+    def __init__(self, re: Real = 0.0, im: Real = 0.0) -> None:
+        self.re, self.im = re, im
+
+    def __add__(self, other: "Complex") -> "Complex":
+        return Complex(self.re + other.re, self.im + other.im)
+
+    def __neg__(self) -> "Complex":
+        return Complex(-self.re, -self.im)
+
+    def __mul__(self, other: "Complex") -> "Complex":
+        return Complex().plus_product(self, other)
+
+    def conj(self) -> "Complex":
+        return Complex(self.re, -self.im)
+
+    def scaled(self, factor: Real) -> "Complex":
+        return Complex(self.re * factor, self.im * factor)
+
+    def plus_product(self, a: "Complex", b: "Complex") -> "Complex":
+        return Complex(fma(-a.im, b.im, fma(a.re, b.re, self.re)), fma(a.im, b.re, fma(a.re, b.im, self.im)))
+
+    def power(self) -> Real:
+        return fma(self.re, self.re, self.im * self.im)
+
+
+def choose(condition: Condition, a: Complex, b: Complex) -> Complex:
+    return Complex(select(condition, a.re, b.re), select(condition, a.im, b.im))
+
+
+# Gives a matrix's entry. For a lower triangular matrix, it may only be asked on and below the diagonal.
+Entry = Callable[[Index, Index], Complex]
+
+
+class Form(NamedTuple):
+    """What is needed to store a matrix."""
+
+    shape: tuple[int, int]
+    is_complex: bool
+    is_lower: bool
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Form":
+        return cls(matrix.shape, matrix.is_complex, matrix.is_lower)
+
+    @property
+    def is_small(self) -> bool:
+        return self.shape[0] * self.shape[1] <= MOST_UNROLLED_ENTRIES
+
+    @property
+    def reals(self) -> int:
+        return self.place(self.shape[0], 0)  # type: ignore[return-value]
+
+    def place(self, i: Index, j: Index) -> Index:
+        return ((i * (i + 1) // 2 if self.is_lower else i * self.shape[1]) + j) * (2 if self.is_complex else 1)
+
+    def positions(self, program: Program, unroll: bool) -> Iterator[tuple[Index, Index]]:
+        for i in program.range(0, self.shape[0], unroll):
+            for j in program.range(0, i + 1 if self.is_lower else self.shape[1], unroll):
+                yield i, j
+
+
+class Block:
+    """A matrix whose entries can be set. If it is `unrolled`, they are variables and their indices must be constants.
+
+    Args:
+        array, start: where it is stored, if not in a new array.
+    """
+
+    def __init__(
+        self, program: Program, form: Form, unrolled: bool, array: Value | None = None, start: Index = 0
+    ) -> None:
+        self.program, self.form, self.unrolled, self.start = program, form, unrolled, start
+        self.variables: dict[Any, Real] = {}
+        self.array = array or (None if unrolled else program.array(form.reals))
+
+    def _parts(self, i: Index, j: Index) -> range:
+        return range(2 if self.form.is_complex and not (self.form.is_lower and i == j) else 1)
+
+    def get(self, i: Index, j: Index) -> Complex:
+        place = self.form.place(i, j)
+        if self.unrolled and isinstance(place, int):
+            return Complex(*[self.variables[place + k] for k in self._parts(i, j)])
+        assert self.array is not None, "share() must come before an index that is not constant"
+        return Complex(
+            *[self.program.emit("read", "real", self.array, self.start + place, detail=k) for k in self._parts(i, j)]
+        )
+
+    def set(self, i: Index, j: Index, value: Complex) -> None:
+        place, parts = self.form.place(i, j), [value.re, value.im][: len(self._parts(i, j))]
+        if self.unrolled:
+            self.variables.update(enumerate(parts, place))  # type: ignore[arg-type]
+        else:
+            # An index that is not constant may turn out to lie on the diagonal, and then reads both parts.
+            for k, part in enumerate([*parts, 0.0][: 1 + self.form.is_complex]):
+                self.program.emit("write", "", self.array, self.start + place, part, detail=k)
+
+    def assign(self, entry: Entry, unroll: bool | None = None) -> "Block":
+        for i, j in self.form.positions(self.program, self.unrolled if unroll is None else unroll):
+            self.set(i, j, entry(i, j))
+        return self
+
+    def share(self) -> Entry:
+        """Its entries as they are now, for any index. Variables are copied to an array only if a loop reads them."""
+        if not self.unrolled:
+            return self.get
+        copy = Block(self.program, self.form, True, self.program.array(self.form.reals))
+        copy.variables = dict(self.variables)
+        self.program.emit("fill", "", copy.array, *[self.variables.get(k, 0.0) for k in range(self.form.reals)])
+        return copy.get
+
+
+def dots(
+    program: Program,
+    start: Index,
+    stop: Index,
+    unroll: bool,
+    first: Sequence[Complex],
+    pairs: Callable[[Index], Sequence[tuple[Complex, Complex]]],
+) -> list[Complex]:
+    """first_n + Σ_k a·b with (a, b) = pairs(k)_n: several sums in one loop, which can then share what it reads."""
+    if unroll:
+        for k in program.range(start, stop, True):
+            first = [total.plus_product(a, b) for total, (a, b) in zip(first, pairs(k), strict=True)]
+        return list(first)
+    # With four partial sums for each, no multiplication waits for another.
+    sums: list[dict[Any, Real]] = [dict(enumerate([x.re, 0.0, x.im, 0.0])) for x in first]
+    for k in program.range(start, stop, carry=sums):
+        for parts, (a, b) in zip(sums, pairs(k), strict=True):
+            for n, (x, y) in enumerate([(a.re, b.re), (-a.im, b.im), (a.re, b.im), (a.im, b.re)]):
+                parts[n] = fma(x, y, parts[n])
+    return [Complex(parts[0] + parts[1], parts[2] + parts[3]) for parts in sums]
+
+
+def runs(program: Program, start: Index, stop: Index, length: int) -> Iterator[list[Index]]:
+    """The indices from `start` to `stop`, `length` at a time, and what is left one by one."""
+    whole = (stop - start) // length
+    for k in program.range(0, whole):
+        yield [start + k * length + n for n in range(length)]
+    if isinstance(whole, int) and isinstance(stop, int):
+        yield from [list(range(start + whole * length, stop))] if (stop - start) % length else []  # type: ignore
+    else:
+        for k in program.range(start + whole * length, stop):
+            yield [k]

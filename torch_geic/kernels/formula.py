@@ -1,0 +1,83 @@
+"""A function of small matrices as a differentiable function of tensors."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torch_geic.kernels import dense_steps
+from torch_geic.kernels.execution import Call, are_plain, resolved
+from torch_geic.kernels.launching import Launch
+from torch_geic.kernels.operators import DEFINITIONS, input_gradients
+from torch_geic.kernels.recording import Definition
+from torch_geic.kernels.slots import Slot
+
+
+class Formula:
+    """A function of `Matrix` arguments, run on every lane of tensors that broadcast.
+
+    If an input has steps, the function is one step of a loop over them. An output without steps is then summed over
+    the loop, unless it is a state: the last `states` outputs are the next step's last `states` inputs.
+
+    Calling it takes a tensor for each input, and options, which are integers or booleans and reach the function as
+    keywords. It returns a tensor for each output, in the widest precision of the inputs. The option `in_double`
+    computes in double precision whatever that is.
+
+    Args:
+        name: unique among all formulas, since a traced model knows it by nothing else.
+    """
+
+    def __init__(
+        self, name: str, function: Callable[..., Any], inputs: Sequence[Slot], outputs: Sequence[Slot], states: int = 0
+    ) -> None:
+        self.name, self.function = name, function
+        self.definition = DEFINITIONS[name] = Definition(name, function, tuple(inputs), tuple(outputs), states)
+
+    def __call__(self, *tensors: Tensor, **options: int) -> Sequence[Tensor]:
+        if torch.compiler.is_compiling():
+            return self._as_operator(tensors, options)
+        call = Call(self.definition, tuple(options.items()))
+        if forward_ad._current_level >= 0 or not are_plain(tensors):
+            if _needs_dense_autograd():
+                return dense_steps.run(call.job(tensors), tensors)
+            return self._as_operator(tensors, options)
+        # Going through the dispatcher would take longer than the kernel of a training batch.
+        inputs = resolved(tensors)
+        job, launch = call.plan(inputs)
+        if launch is None:
+            return dense_steps.run(job, inputs)
+        if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
+            return _Differentiable.apply((call, launch), *inputs)
+        return launch(inputs)
+
+    def _as_operator(self, tensors: Sequence[Tensor], options: dict[str, int]) -> list[Tensor]:
+        values = [int(value) for value in options.values()]
+        return torch.ops.torch_geic.evaluate(self.name, ",".join(options), values, list(tensors))
+
+
+def formula(*inputs: Slot, returns: Slot | Sequence[Slot]) -> Callable[[Callable[..., Any]], Formula]:
+    """Make a function a `Formula` of its own name."""
+    outputs = [returns] if isinstance(returns, Slot) else returns
+    return lambda function: Formula(function.__name__.lstrip("_"), function, inputs, outputs)
+
+
+def _needs_dense_autograd() -> bool:
+    """Forward-mode derivatives, and all transforms of `torch.func` but `vmap`, cannot see through an operator."""
+    transforms = torch._C._functorch.get_interpreter_stack() or ()
+    return forward_ad._current_level >= 0 or any(t.key() != torch._C._functorch.TransformType.Vmap for t in transforms)
+
+
+class _Differentiable(torch.autograd.Function):
+    """Only the inputs are saved: the backward kernel computes the rest again."""
+
+    @staticmethod
+    def forward(ctx: Any, plan: tuple[Call, Launch], *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.call, launch = plan
+        ctx.save_for_backward(*tensors)
+        return tuple(launch(tensors))
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *input_gradients(ctx.call, ctx.saved_tensors, grads, ctx.needs_input_grad[1:])

@@ -1,0 +1,333 @@
+"""Printing a program as LLVM IR, with each real as a vector over the lanes of a group.
+
+Pointers carry their types, which old versions of LLVM require and new ones accept.
+"""
+
+import ctypes
+import struct
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from torch_geic.kernels.program import Program, Value
+
+# The workers share these, which come before the program's own parameters.
+CONTROL = ("next_group", "next_worker", "groups", "chunk", "scratch", "scratch_size")
+_LINE = 64  # bytes in a line of the processor's cache
+
+# {v} is the vector type, {m} that of its flags, and {n} the name by which intrinsics know it.
+_OPERATIONS = {
+    ("add", "real"): "fadd contract {v} {0}, {1}",
+    ("sub", "real"): "fsub contract {v} {0}, {1}",
+    ("mul", "real"): "fmul contract {v} {0}, {1}",
+    ("div", "real"): "fdiv {v} {0}, {1}",
+    ("neg", "real"): "fneg {v} {0}",
+    ("copy", "real"): "bitcast {v} {0} to {v}",
+    ("fma", "real"): "call {v} @llvm.fmuladd.{n}({v} {0}, {v} {1}, {v} {2})",
+    ("sqrt", "real"): "call {v} @llvm.sqrt.{n}({v} {0})",
+    ("abs", "real"): "call {v} @llvm.fabs.{n}({v} {0})",
+    ("less", "flag"): "fcmp olt {v} {0}, {1}",
+    ("add", "index"): "add i64 {0}, {1}",
+    ("sub", "index"): "sub i64 {0}, {1}",
+    ("mul", "index"): "mul i64 {0}, {1}",
+    ("div", "index"): "udiv i64 {0}, {1}",
+    ("select", "index"): "select i1 {0}, i64 {1}, i64 {2}",
+    ("less", "test"): "icmp slt i64 {0}, {1}",
+    ("equal", "test"): "icmp eq i64 {0}, {1}",
+    ("group", "index"): "add i64 %group, 0",
+}
+
+# Each worker takes a stretch of the scratch memory, and then groups, a chunk at a time, until none is left.
+_WORKER = """
+define void @kernel(i64* %control) nounwind {{
+entry:
+{loads}
+  %worker = atomicrmw add i64* %next_worker.at, i64 1 monotonic
+  %skip = mul i64 %worker, %scratch_size
+  %first = inttoptr i64 %scratch to {v}*
+  %own = getelementptr {v}, {v}* %first, i64 %skip
+  %parameters = getelementptr i64, i64* %control, i64 {count}
+{enter}
+  br label %take
+take:
+  %start = atomicrmw add i64* %next_group.at, i64 %chunk monotonic
+  %end = add i64 %start, %chunk
+  br label %test
+test:
+  %group = phi i64 [%start, %take], [%next, %run]
+  %exists = icmp slt i64 %group, %groups
+  br i1 %exists, label %more, label %done
+more:
+  %mine = icmp slt i64 %group, %end
+  br i1 %mine, label %run, label %take
+run:
+  call void @one_group(i64* %parameters, {v}* %own, i64 %group)
+  %next = add i64 %group, 1
+  br label %test
+done:
+{leave}
+  ret void
+}}
+declare {v} @llvm.fmuladd.{n}({v}, {v}, {v})
+declare {v} @llvm.sqrt.{n}({v})
+declare {v} @llvm.fabs.{n}({v})
+declare void @llvm.prefetch.p0i8(i8*, i32, i32, i32)
+"""
+# Many x86 processors take a hundred times as long over subnormal numbers, which a decaying average passes through.
+_FLUSH_SUBNORMALS = """  %mode = alloca i32
+  %mode.at = bitcast i32* %mode to i8*
+  call void @llvm.x86.sse.stmxcsr(i8* %mode.at)
+  %mode.old = load i32, i32* %mode
+  %mode.new = or i32 %mode.old, 32832
+  store i32 %mode.new, i32* %mode
+  call void @llvm.x86.sse.ldmxcsr(i8* %mode.at)"""
+_RESTORE_SUBNORMALS = """  store i32 %mode.old, i32* %mode
+  call void @llvm.x86.sse.ldmxcsr(i8* %mode.at)"""
+
+
+def _mask(indices: Sequence[int]) -> str:
+    return f"<{len(indices)} x i32> <{', '.join(f'i32 {k}' for k in indices)}>"
+
+
+class _Storage:
+    """The types of a group's entries in a tensor, where a complex one is two neighbouring reals."""
+
+    def __init__(self, dtype: torch.dtype, width: int) -> None:
+        self.real = "double" if dtype.to_real() == torch.float64 else "float"
+        self.name, self.parts, self.width = str(dtype).removeprefix("torch."), 1 + dtype.is_complex, width
+        self.bytes = dtype.itemsize * width
+        self.part, self.whole = f"<{width} x {self.real}>", f"<{width * self.parts} x {self.real}>"
+        # A complex64 moves as one double.
+        self.unit = "double" if dtype == torch.complex64 else self.real
+        self.units = self.parts if dtype == torch.complex128 else 1
+        self.packed = f"<{width * self.units} x {self.unit}>"
+
+    def helpers(self) -> str:
+        """Functions that move entries that do not lie side by side, given each lane's offset."""
+        real, unit, packed = self.real, self.unit, self.packed
+        addresses, gather, scatter = [], [], []
+        for k in range(self.width * self.units):
+            lane, part = divmod(k, self.units)
+            addresses.append(
+                f"%t{k} = getelementptr i64, i64* %offsets, i64 {lane}\n%o{k} = load i64, i64* %t{k}\n"
+                f"%q{k} = add i64 %o{k}, {part}\n%r{k} = getelementptr {real}, {real}* %base, i64 %q{k}\n"
+                f"%p{k} = bitcast {real}* %r{k} to {unit}*"
+            )
+            gather.append(
+                f"%x{k} = load {unit}, {unit}* %p{k}, align 4\n"
+                f"%v{k} = insertelement {packed} {f'%v{k - 1}' if k else 'undef'}, {unit} %x{k}, i32 {k}"
+            )
+            scatter.append(f"%x{k} = extractelement {packed} %v, i32 {k}\nstore {unit} %x{k}, {unit}* %p{k}, align 4")
+        arguments, whole = f"{real}* %base, i64* noalias %offsets", self.whole
+        return "\n".join(
+            [
+                f"define internal fastcc {whole} @gather.{self.name}({arguments}) nounwind {{",
+                *[line for pair in zip(addresses, gather, strict=True) for line in pair],
+                f"%whole = bitcast {packed} %v{len(gather) - 1} to {whole}\nret {whole} %whole\n}}",
+                f"define internal fastcc void @scatter.{self.name}({arguments}, {whole} %whole) nounwind {{",
+                f"%v = bitcast {whole} %whole to {packed}",
+                *[line for pair in zip(addresses, scatter, strict=True) for line in pair],
+                "ret void\n}",
+            ]
+        )
+
+
+class _Printer:
+    def __init__(self, program: Program) -> None:
+        self.width, self.double = program.width, program.double
+        self.real = "double" if program.double else "float"
+        self.v, self.m = f"<{self.width} x {self.real}>", f"<{self.width} x i1>"
+        self.types = {"v": self.v, "n": f"v{self.width}f{64 if program.double else 32}"}
+        self.integers = f"<{self.width} x i{64 if program.double else 32}>"
+        self.unit, self.bias = (1 << 52, 1023) if program.double else (1 << 23, 127)  # of the exponent's bits
+        self.lines: list[str] = []
+        self.allocations: list[str] = []
+        self.label, self.count = "entry", 0
+        self.storages: dict[torch.dtype, _Storage] = {}
+
+    def add(self, text: str) -> str:
+        self.count += 1
+        self.lines.append(f"%t{self.count} = {text}")
+        return f"%t{self.count}"
+
+    def start(self, label: str) -> None:
+        self.lines.append(f"{label}:")
+        self.label = label
+
+    def name(self, x: Any, kind: str = "real") -> str:
+        if isinstance(x, Value):
+            return f"%v{x.number}"
+        if kind != "real":
+            return str(int(x))
+        bits = struct.pack(">d", x if self.double else ctypes.c_float(x).value).hex()
+        return f"<{', '.join([f'{self.real} 0x{bits}'] * self.width)}>"
+
+    def splat(self, scalar: str, kind: str) -> str:
+        vector = f"<{self.width} x {kind}>"
+        first = self.add(f"insertelement {vector} undef, {kind} {scalar}, i32 0")
+        return self.add(f"shufflevector {vector} {first}, {vector} undef, <{self.width} x i32> zeroinitializer")
+
+    def block(self, statements: Sequence[Value]) -> None:
+        for x in statements:
+            if (x.op, x.kind) in _OPERATIONS:
+                kind = "real" if x.kind in ("real", "flag") else "index"
+                text = _OPERATIONS[x.op, x.kind].format(*[self.name(arg, kind) for arg in x.args], **self.types)
+            else:
+                text = getattr(self, f"_{x.op}")(x, *x.args)
+            if text:
+                self.lines.append(f"%v{x.number} = {text}")
+
+    def _select(self, x: Value, condition: Value, a: Any, b: Any) -> str:
+        flags = self.m if condition.kind == "flag" else "i1"
+        return f"select {flags} {self.name(condition)}, {self.v} {self.name(a)}, {self.v} {self.name(b)}"
+
+    def _bits(self, operation: str, x: str, constant: int) -> str:
+        bits = f"i{64 if self.double else 32}"
+        return self.add(f"{operation} {self.integers} {x}, <{', '.join([f'{bits} {constant}'] * self.width)}>")
+
+    def _mantissa(self, x: Value, real: Value) -> str:
+        """m in [1, 2) of a positive 2ⁿm."""
+        fraction = self._bits("and", self.add(f"bitcast {self.v} {self.name(real)} to {self.integers}"), self.unit - 1)
+        return f"bitcast {self.integers} {self._bits('or', fraction, self.bias * self.unit)} to {self.v}"
+
+    def _exponent(self, x: Value, real: Value) -> str:
+        biased = self._bits("udiv", self.add(f"bitcast {self.v} {self.name(real)} to {self.integers}"), self.unit)
+        return f"sitofp {self.integers} {self._bits('sub', biased, self.bias)} to {self.v}"
+
+    def _parameter(self, x: Value, index: int) -> str:
+        return f"load i64, i64* {self.add(f'getelementptr i64, i64* %parameters, i64 {index}')}, !invariant.load !{{}}"
+
+    def _loop(self, x: Value, start: Any, stop: Any, proceed: Value | None = None) -> None:
+        (counter, carried), label, before = x.detail, f"loop{x.number}", self.label
+        i = self.name(counter)
+        self.lines.append(f"br label %{label}")
+        self.start(label)
+        self.lines.append(f"{i} = phi i64 [{self.name(start, 'index')}, %{before}], [{i}.next, %{label}.next]")
+        for value in carried:
+            first, later = map(self.name, value.args)
+            self.lines.append(f"{self.name(value)} = phi {self.v} [{first}, %{before}], [{later}, %{label}.next]")
+        go = self.add(f"icmp slt i64 {i}, {self.name(stop, 'index')}")
+        if proceed is not None:
+            flags = self.add(f"fcmp one {self.v} {self.name(proceed)}, zeroinitializer")
+            bits = self.add(f"bitcast {self.m} {flags} to i{self.width}")
+            go = self.add(f"and i1 {go}, {self.add(f'icmp ne i{self.width} {bits}, 0')}")
+        self.lines.append(f"br i1 {go}, label %{label}.body, label %{label}.end")
+        self.start(f"{label}.body")
+        self.block(x.body)
+        self.lines += [f"br label %{label}.next", f"{label}.next:", f"{i}.next = add nsw i64 {i}, 1"]
+        self.lines.append(f"br label %{label}")
+        self.start(f"{label}.end")
+
+    # Arrays
+
+    def _array(self, x: Value, place: int) -> None:
+        pass
+
+    def _element(self, array: Value, index: Any, part: int) -> str:
+        start = self.add(f"getelementptr inbounds {self.v}, {self.v}* %scratch, i64 {self.name(index, 'index')}")
+        return self.add(f"getelementptr inbounds {self.v}, {self.v}* {start}, i64 {array.args[0] + part}")
+
+    def _read(self, x: Value, array: Value, index: Any) -> str:
+        return f"load {self.v}, {self.v}* {self._element(array, index, x.detail)}"
+
+    def _write(self, x: Value, array: Value, index: Any, value: Any) -> None:
+        self.lines.append(f"store {self.v} {self.name(value)}, {self.v}* {self._element(array, index, x.detail)}")
+
+    def _fill(self, x: Value, array: Value, *values: Any) -> None:
+        for k, value in enumerate(values):
+            self.lines.append(f"store {self.v} {self.name(value)}, {self.v}* {self._element(array, 0, k)}")
+
+    # Tensors. Their lanes may lie side by side, share one entry, or lie anywhere, which is only known at launch.
+
+    def _cursor(self, x: Value, address: Value, offset: Value, stride: Value, last: Value) -> str:
+        s = self.storages.setdefault(x.detail, _Storage(x.detail, self.width))
+        name, lanes = self.name(x), f"<{self.width} x i64>"
+        whole = self.add(f"icmp eq i64 {self.name(last)}, {self.width - 1}")
+        self.lines.append(f"{name}.adjacent = and i1 {whole}, {self.add(f'icmp eq i64 {self.name(stride)}, {s.parts}')}")
+        reach = self.add(f"mul i64 {self.name(stride)}, {self.name(last)}")
+        self.lines.append(f"{name}.shared = icmp eq i64 {reach}, 0")
+        # Lanes beyond the end repeat the last one, so they read and write nothing else.
+        counting, limit = f"<{', '.join(f'i64 {k}' for k in range(self.width))}>", self.splat(self.name(last), "i64")
+        within = self.add(f"icmp slt {lanes} {counting}, {limit}")
+        clamped = self.add(f"select {self.m} {within}, {lanes} {counting}, {lanes} {limit}")
+        offsets = self.add(f"mul {lanes} {clamped}, {self.splat(self.name(stride), 'i64')}")
+        self.allocations.append(f"{name}.table = alloca {lanes}, align 8")
+        self.lines.append(f"store {lanes} {offsets}, {lanes}* {name}.table, align 8")
+        self.lines.append(f"{name}.offsets = bitcast {lanes}* {name}.table to i64*")
+        start = self.add(f"inttoptr i64 {self.name(address)} to {s.real}*")
+        return f"getelementptr {s.real}, {s.real}* {start}, i64 {self.name(offset)}"
+
+    def _address(self, cursor: Value, offset: Any) -> tuple[_Storage, str]:
+        s = self.storages[cursor.detail]
+        return s, self.add(f"getelementptr {s.real}, {s.real}* {self.name(cursor)}, i64 {self.name(offset, 'index')}")
+
+    def _load(self, x: Value, cursor: Value, offset: Any) -> None:
+        (s, at), name, label = self._address(cursor, offset), self.name(cursor), f"load{x.number}"
+        self.lines.append(f"br i1 {name}.adjacent, label %{label}.adjacent, label %{label}.apart")
+        self.lines += [f"{label}.apart:", f"br i1 {name}.shared, label %{label}.shared, label %{label}.gather, !prof !0"]
+        sources: list[list[str]] = [[] for _ in range(s.parts)]
+        for way in ("adjacent", "shared", "gather"):
+            self.start(f"{label}.{way}")
+            if way == "adjacent":
+                whole = self.add(f"load {s.whole}, {s.whole}* {self.add(f'bitcast {s.real}* {at} to {s.whole}*')}, align 4")
+            elif way == "gather":
+                whole = self.add(f"call fastcc {s.whole} @gather.{s.name}({s.real}* {at}, i64* {name}.offsets)")
+            for k, found in enumerate(sources):
+                if way == "shared":
+                    entry = self.add(f"getelementptr {s.real}, {s.real}* {at}, i64 {k}")
+                    part = self.splat(self.add(f"load {s.real}, {s.real}* {entry}"), s.real)
+                else:
+                    every = _mask(range(k, s.parts * self.width, s.parts))
+                    part = self.add(f"shufflevector {s.whole} {whole}, {s.whole} undef, {every}")
+                found.append(f"[{part}, %{self.label}]")
+            self.lines.append(f"br label %{label}.end")
+        self.start(f"{label}.end")
+        self.lines += [f"{self.name(x)}.{k} = phi {s.part} {', '.join(found)}" for k, found in enumerate(sources)]
+
+    def _part(self, x: Value, load: Value) -> str:
+        s = self.storages[load.args[0].detail]
+        return f"{'bitcast' if s.part == self.v else 'fpext'} {s.part} {self.name(load)}.{x.detail} to {self.v}"
+
+    def _store(self, x: Value, cursor: Value, offset: Any, *values: Any) -> None:
+        (s, at), name, label = self._address(cursor, offset), self.name(cursor), f"store{x.number}"
+        cast = "bitcast" if s.part == self.v else "fptrunc"
+        parts = [self.add(f"{cast} {self.v} {self.name(value)} to {s.part}") for value in values]
+        in_turn = _mask([k * self.width + lane for lane in range(self.width) for k in range(s.parts)])
+        whole = self.add(f"shufflevector {s.part} {parts[0]}, {s.part} {parts[-1]}, {in_turn}")
+        self.lines.append(f"br i1 {name}.adjacent, label %{label}.adjacent, label %{label}.apart, !prof !0")
+        self.start(f"{label}.adjacent")
+        self.lines.append(f"store {s.whole} {whole}, {s.whole}* {self.add(f'bitcast {s.real}* {at} to {s.whole}*')}, align 4")
+        self.lines += [f"br label %{label}.end", f"{label}.apart:"]
+        self.lines.append(f"call fastcc void @scatter.{s.name}({s.real}* {at}, i64* {name}.offsets, {s.whole} {whole})")
+        self.lines.append(f"br label %{label}.end")
+        self.start(f"{label}.end")
+
+    def _prefetch(self, x: Value, cursor: Value, offset: Any) -> None:
+        s, at = self._address(cursor, offset)
+        start = self.add(f"bitcast {s.real}* {at} to i8*")
+        for byte in (*range(0, s.bytes, _LINE), s.bytes - 1):
+            line = self.add(f"getelementptr i8, i8* {start}, i64 {byte}")
+            self.lines.append(f"call void @llvm.prefetch.p0i8(i8* {line}, i32 0, i32 3, i32 1)")
+
+
+def source(program: Program, x86: bool) -> str:
+    """A module with the function `void kernel(int64 *)`, which any number of threads may call on one parameter block."""
+    printer = _Printer(program)
+    printer.block(program.statements)
+    loads = [f"  %{name}.at = getelementptr i64, i64* %control, i64 {k}" for k, name in enumerate(CONTROL)]
+    loads += [f"  %{name} = load i64, i64* %{name}.at" for name in CONTROL[2:]]
+    modes = {"enter": _FLUSH_SUBNORMALS * x86, "leave": _RESTORE_SUBNORMALS * x86}
+    return "\n".join(
+        [
+            f"define internal void @one_group(i64* noalias %parameters, {printer.v}* noalias %scratch, i64 %group)",
+            "nounwind {\nentry:",
+            *printer.allocations,
+            *printer.lines,
+            "ret void\n}",
+            *[storage.helpers() for storage in printer.storages.values()],
+            _WORKER.format(loads="\n".join(loads), count=len(CONTROL), **modes, **printer.types),
+            *[f"declare void @llvm.x86.sse.{name}(i8*)" for name in ("stmxcsr", "ldmxcsr") if x86],
+            '!0 = !{!"branch_weights", i32 100, i32 1}',
+        ]
+    )

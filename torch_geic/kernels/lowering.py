@@ -1,0 +1,189 @@
+"""From a graph of matrices to a program on their entries.
+
+Small matrices are unrolled, so that only the entries that are needed are computed. Large ones take loops, and one that
+is used once is computed inside its user's loop and never stored.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+
+from torch_geic.kernels import factorisations
+from torch_geic.kernels.entries import Block, Complex, Entry, Form, choose, dots
+from torch_geic.kernels.matrix import Matrix, ancestors
+from torch_geic.kernels.program import Index, Program, equal, larger, less, log, nonzero, select, smaller, sqrt
+
+# An operation of more multiplications than this takes loops. Compiling costs far more than linearly in unrolled ones.
+_MOST_UNROLLED_PRODUCTS = 100
+_ELEMENTWISE: dict[str, Callable[..., Complex]] = {
+    "add": lambda a, b: a + b,
+    "multiply": lambda a, b: a * b,
+    "negate": lambda a: -a,
+    "reciprocal": lambda a: Complex(1 / a.re),
+    "sqrt": lambda a: Complex(sqrt(a.re)),
+    "log": lambda a: Complex(log(a.re)),
+    "conj": lambda a: a.conj(),
+    "real": lambda a: Complex(a.re),
+    "detach": lambda a: a,
+    "less": lambda a, b: Complex(select(less(a.re, b.re), 1.0, 0.0)),
+    "where": lambda condition, a, b: choose(nonzero(condition.re), a, b),
+}
+# These cost no more than reading a stored copy would.
+_VIEWS = ("constant", "eye", "gradient_only", "negate", "conj", "real", "detach", "adjoint", "slice", "diagonal")
+
+
+def products(node: Matrix) -> int:
+    """About how many multiplications a node takes."""
+    rows, columns = node.shape
+    depth = {"matmul": node.args[0].shape[1] if node.args else 0, "solve": (rows + 1) // 2, "eigh": 3 * columns}
+    if node.op == "sum":
+        return node.args[0].shape[0] * node.args[0].shape[1] // 2
+    return rows * columns * ((rows + 2) // 3 if node.op == "cholesky" else depth.get(node.op, 1))
+
+
+def anywhere(entry: Entry, form: Form | Matrix) -> Entry:
+    """The same for any position, with zeros above the diagonal of a lower triangular matrix."""
+    if not form.is_lower:
+        return entry
+    return lambda i, j: Complex() if less(i, j) is True else choose(less(i, j), Complex(), entry(i, smaller(i, j)))
+
+
+class _Lowering:
+    def __init__(self, program: Program, known: Mapping[Matrix, Entry], outputs: Sequence[Matrix]) -> None:
+        self.program, self.entries = program, dict(known)
+        self.cheap = set(known)  # those whose entries may be asked for again and again
+        nodes = [node for node in ancestors(outputs, values_only=True) if node not in known]
+        uses = Counter([*outputs, *[arg for node in nodes for arg in node.args]])
+        for node in nodes:
+            unroll = Form.of(node).is_small and products(node) <= _MOST_UNROLLED_PRODUCTS
+            if node.op in ("cholesky", "solve", "eigh"):
+                self.entries[node] = self._factorisation(node, unroll or len(node) <= 5 >= node.shape[1]).share()
+                self.cheap.add(node)
+                continue
+            self.entries[node] = self._entry(node, unroll)
+            is_outer = node.op == "matmul" and node.args[0].shape[1] == 1
+            is_view = node.op in _VIEWS or (not unroll and (is_outer or node.op == "lower"))
+            if is_view and (node.op == "gradient_only" or self.cheap.issuperset(node.args)):
+                self.cheap.add(node)
+            elif Form.of(node).is_small or uses[node] > 1:
+                self._stored(node, unroll)
+
+    def _stored(self, node: Matrix, unroll: bool = False) -> Entry:
+        if node not in self.cheap:
+            self.entries[node] = Block(self.program, Form.of(node), unroll).assign(self.entries[node]).share()
+            self.cheap.add(node)
+        return self.entries[node]
+
+    def _factorisation(self, node: Matrix, unroll: bool) -> Block:
+        program, form, first = self.program, Form.of(node), node.args[0]
+        if node.op == "cholesky":
+            return factorisations.cholesky(program, form, self.entries[first], self._stored(node.args[1]), unroll)
+        if node.op == "eigh":
+            return factorisations.eigh(program, form, self.entries[first], unroll)
+        b = anywhere(self.entries[node.args[1]], node.args[1])
+        return factorisations.solve(program, form, self._stored(first), b, node.detail, unroll)
+
+    def _entry(self, node: Matrix, unroll: bool) -> Entry:
+        if node.op == "constant":
+            return lambda i, j: Complex(node.detail)
+        if node.op == "gradient_only":
+            return lambda i, j: Complex()
+        if node.op == "eye":
+            return lambda i, j: Complex(select(equal(i, j), 1.0, 0.0))
+        if node.op in _ELEMENTWISE:
+            operands = [self._operand(arg, node) for arg in node.args]
+            return lambda i, j: _ELEMENTWISE[node.op](*[operand(i, j) for operand in operands])
+        if node.op in ("matmul", "sum"):
+            return self._product(node, unroll)
+        return getattr(self, f"_{node.op}")(node, node.args[0])
+
+    def _operand(self, arg: Matrix, node: Matrix) -> Entry:
+        if arg.shape == node.shape:
+            return self.entries[arg] if node.is_lower else anywhere(self.entries[arg], arg)
+        entry = self._stored(arg)
+        return lambda i, j: entry(i if arg.shape[0] > 1 else 0, j if arg.shape[1] > 1 else 0)
+
+    def _adjoint(self, node: Matrix, a: Matrix) -> Entry:
+        entry = anywhere(self.entries[a], a)
+        return lambda i, j: entry(j, i).conj()
+
+    def _slice(self, node: Matrix, a: Matrix) -> Entry:
+        top, left = node.detail
+        below = node.is_lower or top >= left + node.shape[1] - 1
+        entry = self.entries[a] if below else anywhere(self.entries[a], a)
+        return lambda i, j: entry(i + top, j + left)
+
+    def _place(self, node: Matrix, a: Matrix) -> Entry:
+        inner = anywhere(self._stored(a), a)
+
+        def entry(*position: Index) -> Complex:
+            outside, clamped = [], []
+            for index, first, size, whole in zip(position, node.detail, a.shape, node.shape, strict=True):
+                index = index - first
+                outside += [less(index, 0)] * (first > 0) + [less(size - 1, index)] * (first + size < whole)
+                clamped.append(index if size == whole else smaller(larger(index, 0), size - 1))
+            value = inner(*clamped)
+            for condition in outside:
+                value = choose(condition, Complex(), value)
+            return value
+
+        return entry
+
+    def _lower(self, node: Matrix, a: Matrix) -> Entry:
+        inner = self.entries[a]
+
+        def entry(i: Index, j: Index) -> Complex:
+            value = inner(i, j)
+            return Complex(value.re, select(equal(i, j), 0.0, value.im))
+
+        return entry
+
+    def _hermitian(self, node: Matrix, a: Matrix) -> Entry:
+        inner = self._stored(a)
+
+        def entry(i: Index, j: Index) -> Complex:
+            value = inner(larger(i, j), smaller(i, j))
+            return choose(less(i, j), value.conj(), value)
+
+        return entry
+
+    def _diagonal(self, node: Matrix, a: Matrix) -> Entry:
+        entry = self.entries[a]
+        return lambda i, j: Complex(entry(i, i).re)
+
+    def _product(self, node: Matrix, unroll: bool) -> Entry:
+        """A sum is a product with ones. Zeros of a triangular factor are skipped."""
+        a: Matrix | None = node.args[0]
+        b: Matrix | None = node.args[-1]
+        if node.op == "sum":
+            a, b = (a, None) if node.detail else (None, b)
+        size = node.args[0].shape[1] if a is not None else len(node.args[0])
+        a_upper = a is not None and a.op == "adjoint" and a.args[0].is_lower
+        a_lower, b_lower = a is not None and a.is_lower, b is not None and b.is_lower
+
+        def factor(x: Matrix | None, uses: int) -> Entry:
+            if x is None:
+                return lambda i, j: Complex(1.0)
+            return self.entries[x] if uses == 1 else self._stored(x)
+
+        if a is not None and a_upper:
+            transposed = self._stored(a.args[0])
+            left: Entry = lambda i, k: transposed(k, i).conj()  # noqa: E731
+        else:
+            left = factor(a, node.shape[1])
+        right = factor(b, node.shape[0])
+
+        def entry(i: Index, j: Index) -> Complex:
+            start = larger(i, j) if a_upper and b_lower else i if a_upper else j if b_lower else 0
+            stop = i + 1 if a_lower else size
+            (total,) = dots(
+                self.program, start, stop, unroll or size == 1, [Complex()], lambda k: [(left(i, k), right(k, j))]
+            )
+            return total if node.is_complex else Complex(total.re)
+
+        return entry
+
+
+def lower(program: Program, outputs: Sequence[Matrix], known: Mapping[Matrix, Entry]) -> list[Entry]:
+    """Add the outputs' computation to the program. Each entry that is returned should be asked for once."""
+    entries = _Lowering(program, known, outputs).entries
+    return [entries[node] for node in outputs]

@@ -1,0 +1,217 @@
+"""A kernel as a program on real numbers, with loops and arrays. Each back end prints it in its own language.
+
+The program describes the work of one *group* of lanes. A value of the kind "real" or "flag" differs from lane to lane,
+and one of the kind "index" or "test" is the same for the whole group. Python's numbers are the constants. While the
+program is built, equal operations are merged, and each is lifted out of the loops that it does not depend on.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, Union
+
+Real = Union["Value", float]
+Index = Union["Value", int]
+Condition = Union["Value", bool]
+
+
+class Value:
+    """One statement, and its result."""
+
+    __slots__ = ("args", "body", "depth", "detail", "kind", "loop", "number", "op", "program")
+
+    def __init__(self, program: "Program", op: str, kind: str, args: Sequence[Any], detail: Any, depth: int) -> None:
+        self.program, self.op, self.kind, self.args, self.detail, self.depth = program, op, kind, args, detail, depth
+        self.number = program.count = program.count + 1
+        self.loop = program.loops[depth]
+        self.body: list[Value] = []
+
+    def __add__(self, other: Any) -> Any:
+        if not isinstance(other, Value):
+            return self if other == 0 else self.program.pure("add", self.kind, self, other)
+        if other.op == "neg":
+            return self - other.args[0]
+        if self.op == "neg":
+            return other - self.args[0]
+        return self.program.pure("add", self.kind, *_ordered(self, other))
+
+    def __sub__(self, other: Any) -> Any:
+        if not isinstance(other, Value) or other.op == "neg":
+            return self + -other
+        return self.program.pure("sub", self.kind, self, other)
+
+    def __rsub__(self, other: float) -> Any:
+        return -self if other == 0 else self.program.pure("sub", self.kind, other, self)
+
+    def __neg__(self) -> Any:
+        if self.kind == "index":
+            return self.program.pure("sub", "index", 0, self)
+        return self.args[0] if self.op == "neg" else self.program.pure("neg", "real", self)
+
+    def __mul__(self, other: Any) -> Any:
+        if not isinstance(other, Value):
+            if other in (0, 1, -1):
+                return other if other == 0 else self if other == 1 else -self
+            return self.program.pure("mul", self.kind, self, other)
+        for a, b in ((self, other), (other, self)):
+            if a.op == "neg":
+                return -(a.args[0] * b)
+        return self.program.pure("mul", self.kind, *_ordered(self, other))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self, other: Real) -> Any:
+        return self.program.pure("div", "real", self, other)
+
+    def __rtruediv__(self, other: float) -> Any:
+        return self.program.pure("div", "real", other, self)
+
+    def __floordiv__(self, other: Index) -> Any:
+        """For indices that are not negative."""
+        return self.program.pure("div", "index", self, other)
+
+
+def _ordered(a: Value, b: Value) -> tuple[Value, Value]:
+    return (a, b) if a.number < b.number else (b, a)
+
+
+def _first_value(*args: Any) -> Value | None:
+    return next((x for x in args if isinstance(x, Value)), None)
+
+
+def fma(a: Real, b: Real, c: Real) -> Real:
+    """a·b + c, rounded once."""
+    if isinstance(a, Value) and isinstance(b, Value) and (isinstance(c, Value) or c != 0):
+        return a.program.pure("fma", "real", a, b, c)
+    return a * b + c
+
+
+def sqrt(x: Real) -> Real:
+    return x.program.pure("sqrt", "real", x) if isinstance(x, Value) else math.sqrt(x)
+
+
+def log(x: Real) -> Real:
+    """With x = 2ⁿm and m near 1, it is n·ln 2 + 2·atanh((m − 1)/(m + 1)). LLVM's own would go lane by lane."""
+    if not isinstance(x, Value):
+        return math.log(x)
+    mantissa, exponent = x.program.pure("mantissa", "real", x), x.program.pure("exponent", "real", x)
+    high = less(math.sqrt(2), mantissa)
+    mantissa, exponent = select(high, 0.5 * mantissa, mantissa), select(high, exponent + 1.0, exponent)
+    ratio, series = (mantissa - 1.0) / (mantissa + 1.0), 0.0
+    for k in reversed(range(11 if x.program.double else 5)):
+        series = series * (ratio * ratio) + 2 / (2 * k + 1)
+    return select(less(x, math.inf), fma(ratio, series, exponent * math.log(2)), x)
+
+
+def absolute(x: Real) -> Real:
+    return x.program.pure("abs", "real", x) if isinstance(x, Value) else abs(x)
+
+
+def less(a: Any, b: Any) -> Condition:
+    """a < b, of reals or of indices. It is false for NaN."""
+    x = _first_value(a, b)
+    return a < b if x is None else x.program.pure("less", "flag" if x.kind == "real" else "test", a, b)
+
+
+def equal(a: Index, b: Index) -> Condition:
+    x = _first_value(a, b)
+    return a == b if x is None or a is b else x.program.pure("equal", "test", a, b)
+
+
+def nonzero(x: Real) -> Condition:
+    if isinstance(x, Value) and x.op == "select" and tuple(x.args[1:]) == (1, 0):
+        return x.args[0]
+    return less(0.0, absolute(x))
+
+
+def select(condition: Condition, a: Real, b: Real) -> Real:
+    if not isinstance(condition, Value):
+        return a if condition else b
+    return a if a == b else condition.program.pure("select", "real", condition, a, b)
+
+
+def smaller(a: Index, b: Index) -> Index:
+    x = _first_value(a, b)
+    return min(a, b) if x is None else x.program.pure("select", "index", less(a, b), a, b)  # type: ignore[type-var]
+
+
+def larger(a: Index, b: Index) -> Index:
+    return a + b - smaller(a, b)
+
+
+class Program:
+    """Builds the statements of a kernel.
+
+    Attributes:
+        statements: the outermost block. After `finish`, it holds only what the outputs need.
+        parameters: how many 64-bit integers a launch passes.
+        scratch: after `finish`, the reals that a lane needs for its arrays of fixed size.
+    """
+
+    def __init__(self, double: bool, width: int) -> None:
+        self.double, self.width = double, width
+        self.count = self.parameters = self.scratch = 0
+        self.statements: list[Value] = []
+        self.loops: list[Value | None] = [None]
+        self._known: dict[tuple[Any, ...], Value] = {}
+
+    def _block(self, depth: int) -> list[Value]:
+        loop = self.loops[depth]
+        return self.statements if loop is None else loop.body
+
+    def pure(self, op: str, kind: str, *args: Any) -> Value:
+        """An operation that depends on nothing but its arguments."""
+        key = op, kind, *args
+        value = self._known.get(key)
+        if value is None:
+            depth = max([x.depth for x in args if isinstance(x, Value)], default=0)
+            value = self._known[key] = Value(self, op, kind, args, None, depth)
+            self._block(depth).append(value)
+        return value
+
+    def emit(self, op: str, kind: str, *args: Any, detail: Any = None) -> Value:
+        """A statement that stays where it is."""
+        value = Value(self, op, kind, args, detail, len(self.loops) - 1)
+        self._block(value.depth).append(value)
+        return value
+
+    def parameter(self) -> Value:
+        self.parameters += 1
+        return self.pure("parameter", "index", self.parameters - 1)
+
+    def array(self, size: int | None) -> Value:
+        """Room for so many reals in each lane, until the block ends. One array, of size None, is sized at launch."""
+        return self.emit("array", "index", detail=size)
+
+    def range(
+        self,
+        start: Index,
+        stop: Index,
+        unroll: bool = False,
+        carry: Sequence[dict[Any, Real]] = (),
+        proceed: dict[Any, Real] | None = None,
+    ) -> Iterator[Index]:
+        """Like Python's `range`, but the body of the `for` statement is recorded once, as a loop of the program.
+
+        Args:
+            unroll: repeat the body instead, if the bounds are constants.
+            carry: dictionaries whose values the body may replace.
+            proceed: one more such, with one value. The loop ends early once that is 0 in all lanes of the group.
+        """
+        if isinstance(start, int) and isinstance(stop, int) and (unroll or stop - start <= 1):
+            yield from range(start, stop)
+            return
+        depth = len(self.loops)
+        loop = Value(self, "loop", "", [start, stop], None, depth - 1)
+        self.loops.append(loop)
+        places = [(values, key) for values in (*carry, *([proceed] if proceed else ())) for key in values]
+        carried = [Value(self, "carried", "real", [values[key]], None, depth) for values, key in places]
+        for (values, key), value in zip(places, carried, strict=True):
+            values[key] = value
+        loop.args = [start, stop, *(carried[-1:] if proceed else ())]
+        loop.detail = Value(self, "counter", "index", (), None, depth), carried
+        yield loop.detail[0]
+        self.loops.pop()
+        self._block(depth - 1).append(loop)
+        for (values, key), value in zip(places, carried, strict=True):
+            value.args = [value.args[0], values[key]]
+            values[key] = self.emit("copy", "real", value)

@@ -1,0 +1,107 @@
+"""The choice between the kernels and the dense route."""
+
+import logging
+import math
+import os
+from typing import Any, Literal, get_args
+
+import torch
+
+from torch_geic.kernels.launching import BackEnd, Kernel, Needed, kernel_of
+from torch_geic.kernels.recording import Job, Recording
+
+logger = logging.getLogger(__name__)
+Route = Literal["auto", "kernels", "dense"]
+# Below this many lanes without a loop over time, a job is over sooner than its kernel would be compiled.
+FEWEST_LANES = 32
+# Beyond this many rows, a group's matrices no longer fit in a processor's cache.
+MOST_ROWS = 96
+
+
+def _checked(route: Any, name: str) -> Route:
+    if route not in get_args(Route):
+        raise ValueError(f"{name} must be 'auto', 'kernels' or 'dense', found {route!r}")
+    return route
+
+
+_route = _checked(os.environ.get("TORCH_GEIC_ROUTE") or "auto", "TORCH_GEIC_ROUTE")
+
+
+class use_route:
+    """Choose how the filters are computed, in the whole process: from now on, or within a `with` block.
+
+    The environment variable `TORCH_GEIC_ROUTE` gives the first choice.
+
+    Args:
+        route: "auto" runs compiled kernels on CPUs and CUDA devices, except for tiny jobs and very large matrices.
+            "dense" always runs the same formulas as batched PyTorch calls. "kernels" makes no exception for size.
+    """
+
+    def __init__(self, route: Route) -> None:
+        global _route
+        self.before, _route = _route, _checked(route, "route")
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *exception: object) -> None:
+        use_route(self.before)
+
+
+def current_route() -> Route:
+    return _route
+
+
+# Why a device, or one kernel on it, runs on the dense route. Each reason is logged once.
+_failures: dict[Any, str] = {}
+
+
+def _give_up(key: Any, what: str, error: Exception) -> None:
+    reason = f"{type(error).__name__}: {next(iter(str(error).strip().splitlines()), '')}"
+    if reason not in _failures.values():
+        logger.warning("Cannot run %s (%s); using the dense route, which is slower.", what, reason)
+    _failures[key] = reason
+
+
+def back_end_of(device: torch.device) -> BackEnd | None:
+    """None where the device has no kernels."""
+    if device in _failures or device.type not in ("cpu", "cuda"):
+        return None
+    from torch_geic.kernels import cpu, cuda
+
+    try:
+        return cpu.host() if device.type == "cpu" else cuda.gpu(device)
+    except Exception as error:
+        _give_up(device, f"kernels on {device}", error)
+        return None
+
+
+_verified: set[Kernel] = set()
+
+
+def _ready(recording: Recording, needed: Needed, device: torch.device) -> Kernel | None:
+    from torch_geic.kernels.verification import verify
+
+    if (back_end := back_end_of(device)) is None or (recording, needed, device) in _failures:
+        return None
+    try:
+        kernel = kernel_of(recording, needed, back_end, device)
+        # The tests run every CPU kernel, but have never met a GPU.
+        if device.type != "cpu" and kernel not in _verified:
+            verify(kernel, device)
+            _verified.add(kernel)
+        return kernel
+    except (torch.OutOfMemoryError, MemoryError):
+        raise
+    except Exception as error:
+        _give_up((recording, needed, device), f"the kernel of {recording.definition.name} on {device}", error)
+        return None
+
+
+def choose_kernel(job: Job, needed: Needed, device: torch.device) -> Kernel | None:
+    """The job's kernel, or None for the dense route. A stream's blocks all take the same route, however short."""
+    lanes, recording = math.prod(job.lanes), job.recording
+    unsuited = (lanes < FEWEST_LANES and not recording.stepped) or recording.largest > MOST_ROWS
+    if _route == "dense" or lanes == 0 or (unsuited and _route == "auto"):
+        return None
+    return _ready(recording, needed, device)

@@ -1,0 +1,48 @@
+"""Comparing a kernel with the dense route, on random inputs that are well conditioned."""
+
+import torch
+from torch import Tensor
+
+from torch_geic.kernels import dense_steps
+from torch_geic.kernels.dense import pack
+from torch_geic.kernels.launching import Kernel, Launch
+from torch_geic.kernels.recording import Job, Recording
+
+# More than one block of threads, several blocks of steps, and a ragged end in both.
+_LANES, _STEPS = (2, 35), 5
+# A wrong kernel is off by about 1. Rounding stays far below these, even where two eigenvalues are near each other.
+_TOLERANCES = {torch.float32: 1e-2, torch.float64: 1e-7}
+
+
+def random_inputs(recording: Recording, generator: torch.Generator) -> list[Tensor]:
+    """Hermitian matrices are positive definite, and real numbers lie between 0.2 and 0.8."""
+    tensors = []
+    for slot, s in zip(recording.definition.inputs, recording.signatures, strict=True):
+        options = {"dtype": s.dtype, "generator": generator, "device": "cpu"}
+        sizes = slot.sizes((s.rows, s.columns), _STEPS) | {"w": _STEPS + s.window - 1}
+        shape = slot.join(_LANES, sizes)
+        if slot.hermitian:
+            root = torch.randn(*shape[: -1 if "p" in slot.dims else -2], s.rows, 2 * s.rows + 2, **options)
+            x = root @ root.mH / root.shape[-1]
+            tensors.append(pack(x) if "p" in slot.dims else x)
+        else:
+            tensors.append(torch.randn(shape, **options) if s.dtype.is_complex else 0.2 + 0.6 * torch.rand(shape, **options))
+    return tensors
+
+
+def verify(kernel: Kernel, device: torch.device) -> None:
+    """Raise a `RuntimeError` unless the kernel on this device agrees with the dense route on the CPU."""
+    recording, generator = kernel.recording, torch.Generator().manual_seed(0)
+    with torch.inference_mode(False), torch.no_grad():
+        tensors = random_inputs(recording, generator)
+        job = Job(recording, _LANES, _STEPS if recording.stepped else 1)
+        expected = dense_steps.run(job, tensors)
+        if kernel.needed is not None:
+            grads = [torch.randn(y.shape, dtype=y.dtype, generator=generator, device="cpu") for y in expected]
+            tensors, expected = [*tensors, *grads], dense_steps.gradients(job, tensors, grads, kernel.needed)
+        on_device = [x.to(device) for x in tensors]
+        for found, right in zip(Launch(kernel, job, on_device)(on_device), expected, strict=True):
+            # The inputs are of order 1, so a result far below that is the rounding error of an exact 0.
+            error = float((found.cpu() - right).norm() / right.norm().clamp_min(1))
+            if not error < _TOLERANCES[recording.precision]:
+                raise RuntimeError(f"its result differs from the dense route's by {error:.2g} of its size")
