@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from torch_geic.settings.enhance import EnhanceSettings
-from torch_geic.settings.sweep import PaperSettings, ReportSettings, SweepSettings
+from torch_geic.settings.report import ReportSettings
+from torch_geic.settings.sweep import PaperSettings, SweepSettings
 
 if TYPE_CHECKING:
     from torch_geic.results import Results

@@ -15,8 +15,9 @@ from torch_geic.cli.composition import Composer
 from torch_geic.cli.overrides import from_keyword, rewrite
 from torch_geic.errors import InputError
 from torch_geic.settings.enhance import EnhanceSettings
+from torch_geic.settings.report import ReportSettings
 from torch_geic.settings.scene import SceneSettings
-from torch_geic.settings.sweep import AXES, PaperSettings, ReportSettings, SweepSettings
+from torch_geic.settings.sweep import AXES, PaperSettings, SweepSettings
 
 _SCHEMAS: dict[str, Any] = {
     "scene": SceneSettings,

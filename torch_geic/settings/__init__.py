@@ -3,8 +3,9 @@
 from torch_geic.settings.enhance import EnhanceSettings
 from torch_geic.settings.nonlinearities import Clipping, Cubic, Polynomial, Sigmoid
 from torch_geic.settings.points import Interval, Range
+from torch_geic.settings.report import ReportSettings
 from torch_geic.settings.scene import ActivitySettings, ArraySettings, RoomSettings, SceneSettings, SourceSettings
-from torch_geic.settings.sweep import PaperSettings, ReportSettings, SweepSettings
+from torch_geic.settings.sweep import PaperSettings, SweepSettings
 
 __all__ = [
     "ActivitySettings",

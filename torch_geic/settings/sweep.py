@@ -1,4 +1,4 @@
-"""The settings of a sweep, of the paper's experiment, and of a report."""
+"""The settings of a sweep and of the paper's experiment."""
 
 import dataclasses
 import itertools
@@ -229,20 +229,3 @@ class PaperSettings(SweepSettings):
         super().__post_init__()
         if self.mode != "labels" or self.axes or self.num_points > 1 or self.shards > 1:
             raise InputError("the paper's experiment has one point and no axes or shards; for those, use a sweep")
-
-
-@settings
-class ReportSettings:
-    """A report on stored results. conf/report.yaml explains each key."""
-
-    results: PathText | None = None
-    output: PathText | None = None
-    title: str | None = None
-    bins: Annotated[Count, Field(ge=2, le=100)] = 8
-    maps: tuple[tuple[str, str], ...] | None = None
-
-    def __post_init__(self) -> None:
-        if self.results is None:
-            raise InputError("results: name the folder of a sweep, as in results=DIR")
-        if not Path(self.results).expanduser().is_dir():
-            raise InputError(f"results={self.results}: there is no such folder")
