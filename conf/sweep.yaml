@@ -4,6 +4,7 @@ defaults:
   - filters
   - _self_
   - mode: model
+  - study: null  # a ready-made sweep: tolerance, factors, arrays or detector
   - cluster: null
 
 scenes: 16

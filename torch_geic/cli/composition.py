@@ -18,6 +18,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torch_geic.constants import FACTORS, LABEL_ERRORS
 from torch_geic.errors import InputError
 
 _PACKAGE = Path(__file__).parents[1]
@@ -73,6 +74,15 @@ def _keys(node: Any, prefix: str = "") -> Iterator[str]:
         yield from _keys(value, f"{prefix}{key}.")
 
 
+class _Loader(ConfigLoaderImpl):
+    """Lets an override replace a variable's list by an interval, or the reverse. Hydra would try to merge the two."""
+
+    def load_configuration(self, config_name: str | None, overrides: list[str], *args: Any, **options: Any) -> Any:
+        found = [re.match(r"(\w+)=[\[{]", override) for override in overrides]
+        cleared = [f"{match[1]}=null" for match in found if match and match[1] in (*FACTORS, *LABEL_ERRORS)]
+        return super().load_configuration(config_name, [*cleared, *overrides], *args, **options)
+
+
 class Composer:
     """One command's configuration: ours, extended by the user's folder and file."""
 
@@ -108,7 +118,7 @@ class Composer:
             path = create_config_search_path(f"file://{CONF}")
             if self.folder is not None:
                 path.prepend("user", f"file://{self.folder}", SearchPathQuery(provider="schema"))
-            yield ConfigLoaderImpl(path)
+            yield _Loader(path)
         except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeDecodeError) as error:
             raise InputError(self._explain(error)) from None
         finally:
