@@ -182,8 +182,8 @@ def test_damage_and_later_formats_are_named(tmp_path):
     part.write_bytes(part.read_bytes()[:-9])
     with pytest.raises(tg.InputError, match=f"{part.name}: is damaged"):
         tg.load_results(folder)
-    (folder / "manifest.json").write_text(json.dumps({"format_version": 2}))
-    with pytest.raises(tg.InputError, match="has format version 2"):
+    (folder / "manifest.json").write_text(json.dumps({"format_version": 3}))
+    with pytest.raises(tg.InputError, match="has format version 3"):
         tg.load_results(folder)
     with pytest.raises(tg.InputError, match="holds no results; these folders in it do: copy"):
         tg.load_results(tmp_path)

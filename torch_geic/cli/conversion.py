@@ -90,6 +90,9 @@ def to_settings(config: DictConfig, composer: Composer) -> Any:
         _hoist_axes(values)
         if isinstance(values["axes"], dict) and isinstance(nodes := values["axes"].get("nonlinearity"), list):
             values["axes"]["nonlinearity"] = [nonlinearity(node) for node in nodes]
+        if isinstance(values["axes"], dict) and isinstance(nodes := values["axes"].get("labels"), list) and nodes:
+            values["axes"]["labels"] = [_build("labels", node) for node in nodes]
+            values["labels"] = values["axes"]["labels"][0]
     values |= {key: _build(key, values[key]) for key in ("nonlinearity", "labels") if key in values}
     if isinstance(extra := values.get("extra_algorithms"), dict):
         values["extra_algorithms"] = {name: _build(f"extra_algorithms.{name}", node) for name, node in extra.items()}

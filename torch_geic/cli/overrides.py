@@ -36,16 +36,32 @@ def _quote(text: str) -> str:
     return QuotedString(text.replace("${", r"\${") if os.path.lexists(text) else text, Quote.single).with_quotes()
 
 
+def _detectors(value: str, multirun: bool) -> str:
+    """Several values of `labels`, each a word, a path or a {_target_: ...}. They are an axis, or with -m a job each."""
+    listed = re.fullmatch(r"\[(.*)\]", value)
+    items, depth = [""], 0
+    for token in re.findall(r"""(?<![^\s,:\[])(?:'[^']*'|"[^"]*")|.""", listed[1] if listed else value):
+        depth += (token in "{[") - (token in "}]")
+        if token == "," and not depth:
+            items.append("")
+        else:
+            items[-1] += token
+    joined = ",".join(item if item[:1] in ("{", "'", '"') else _quote(item) for item in map(str.strip, items))
+    return joined if not listed and (multirun or len(items) == 1) else f"[{joined}]"
+
+
 def _text(key: str, value: str, multirun: bool) -> str:
-    if value == "null" or (key == "labels" and value.startswith("{")):
+    if value == "null":
         return value
     expanded = os.path.expanduser(value)  # noqa: PTH111
     if expanded.startswith("~") and key != "title":
         value = str(Path.cwd() / value)  # nobody's home, for which pathlib's own expanduser would raise
     if os.path.lexists(expanded):
         return _quote(value)
-    if re.fullmatch(r"""(['"]).*\1""", value):
+    if re.fullmatch(r"""(['"]).*\1""", value) and key != "labels":
         return value
+    if key == "labels" and ("," in value or value.startswith(("[", "{", "'", '"'))):
+        return _detectors(value, multirun)
     if key in _LISTS_OF_TEXT and re.fullmatch(r"\[.*\]", value):
         return (
             value

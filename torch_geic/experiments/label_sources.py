@@ -1,8 +1,11 @@
 """Where a sweep's labels come from, before errors are added: the truth, an energy detector, or the user."""
 
 import functools
+import inspect
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -48,12 +51,52 @@ def base_labels(observation: Observation, echo_path: str) -> tuple[Tensor, Tenso
     if isinstance(settings.labels, str):
         speech, echo = torch.from_numpy(read_labels(settings)[:, observation.indices, None]).to(truth.device)
         return speech, echo
-    result = settings.labels(observation.mic(echo_path), observation.loudspeaker)
-    found = (
-        [(x.dtype, tuple(x.shape)) if isinstance(x, Tensor) else x for x in result]
-        if isinstance(result, tuple | list)
-        else type(result)
+    return _checked(_detect(settings.labels, observation, echo_path), observation)
+
+
+def _detect(detector: Callable[..., Any], observation: Observation, echo_path: str) -> Any:
+    """Call a user's detector with what its signature names. It gets the spectra unless it starts with such a name."""
+    settings, scenes = observation.settings, observation.waveforms
+    assert scenes is not None
+    try:
+        parameters = inspect.signature(getattr(detector, "forward", detector)).parameters
+    except (TypeError, ValueError):  # compiled code may have no signature
+        return detector(observation.mic(echo_path), observation.loudspeaker)
+    # Copies, since a detector may well scale its input in place.
+    offered: dict[str, Callable[[], Any]] = {
+        "mic_waveform": lambda: scenes.mic(echo_path),
+        "loudspeaker_waveform": scenes.loudspeaker.clone,
+        "sample_rate": lambda: settings.sample_rate,
+    }
+    # With a default, these two describe the detector's own frames.
+    for name in ("n_fft", "hop"):
+        if name in parameters and parameters[name].default is inspect.Parameter.empty:
+            offered[name] = functools.partial(getattr, settings, name)
+    configured = detector.keywords if isinstance(detector, functools.partial) else {}
+    keywords = {name: make() for name, make in offered.items() if name in parameters and name not in configured}
+    spectra = [] if next(iter(parameters), None) in offered else [observation.mic(echo_path), observation.loudspeaker]
+    try:
+        inspect.Signature(list(parameters.values())).bind(*spectra, **keywords)
+    except TypeError as error:
+        raise InputError(
+            f"labels: the detector cannot be called ({error}); it may take the spectra (mic, loudspeaker) first, and "
+            "mic_waveform, loudspeaker_waveform, sample_rate, n_fft and hop by name"
+        ) from None
+    return detector(*spectra, **keywords)
+
+
+def _checked(result: Any, observation: Observation) -> tuple[Tensor, Tensor]:
+    """A detector's two answers, each for frames or for samples, as labels of frames."""
+    settings, truth = observation.settings, observation.speech_active
+    shapes = tuple(truth.shape), (len(truth), settings.num_samples)
+    found: Any = type(result)
+    if isinstance(result, tuple | list):
+        result = [torch.from_numpy(x.copy()) if isinstance(x, np.ndarray) else x for x in result]
+        found = [(x.dtype, tuple(x.shape)) if isinstance(x, Tensor) else type(x) for x in result]
+        if len(found) == 2 and all(x in [(torch.bool, shape) for shape in shapes] for x in found):
+            speech, echo = [x if x.ndim == 3 else vad.frame_activity(x, settings.n_fft, settings.hop) for x in result]
+            return speech.to(truth.device), echo.to(truth.device)
+    raise InputError(
+        f"labels: expected two boolean tensors of shape {shapes[0]} for frames or {shapes[1]} for samples, "
+        f"found {found}"
     )
-    if found != [(torch.bool, tuple(truth.shape))] * 2:
-        raise InputError(f"labels: expected two boolean tensors of shape {tuple(truth.shape)}, found {found}")
-    return result[0], result[1]

@@ -27,14 +27,21 @@ def _version(library: str) -> str:
         return "not installed"
 
 
+def _labels(labels: Any) -> Any:
+    if callable(labels) or labels in ("oracle", "energy"):
+        return describe(labels)
+    return hashlib.sha256(Path(labels).expanduser().read_bytes()).hexdigest()[:16]
+
+
 def _identity(settings: SweepSettings) -> dict[str, Any]:
     """All that the results depend on. Files count by what they are, so a corpus may be reached by another path."""
     identity = {key: value for key, value in describe(settings).items() if key not in EXECUTION}
     for node, key in ((identity, "speech"), (identity, "noise"), (identity["room"], "responses")):
         node[key] = node[key] and Path(node[key]).expanduser().resolve().name
-    if (file := settings.labels_file) is not None:
-        identity["labels"] = hashlib.sha256(file.read_bytes()).hexdigest()[:16]
-    functions = [*settings.extra_algorithms.values(), settings.labels]
+    if "labels" in settings.axes:
+        identity["axes"]["labels"] = [_labels(labels) for labels in settings.axes["labels"]]
+    identity["labels"] = _labels(settings.labels)
+    functions = [*settings.extra_algorithms.values(), *settings.axes.get("labels", [settings.labels])]
     functions += [condition.settings.nonlinearity for condition in settings.conditions]
     return identity | {
         "the order of the axes": list(settings.axes),
@@ -66,4 +73,5 @@ def manifest_of(settings: SweepSettings) -> Manifest:
         versions=versions | {library: _version(library) for library in _LIBRARIES},
         settings=describe(settings) | {"shard": 0, "shards": 1},  # they describe the whole sweep
         identity=_identity(settings),
+        rates=settings.mode == "labels",
     )

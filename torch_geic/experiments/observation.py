@@ -69,6 +69,7 @@ class Observation:
         dtype = torch.float64 if settings.precision == "double" else torch.float32
         scenes = simulate(settings, indices, device=device, dtype=dtype)
         self.mic_positions, self.source_positions = scenes.mic_positions, scenes.source_positions
+        self.waveforms = scenes if callable(settings.labels) else None  # only a user's detector can ask for them
         framing = settings.n_fft, settings.hop
         self.speech, self.noise = F.stft(scenes.speech, *framing), F.stft(scenes.noise, *framing)
         self.echo: dict[str, Tensor] = {path: F.stft(scenes.echo[path], *framing) for path in settings.echo_paths}

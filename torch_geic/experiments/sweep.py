@@ -119,8 +119,8 @@ def run_sweep(settings: SweepSettings, *, progress: bool = True) -> Results:
     if not isinstance(settings, SweepSettings):
         raise InputError(f"expected settings, as from configure('sweep'), found {type(settings).__name__}")
     device = choose_device(settings.device, settings.shard)
-    if settings.labels_file is not None:
-        for condition in settings.conditions:
+    for condition in settings.conditions:
+        if condition.settings.labels_file is not None:
             read_labels(condition.settings)
     writer = Writer(manifest_of(settings), settings.output)
     mine = list(writer.manifest.parts(settings.shard, settings.shards))

@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 
 from torch_geic.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 
 METRICS = ("delta_snr", "erle", "sd", "delta_snr_i", "erle_i", "sd_i", "erle_linear_i", "erle_residual_i")
 PREDICTED = {metric: f"predicted_{metric}" for metric in ("delta_snr_i", "erle_i", "sd_i")}
 FRAME_COUNTS = ("alpha_frames", "beta_frames", "gamma_frames")
+RATES = ("speech_miss", "speech_false_alarm", "echo_miss", "echo_false_alarm")
 
 
 class Part(NamedTuple):
@@ -55,6 +56,7 @@ class Manifest:
     versions: dict[str, str]
     settings: dict[str, Any]
     identity: dict[str, Any]  # what a job must share with this one to write into its folder
+    rates: bool = False  # whether the rows have the columns RATES, which a sweep begun in version 1 has not
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":
@@ -67,11 +69,13 @@ class Manifest:
             )
         try:
             content = json.loads(file.read_bytes())
-            if (version := content["format_version"]) == FORMAT_VERSION:
+            if (version := content["format_version"]) in range(1, FORMAT_VERSION + 1):
                 return cls(**content)
         except (ValueError, TypeError, KeyError) as error:
             raise InputError(f"{file}: is damaged, or is not from torch_geic ({error})") from None
-        raise InputError(f"{folder}: has format version {version}, and this release reads {FORMAT_VERSION}; upgrade it")
+        raise InputError(
+            f"{folder}: has format version {version}, and this release reads up to {FORMAT_VERSION}; upgrade it"
+        )
 
     def to_json(self) -> str:
         return json.dumps(dataclasses.asdict(self), indent=1) + "\n"

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 
 from torch_geic.errors import InputError
 from torch_geic.results.format import Manifest, Part
+from torch_geic.settings.description import detector_names
 
 Filters = Sequence[tuple[str, str, Any]]
 
@@ -28,6 +29,7 @@ class Results:
         settings: the resolved settings, as plain data.
         sources: the speech, the noise and the rooms that were used.
         versions: of the libraries that began the job.
+        detectors: with `mode=labels`, the name of each source of labels, such as "oracle" or "energy".
         rows: how many are there, of `expected_rows`.
     """
 
@@ -35,6 +37,8 @@ class Results:
         self.folder: Path = folder.folder if isinstance(folder, Results) else Path(folder).expanduser()
         self._manifest = m = Manifest.read(self.folder)
         self.settings, self.sources, self.versions = m.settings, m.sources, m.versions
+        labels = m.settings["axes"].get("labels", [m.settings["labels"]])
+        self.detectors = detector_names(labels) if m.mode == "labels" else []
         names = {file.name for file in (self.folder / "parts").glob("*.parquet")}
         self._parts = [part for part in m.parts() if part.path.name in names]
         self.rows, self.expected_rows = sum(m.rows(part) for part in self._parts), m.rows()

@@ -15,7 +15,7 @@ import yaml
 
 from torch_geic.errors import InputError, RunError
 from torch_geic.files import DRAFTS, FileTakenError, new_file, write_new
-from torch_geic.results.format import MANIFEST, METRICS, PREDICTED, Manifest, Part
+from torch_geic.results.format import MANIFEST, METRICS, PREDICTED, RATES, Manifest, Part
 from torch_geic.settings.description import differences
 
 _BYTES_PER_FILE = 8192
@@ -120,7 +120,8 @@ class Writer:
         for name in m.conditions[0]:
             yield name, pa.repeat(pa.array([c[name] for c in m.conditions])[part.condition], m.rows(part))
         for name, values in columns.items():
-            yield name, pa.array(flat(values))
+            if m.rates or name not in RATES:
+                yield name, pa.array(flat(values))
 
     def tidy(self) -> None:
         """Remove the drafts of killed jobs, once no job has anything left to write."""

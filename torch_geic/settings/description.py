@@ -4,7 +4,8 @@ import dataclasses
 import functools
 import hashlib
 import inspect
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import PurePath
 from typing import Any
 
 
@@ -56,6 +57,24 @@ def label(value: Any, others: Iterable[Any]) -> str:
     if sum(_target(other) is _target(value) for other in others) == 1:
         return name
     return f"{name}({', '.join(f'{key}={item}' for key, item in describe(value).items() if key != '_target_')})"
+
+
+def detector_names(described: Sequence[Any]) -> list[str]:
+    """A name for each described value of `labels`. Folders, modules and arguments appear only to tell two apart."""
+
+    def spellings(value: Any) -> tuple[str, str, str]:
+        if not isinstance(value, dict):
+            return PurePath(str(value)).name, str(value), str(value)
+        target = str(value.get("_target_"))
+        arguments = ", ".join(f"{key}={item}" for key, item in value.items() if key != "_target_")
+        name, brackets = target.rpartition(".")[2], f"({arguments})" if arguments else ""
+        return name, name + brackets, target + brackets
+
+    options = [spellings(value) for value in described]
+    return [
+        next((name for k, name in enumerate(mine) if sum(other[k] == name for other in options) == 1), mine[-1])
+        for mine in options
+    ]
 
 
 def differences(stored: Any, given: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:

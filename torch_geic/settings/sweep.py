@@ -13,7 +13,7 @@ from pydantic import Field, StrictBool
 from torch_geic.constants import FACTORS, LABEL_ERRORS, VAD_PRESETS
 from torch_geic.errors import InputError
 from torch_geic.settings.base import Count, Device, Index, NonNegative, Number, Positive, settings
-from torch_geic.settings.description import label
+from torch_geic.settings.description import describe, detector_names, label
 from torch_geic.settings.points import Choice, Interval, Variable, resolve
 from torch_geic.settings.scene import SceneSettings
 
@@ -23,6 +23,7 @@ AXES = (
     *("snr_db", "ser_db", "sensor_noise_db", "feed_noise_db", "loudspeakers", "path_change"),
     *("nonlinearity", "nonlinearity.strength", "room.t60", "room.reflection", "array.mics", "array.spacing"),
     *("sources.distance", "activity.duration", "rank", "mu", "forgetting", "past_frames", "future_frames"),
+    "labels",
 )
 # These say how and where a job runs, and change none of its results.
 EXECUTION = ("output", "device", "batch_size", "memory_gb", "compile", "shard", "shards")
@@ -161,9 +162,13 @@ class SweepSettings(SceneSettings):
             defaults = {key: (preset[k],) if preset else Interval(low=0, high=1) for k, key in enumerate(FACTORS)}
         else:
             defaults = {key: (none,) for key, none in LABEL_ERRORS.items()}
-            if self.labels == "oracle" and all(getattr(self, key) is None for key in ("miss", "false_alarm")):
+            if self._rates_unset and all(labels == "oracle" for labels in self.axes.get("labels", [self.labels])):
                 defaults |= dict.fromkeys(("miss", "false_alarm"), Interval(low=0, high=0.5))
         return {key: resolve(key, getattr(self, key), default) for key, default in defaults.items()}
+
+    @property
+    def _rates_unset(self) -> bool:
+        return self.miss is None and self.false_alarm is None
 
     @property
     def drawn(self) -> bool:
@@ -189,6 +194,8 @@ class SweepSettings(SceneSettings):
                 raise InputError(f"axes.{key}: cannot be an axis; these can: {', '.join(AXES)}")
             numeric = all(isinstance(value, int | float) for value in values)
             names[key] = [value if numeric else label(value, values) for value in values]
+            if key == "labels":
+                names[key] = list(detector_names([describe(value) for value in values]))
             if len(set(names[key])) < len(values):
                 raise InputError(f"{key}={names[key]}: a value is repeated")
         result = []
@@ -210,6 +217,8 @@ class SweepSettings(SceneSettings):
                     top[group] = dataclasses.replace(node, **{field: value})
                 except InputError as error:
                     raise InputError(str(error) if str(error).startswith(group) else f"{group}.{error}") from None
+        if self.mode == "labels" and self._rates_unset and self.variables["miss"] == (0,):
+            top["miss"] = 0.0  # all conditions share their points, so beside a real detector the oracle draws none
         return dataclasses.replace(self, axes={}, **top)
 
 
