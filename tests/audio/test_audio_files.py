@@ -12,7 +12,7 @@ import torch
 from scipy.io import wavfile
 
 from torch_geic.audio import find_audio, read_audio, resample, write_audio
-from torch_geic.audio.corpus import group_talkers
+from torch_geic.audio.talkers import group_talkers
 from torch_geic.errors import InputError
 from torch_geic.files import new_file
 

@@ -8,9 +8,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from torch_geic.audio.corpus import MeasuredRoom, group_rooms, group_talkers
+from torch_geic.audio.corpus import MeasuredRoom, group_rooms
 from torch_geic.audio.finding import find_audio
-from torch_geic.errors import InputError
+from torch_geic.audio.talkers import group_talkers
+from torch_geic.errors import InputError, NotSetError
 from torch_geic.settings.base import Count, Index, NonNegative, Number, Positive, Share, settings
 from torch_geic.settings.nonlinearities import Cubic
 
@@ -40,7 +41,7 @@ class RoomSettings:
 
     def __post_init__(self) -> None:
         if self.backend == "measured" and self.responses is None:
-            raise InputError("room.responses=null: a measured room needs a folder of responses")
+            raise NotSetError("room.responses=null: a measured room needs a folder of responses")
         if self.backend != "measured" and self.responses is not None:
             raise InputError(f"room.responses={self.responses}: needs room=measured, not room.backend={self.backend}")
         if self.backend == "measured" and self.t60 is not None:
@@ -130,7 +131,8 @@ class SceneSettings:
         if self.speech is not None and len(self._talkers) < 1 + self.loudspeakers:
             raise InputError(
                 f"speech={self.speech}: holds {len(self._talkers)} talker(s), and the near end and loudspeakers="
-                f"{self.loudspeakers} need {1 + self.loudspeakers}; a talker is a sub-folder or a loose file"
+                f"{self.loudspeakers} need {1 + self.loudspeakers}; a talker is a sub-folder, a loose file, or a "
+                "client_id in a TSV file beside the clips"
             )
         _ = self._noise_files
         self._check_timing(self._check_shoebox() if self.room.responses is None else self._check_measured())
@@ -165,10 +167,18 @@ class SceneSettings:
         """The sample before which only the noise is on, in every scene."""
         return round(self.activity.onset * self.num_samples) if self.activity.pattern == "double_talk" else 0
 
+    @property
+    def _speech_root(self) -> Path:
+        return Path(self.speech or "").expanduser().absolute()
+
     # Folders are listed once, when the settings are built, and the lists travel with them to other processes.
     @cached_property
+    def _speech_files(self) -> tuple[Path, ...]:
+        return () if self.speech is None else _find("speech", self.speech)
+
+    @cached_property
     def _talkers(self) -> tuple[tuple[Path, ...], ...]:
-        return () if self.speech is None else group_talkers(_absolute(self.speech), _find("speech", self.speech))
+        return () if self.speech is None else group_talkers(self._speech_root, self._speech_files)
 
     @cached_property
     def _noise_files(self) -> tuple[Path, ...]:
@@ -262,10 +272,6 @@ class SceneSettings:
             key, shortest = f"activity.turn={activity.turn}", min(activity.duration / 4, activity.turn / 2)
         if shortest < arrival + 0.02:
             raise InputError(f"activity.duration={activity.duration} with {key}: the talker is on too briefly")
-
-
-def _absolute(path: str) -> Path:
-    return Path(path).expanduser().absolute()
 
 
 def _find(key: str, path: str) -> tuple[Path, ...]:
