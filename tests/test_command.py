@@ -37,7 +37,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
         ("sweep room.size=[1,2]", "room.size=[1, 2]: has too few items"),
         ("sweep echo_paths=[lin]", "should be 'linear' or 'hammerstein'"),
         ("sweep echo_paths=[]", "echo_paths=[]: must not be empty"),
-        ("sweep algorithms=geic", "should be a list"),
+        ("sweep room.size=5", "should be a list"),
         ("sweep room=paper,reverberant", "room cannot be an axis; with -m"),
         ("sweep room=glob(*)", "glob() is not supported"),
         ("sweep speech=~no-such-user/x", "/~no-such-user/x"),

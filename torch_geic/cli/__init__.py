@@ -3,6 +3,8 @@
 import argparse
 import gc
 import io
+import re
+import shlex
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -34,15 +36,41 @@ _EXAMPLES = {
     ),
 }
 
+_FLAGS = ("-h", "--help", "-m", "--multirun", "-cd", "--config-dir", "-cn", "--config-name", "--cfg")
+_SWITCHES = ("baselines", "clamp", "compile")
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise InputError(message)
+        hint = "; a setting is written key=value, and --cfg lists the keys" * message.startswith("unrecognized")
+        raise InputError(message + hint)
 
 
 def _examples(commands: Sequence[str], most: int) -> str:
     lines = [f"  torch-geic {name} {example}".rstrip() for name in commands for example in _EXAMPLES[name][1][:most]]
     return "\n".join(["examples:", *lines])
+
+
+def _refuse_flags(command: str, words: Sequence[str]) -> None:
+    """Answer `--scenes 4`, `--scenes=4`, `scenes 4` and `scenes = 4` with the override that was meant."""
+    for before, word, after, further in zip(["", *words], words, [*words[1:], ""], [*words[2:], "", ""], strict=False):
+        name, equals, value = word.partition("=")
+        if not re.fullmatch(r"-{0,2}[A-Za-z][\w.-]*", name) or (value and name[0] != "-") or name in _FLAGS:
+            continue
+        # argparse takes the start of a flag for the flag, and a short flag's value without a space.
+        shortened = name != "--mu" and name.startswith("--") and any(flag.startswith(name) for flag in _FLAGS)
+        if shortened or name[:3] in _FLAGS or (before.startswith(("-cd", "-cn", "--con")) and name[0] != "-"):
+            continue
+        from torch_geic.cli.composition import similar_keys
+
+        value = value or (further if after == "=" else after.removeprefix("="))
+        if ("=" in value and not equals and after[:1] != "=") or re.match(r"--?[A-Za-z]", value):
+            value = ""
+        if (keys := similar_keys(command, name.lstrip("-"))) and (value or name[0] == "-"):
+            value = value or ("true" if keys[0] in _SWITCHES else "VALUE")
+            raise InputError(
+                f"{word}: a setting is written key=value; did you mean {shlex.quote(f'{keys[0]}={value}')}?"
+            )
 
 
 def _parse(argv: Sequence[str]) -> tuple[str, argparse.Namespace]:
@@ -66,6 +94,7 @@ def _parse(argv: Sequence[str]) -> tuple[str, argparse.Namespace]:
     # Hydra's own spelling is `--cfg job`.
     argv = [word for k, word in enumerate(argv) if (word, argv[k - 1]) != ("job", "--cfg")]
     command = top.parse_args(argv[:1] or ["--help"]).command
+    _refuse_flags(command, argv[1:])
     return command, commands.choices[command].parse_intermixed_args(argv[1:])
 
 

@@ -20,6 +20,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torch_geic.constants import FACTORS, LABEL_ERRORS
 from torch_geic.errors import InputError
+from torch_geic.settings.spelling import choose
 
 _PACKAGE = Path(__file__).parents[1]
 # In a wheel, conf/ lies inside the package; in a checkout, beside it.
@@ -27,7 +28,12 @@ CONF = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / "conf") i
 _USER_FILE = "torch_geic_user_file"
 
 
-def _read(file: Path, command: str) -> dict[str, Any]:
+def _option(group: str, name: str, folder: Path | None) -> str:
+    """An option of a group, ours or the user's, whatever its case."""
+    return choose(name, [file.stem for base in (folder, CONF) if base for file in (base / group).glob("*.yaml")])
+
+
+def _read(file: Path, command: str, folder: Path) -> dict[str, Any]:
     """A user's YAML file, placed on top of the command's own configuration unless it says otherwise."""
     try:
         raw = file.read_bytes()
@@ -51,7 +57,7 @@ def _read(file: Path, command: str) -> dict[str, Any]:
     # In a file, a group's option and a list of nonlinearities mean what they do on the command line.
     for group in [key for key, value in result.items() if isinstance(value, str) and (CONF / key).is_dir()]:
         if command == "sweep" or group not in ("mode", "cluster"):
-            defaults.append({f"override {group}": result.pop(group)})
+            defaults.append({f"override {group}": _option(group, result.pop(group), folder)})
     if isinstance(result.get("nonlinearity"), list) and isinstance(result.setdefault("axes", {}), dict):
         result["axes"]["nonlinearity"] = result.pop("nonlinearity")
     return {"defaults": sorted(defaults, key=_is_override), **result}
@@ -99,8 +105,8 @@ class Composer:
                 base / f"{name}{suffix}" for base in (self.folder, Path()) if base for suffix in ("", ".yaml", ".yml")
             ]
             file = next((place for place in places if place.is_file()), name)
-            self.user_file = _read(file, command)
             self.folder = self.folder or file.absolute().parent
+            self.user_file = _read(file, command, self.folder)
 
     @property
     def name(self) -> str:
@@ -125,24 +131,38 @@ class Composer:
             shared.version_base = before
             store.repo.pop(f"{_USER_FILE}.yaml", None)
 
+    def respell(self, overrides: Sequence[str]) -> list[str]:
+        """The overrides, with the options of groups spelt as their files are."""
+        result = []
+        for override in overrides:
+            group, _, options = override.partition("=")
+            if group.isidentifier() and options and (CONF / group).is_dir():
+                override = f"{group}={','.join(_option(group, name, self.folder) for name in options.split(','))}"
+            result.append(override)
+        return result
+
     def compose(self, overrides: Sequence[str]) -> DictConfig:
         with self.loader() as loader:
-            return loader.load_configuration(self.name, list(overrides), RunMode.RUN, from_shell=False)
+            return loader.load_configuration(self.name, self.respell(overrides), RunMode.RUN, from_shell=False)
 
     def _explain(self, error: BaseException) -> str:
         if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
             group, _, option = error.missing_cfg_file.rpartition("/")
             return f"{group}={option}: must be one of {', '.join(error.options)}"
         if match := re.search(r"Could not override '([^']+)'", str(error)):
-            known = [
-                key for key in _keys(OmegaConf.to_container(Composer(self.command).compose([]))) if "hydra" not in key
-            ]
-            similar = [key for key in known if key.endswith(f".{match[1]}")] or difflib.get_close_matches(
-                match[1], known, 1
-            )
+            similar = similar_keys(self.command, match[1])
             return f"{match[1]}: there is no such setting" + (f"; did you mean {similar[0]}?" if similar else "")
         where = f"{error.problem_mark.name}: " if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark else ""
         where = f"{key}: " if (key := getattr(error, "full_key", None)) else where
         return where + ": ".join(_problem(e) for e in (error, error.__cause__) if e).replace(
             _USER_FILE, "the config file"
         )
+
+
+def similar_keys(command: str, word: str) -> list[str]:
+    """The command's keys and groups that a word may stand for, the likeliest first."""
+    config = Composer(command).compose([])
+    keys = [*_keys(OmegaConf.to_container(config)), *config.hydra.runtime.choices]
+    known, word = [key for key in keys if "hydra" not in key], word.lower().replace("-", "_")
+    found = sorted((key for key in known if f".{key}".endswith(f".{word}")), key=len)
+    return found or difflib.get_close_matches(word, known, 1)

@@ -1,6 +1,8 @@
 """Running a command as one job, or as many through Hydra's launchers."""
 
+import contextlib
 import functools
+import math
 import re
 from collections.abc import Sequence
 
@@ -12,8 +14,9 @@ from omegaconf import DictConfig, OmegaConf
 from torch_geic.cli.commands import execute
 from torch_geic.cli.composition import Composer
 from torch_geic.cli.conversion import to_settings
-from torch_geic.cli.overrides import parse, rewrite
-from torch_geic.errors import InputError
+from torch_geic.cli.overrides import count, parse, rewrite
+from torch_geic.errors import InputError, NotSetError
+from torch_geic.settings.points import MOST_LISTED
 from torch_geic.settings.sweep import EXECUTION
 
 # Hydra keeps its own files in multirun/, and leaves the working folder and the logging alone.
@@ -37,23 +40,34 @@ def _launch(composer: Composer, overrides: list[str], swept: list[str]) -> None:
 def _each(overrides: Sequence[str]) -> list[list[str]]:
     """Each job's overrides. Of the shards, which differ in nothing else, only the last."""
     parsed = [parse(text) for text in overrides]
+    if (jobs := math.prod(map(count, parsed))) > MOST_LISTED:
+        raise InputError(f"these settings make {jobs:,} jobs, and the limit is {MOST_LISTED:,}")
     for k, override in enumerate(parsed):
         if override.key_or_group == "shard" and override.is_discrete_sweep():
             parsed[k] = parse(f"shard={list(override.sweep_string_iterator())[-1]}")
     return BasicSweeper.split_arguments(parsed, None)[0]
 
 
+def _show(configs: Sequence[DictConfig], composer: Composer) -> None:
+    """Print the keys. A wrong value is refused, but one that is still to be given is what the reader is looking for."""
+    for config in configs:
+        with contextlib.suppress(NotSetError):
+            to_settings(config, composer)
+    for config in configs:
+        print(OmegaConf.to_yaml(OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])))
+
+
 def run(
     command: str, given: Sequence[str], multirun: bool, config_dir: str | None, config_name: str | None, show: bool
 ) -> None:
-    composer, overrides = Composer(command, config_dir, config_name), rewrite(given, multirun)
+    composer = Composer(command, config_dir, config_name)
+    overrides = composer.respell(rewrite(given, multirun))
     # Every job is checked before the first one starts.
     configs = [composer.compose(job) for job in _each(overrides)]
-    settings = [to_settings(config, composer) for config in configs]
     if show:
-        for config in configs:
-            print(OmegaConf.to_yaml(OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])))
+        _show(configs, composer)
         return
+    settings = [to_settings(config, composer) for config in configs]
     parsed = [parse(text) for text in overrides]
     swept = [override.key_or_group for override in parsed if override.is_sweep_override()]
     if not (multirun or swept or configs[0].hydra.runtime.choices["hydra/launcher"] != "basic"):
@@ -62,5 +76,7 @@ def run(
     if command == "enhance" and len({job.output for job in settings}) < len(settings):
         raise InputError(f"output: each job needs a file of its own, as in 'output=clean_${{{swept[0]}}}.wav'")
     if command == "sweep" and not any(override.key_or_group == "shard" for override in parsed):
+        if settings[0].shards > MOST_LISTED:
+            raise InputError(f"shards={settings[0].shards}: the limit is {MOST_LISTED:,} jobs")
         overrides.append(f"shard=range({settings[0].shards})")
     _launch(composer, overrides, [key for key in swept if key not in EXECUTION and not key.startswith("hydra")])

@@ -1,6 +1,7 @@
 """From overrides as people type them to overrides that Hydra's grammar reads as they were meant."""
 
 import json
+import math
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -8,11 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Glob, IntervalSweep, Override, Quote, QuotedString
+from hydra.core.override_parser.types import Glob, IntervalSweep, Override, Quote, QuotedString, RangeSweep
 from hydra.errors import HydraException
 
 from torch_geic.cli.composition import CONF
+from torch_geic.constants import FACTORS, LABEL_ERRORS
 from torch_geic.errors import InputError
+from torch_geic.settings.points import MOST_LISTED
 
 # Their values are taken literally, whatever spaces, commas, brackets or accents they hold.
 _TEXT = (
@@ -80,11 +83,29 @@ def parse(override: str) -> Override:
         raise InputError(f"{override}: is not a valid key=value ({str(error).splitlines()[0]})") from None
 
 
+def count(override: Override) -> int:
+    """How many values an override has. A range is measured and not listed, since it may be all but endless."""
+    if not isinstance(sweep := override.value(), RangeSweep):
+        return len(list(override.sweep_iterator())) if override.is_discrete_sweep() else 1
+    assert sweep.start is not None and sweep.stop is not None
+    if not sweep.step or not all(map(math.isfinite, (sweep.start, sweep.stop, sweep.step))):
+        raise InputError(f"{override.input_line}: needs finite bounds, and a step that is not 0")
+    if (size := (sweep.stop - sweep.start) / sweep.step) > MOST_LISTED:
+        key = override.key_or_group
+        hint = f"; take a larger step, or draw with {key}=interval(a,b)" if key in (*FACTORS, *LABEL_ERRORS) else ""
+        raise InputError(f"{override.input_line}: has {size:,.10g} values, and the limit is {MOST_LISTED:,}{hint}")
+    if size <= 0:
+        raise InputError(f"{override.input_line}: has no values")
+    return math.ceil(size)
+
+
 def _literal(value: Any) -> str:
     if isinstance(value, os.PathLike | str):
         return _quote(os.fspath(value))
     if isinstance(value, Mapping):
         return "{" + ",".join(f"{key}:{_literal(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, range) and value[MOST_LISTED:]:
+        raise InputError(f"{value}: has more values than the limit of {MOST_LISTED:,}")
     if hasattr(value, "tolist"):
         return _literal(value.tolist())
     if isinstance(value, Sequence):
@@ -116,7 +137,7 @@ def rewrite(overrides: Sequence[str], multirun: bool) -> list[str]:
             value = f"{{low:{sweep.start},high:{sweep.end}}}"
         elif isinstance(sweep, Glob):
             raise InputError(f"{override}: glob() is not supported; list the options")
-        elif parsed.is_discrete_sweep() and not multirun and key != "shard":
+        elif count(parsed) and parsed.is_discrete_sweep() and not multirun and key != "shard":
             value = f"[{','.join(parsed.sweep_string_iterator())}]"
         if key == "nonlinearity" and value.startswith("["):
             head = "++axes.nonlinearity"

@@ -8,6 +8,7 @@ import pydantic
 from pydantic import Field
 
 from torch_geic.errors import InputError
+from torch_geic.settings.spelling import tidy_fields
 
 T = TypeVar("T")
 
@@ -21,9 +22,9 @@ Count = Annotated[int, Field(strict=True, ge=1)]
 
 
 def _device(name: str) -> str:
-    if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", name):
+    if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", name.lower()):
         raise InputError(f"device={name!r}: must be auto, cpu, cuda or cuda:N")
-    return name
+    return name.lower()
 
 
 Device = Annotated[str, pydantic.AfterValidator(_device)]
@@ -55,9 +56,6 @@ def _finding(detail: Any, given: dict[str, Any]) -> _Finding:
 
 def _explain(error: pydantic.ValidationError, given: dict[str, Any]) -> str:
     """One line, `key=value: what it should be`, for the first wrong key."""
-    for detail in error.errors():
-        if isinstance(cause := detail.get("ctx", {}).get("error"), InputError):
-            return str(cause)
     # A list whose items were all refused is also reported as empty.
     findings = [f for f in (_finding(d, given) for d in error.errors()) if not (f.kind == "too_short" and f.value)]
     unknown = [f for f in findings if f.kind == "unexpected_keyword_argument"]
@@ -83,9 +81,13 @@ def settings(cls: type[T]) -> type[T]:
 
     @functools.wraps(validate)
     def initialise(self: T, **given: Any) -> None:
+        given = tidy_fields(result, given)
         try:
             validate(self, **given)
         except pydantic.ValidationError as error:
+            for detail in error.errors():
+                if isinstance(cause := detail.get("ctx", {}).get("error"), InputError):
+                    raise cause from None
             raise InputError(_explain(error, given)) from None
 
     result.__init__ = initialise  # type: ignore[method-assign,assignment]

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from torch_geic.audio.writing import container_of
-from torch_geic.errors import InputError
+from torch_geic.errors import InputError, NotSetError
 from torch_geic.settings.base import Count, Device, Index, Number, settings
 
 MAX_MICS = 8
@@ -56,14 +56,14 @@ class EnhanceSettings(MethodSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not self.mic:
-            raise InputError("mic is not set: give the microphone's file, as in mic=mic.wav")
+            raise NotSetError("mic is not set: give the microphone's file, as in mic=mic.wav")
         if not self.loudspeaker and self.loudspeaker_channels is None:
-            raise InputError(
+            raise NotSetError(
                 "loudspeaker is not set: give the feed's file, or name its channels in the mic file with "
                 "loudspeaker_channels"
             )
         if not self.output:
-            raise InputError("output is not set: give the file to write, as in output=clean.wav")
+            raise NotSetError("output is not set: give the file to write, as in output=clean.wav")
         for key in ("mic_channels", "loudspeaker_channels"):
             channels = getattr(self, key)
             if isinstance(channels, list) and (not channels or len(set(channels)) < len(channels)):

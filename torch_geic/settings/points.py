@@ -8,6 +8,9 @@ from torch_geic.constants import check_bounds
 from torch_geic.errors import InputError
 from torch_geic.settings.base import Count, Number, settings
 
+MOST_GRID_VALUES = 1_000_000  # of one variable
+MOST_LISTED = 10_000  # values that a range(...) spells out, combinations of the axes, or jobs
+
 
 @settings
 class Interval:
@@ -41,6 +44,8 @@ def resolve(name: str, choice: Choice, default: Variable) -> Variable:
             raise InputError(f"{name}=interval({choice.low:g},{choice.high:g}): the lower bound must come first")
         return choice
     if isinstance(choice, Range):
+        if choice.count > MOST_GRID_VALUES:
+            raise InputError(f"{name}.count={choice.count}: the limit is {MOST_GRID_VALUES:,} values")
         step = (choice.stop - choice.start) / max(choice.count - 1, 1)
         choice = tuple(round(choice.start + k * step, 12) for k in range(choice.count))
     values = choice if isinstance(choice, tuple) else (choice,)

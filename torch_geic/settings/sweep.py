@@ -14,11 +14,13 @@ from torch_geic.constants import FACTORS, LABEL_ERRORS, VAD_PRESETS
 from torch_geic.errors import InputError
 from torch_geic.settings.base import Count, Device, Index, NonNegative, Number, Positive, settings
 from torch_geic.settings.description import describe, detector_names, label
-from torch_geic.settings.points import Choice, Interval, Variable, resolve
+from torch_geic.settings.points import MOST_LISTED, Choice, Interval, Variable, resolve
 from torch_geic.settings.scene import SceneSettings
+from torch_geic.settings.spelling import choose, tidy_key
 
 PAPER_ALGORITHMS = ("geic", "geic_gj", "geic_gevd", "mwf_ext")
 BASELINES = ("mwf", "aec", "aec_nr", "nr_aec")
+LABELS = ("oracle", "energy")
 AXES = (
     *("snr_db", "ser_db", "sensor_noise_db", "feed_noise_db", "loudspeakers", "path_change"),
     *("nonlinearity", "nonlinearity.strength", "room.t60", "room.reflection", "array.mics", "array.spacing"),
@@ -91,6 +93,7 @@ class SweepSettings(SceneSettings):
     shards: Count = 1
 
     def __post_init__(self) -> None:
+        self._respell()
         super().__post_init__()
         if self.shard >= self.shards:
             raise InputError(f"shard={self.shard}: must be below shards={self.shards}")
@@ -106,6 +109,22 @@ class SweepSettings(SceneSettings):
         if not self.drawn and self.points not in (None, 1, grid):
             raise InputError(f"points={self.points}: every variable is set, so nothing is drawn; the grid has {grid}")
         _ = self.conditions
+
+    def _respell(self) -> None:
+        """Spell the names that no type lists, and the axes' values, as they are stored."""
+
+        def tidy(key: str, value: Any) -> Any:
+            if key == "labels" and isinstance(value, str) and not Path(value).is_file():
+                return choose(value, LABELS)
+            return tidy_key(SweepSettings, key, value)
+
+        changes = {
+            "algorithms": tuple(choose(name, (*PAPER_ALGORITHMS, *BASELINES)) for name in self.algorithms),
+            "labels": tidy("labels", self.labels),
+            "axes": {key: tuple(tidy(key, value) for value in values) for key, values in self.axes.items()},
+        }
+        for key, value in changes.items():
+            object.__setattr__(self, key, value)
 
     def _check_names(self) -> None:
         known = (*PAPER_ALGORITHMS, *BASELINES)
@@ -139,7 +158,7 @@ class SweepSettings(SceneSettings):
 
     @property
     def labels_file(self) -> Path | None:
-        is_file = isinstance(self.labels, str) and self.labels not in ("oracle", "energy")
+        is_file = isinstance(self.labels, str) and self.labels not in LABELS
         return Path(str(self.labels)).expanduser() if is_file else None
 
     @property
@@ -188,6 +207,8 @@ class SweepSettings(SceneSettings):
         """Every combination of the axes' values, the last axis changing fastest."""
         if not self.axes:
             return (Condition({}, self),)
+        if (count := math.prod(map(len, self.axes.values()))) > MOST_LISTED:
+            raise InputError(f"{', '.join(self.axes)}: make {count:,} combinations, and the limit is {MOST_LISTED:,}")
         names = {}
         for key, values in self.axes.items():
             if key not in AXES:
