@@ -7,10 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import torch_geic
+from torch_geic.audio.talkers import fingerprint_talkers
+from torch_geic.experiments.label_sources import read_labels
 from torch_geic.results.format import Manifest
+from torch_geic.results.growth import CODE, TALKERS
+from torch_geic.settings.code import fingerprint_reach
 from torch_geic.settings.description import describe, fingerprint_code
 from torch_geic.settings.points import Interval
-from torch_geic.settings.sweep import EXECUTION, PaperSettings, SweepSettings
+from torch_geic.settings.sweep import EXECUTION, LABELS, PaperSettings, SweepSettings
 from torch_geic.simulation import describe_sources, fingerprint_sources
 
 _LIBRARIES = ("torch", "torchaudio", "numpy", "pyroomacoustics", "pyarrow", "hydra-core")
@@ -28,7 +32,7 @@ def _version(library: str) -> str:
 
 
 def _labels(labels: Any) -> Any:
-    if callable(labels) or labels in ("oracle", "energy"):
+    if callable(labels) or labels in LABELS:
         return describe(labels)
     return hashlib.sha256(Path(labels).expanduser().read_bytes()).hexdigest()[:16]
 
@@ -43,12 +47,30 @@ def _identity(settings: SweepSettings) -> dict[str, Any]:
     identity["labels"] = _labels(settings.labels)
     functions = [*settings.extra_algorithms.values(), *settings.axes.get("labels", [settings.labels])]
     functions += [condition.settings.nonlinearity for condition in settings.conditions]
+    if talkers := fingerprint_talkers(settings._speech_root, settings._talkers, settings._speech_files):
+        identity[TALKERS] = talkers
     return identity | {
         "the order of the axes": list(settings.axes),
         "the order of extra_algorithms": list(settings.extra_algorithms),
         "the audio files": fingerprint_sources(settings),
-        "the code of a _target_": sorted({fingerprint_code(f) or "" for f in functions if callable(f)} - {""}),
+        CODE: sorted({fingerprint_code(f) or "" for f in functions if callable(f)} - {""}),
     }
+
+
+def _code(settings: SweepSettings) -> dict[str, dict[str, str]]:
+    roles: dict[str, Any] = {f"extra_algorithms.{name}": f for name, f in settings.extra_algorithms.items()}
+    for key in ("labels", "nonlinearity"):
+        values = settings.axes.get(key, [getattr(settings, key)])
+        roles |= {f"{key}[{k}]" if k else key: value for k, value in enumerate(values)}
+    return {role: found for role, f in roles.items() if callable(f) and (found := fingerprint_reach(f))}
+
+
+def labels_digest(settings: SweepSettings, scenes: int) -> str | None:
+    """A hash of the first scenes' labels, where they come from files."""
+    digest, conditions = hashlib.sha256(), [c.settings for c in settings.conditions if c.settings.labels_file]
+    for condition in conditions:
+        digest.update(read_labels(condition)[:, :scenes].tobytes())
+    return digest.hexdigest()[:16] if conditions else None
 
 
 def manifest_of(settings: SweepSettings) -> Manifest:
@@ -74,4 +96,6 @@ def manifest_of(settings: SweepSettings) -> Manifest:
         settings=describe(settings) | {"shard": 0, "shards": 1},  # they describe the whole sweep
         identity=_identity(settings),
         rates=settings.mode == "labels",
+        code=_code(settings),
+        labels=labels_digest(settings, settings.scenes),
     )

@@ -1,5 +1,7 @@
 """Running a sweep: its missing parts, batch by batch, each written as soon as it is whole."""
 
+import dataclasses
+import functools
 import itertools
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +16,7 @@ from torch_geic.devices import choose_device
 from torch_geic.errors import InputError, RunError
 from torch_geic.experiments.label_mode import LabelMode
 from torch_geic.experiments.label_sources import read_labels
-from torch_geic.experiments.manifest import manifest_of
+from torch_geic.experiments.manifest import labels_digest, manifest_of
 from torch_geic.experiments.model_mode import ModelMode
 from torch_geic.experiments.observation import Observation
 from torch_geic.experiments.points import points_of
@@ -100,11 +102,34 @@ class _Job:
 
     def _write(self, part: Part, variables: dict[str, np.ndarray]) -> None:
         scenes = [self.rows[part][scene] for scene in part.scenes]
-        self.writer.write(part, variables | {key: np.stack([columns[key] for columns in scenes]) for key in scenes[0]})
+        measured = {key: np.stack([columns[key] for columns in scenes]) for key in scenes[0]}
+        self.writer.write(part, variables | measured, self.settings.algorithm_names)
+
+
+def _only(settings: SweepSettings, names: Sequence[str]) -> SweepSettings:
+    """The settings with just these algorithms."""
+    if set(names) == set(settings.algorithm_names):
+        return settings
+    extra = {name: function for name, function in settings.extra_algorithms.items() if name in names}
+    built_in = tuple(name for name in names if name not in extra)
+    return dataclasses.replace(settings, algorithms=built_in, baselines=False, extra_algorithms=extra)
+
+
+def _announce(settings: SweepSettings, writer: Writer, done: int, parts: int) -> None:
+    if talkers := settings._talkers:
+        logger.info("Speech: %s talkers in %s files.", f"{len(talkers):,}", f"{sum(map(len, talkers)):,}")
+    if (before := writer.before) is not None:
+        added = [name for name in settings.algorithm_names if name not in before.algorithms]
+        added += [f"{settings.scenes - before.scenes:,} scene(s)"] * (settings.scenes > before.scenes)
+        logger.info("Growing the stored sweep by %s.", ", ".join(added))
+    elif done:
+        logger.info("Resuming: %d of this job's %d parts are already there.", done, parts)
 
 
 def run_sweep(settings: SweepSettings, *, progress: bool = True) -> Results:
     """Run a sweep, or what is missing of it, or this shard's share of that.
+
+    If the folder holds the same sweep with fewer scenes or algorithms, it grows, and only the new rows are computed.
 
     Args:
         settings: as from `configure("sweep", ...)`.
@@ -122,19 +147,23 @@ def run_sweep(settings: SweepSettings, *, progress: bool = True) -> Results:
     for condition in settings.conditions:
         if condition.settings.labels_file is not None:
             read_labels(condition.settings)
-    writer = Writer(manifest_of(settings), settings.output)
+    writer = Writer(manifest_of(settings), settings.output, functools.partial(labels_digest, settings))
     mine = list(writer.manifest.parts(settings.shard, settings.shards))
-    missing = [part for part in mine if not writer.has(part)]
+    grouped: dict[tuple[int, tuple[str, ...]], list[Part]] = {}
+    for part in mine:
+        if names := writer.missing(part):
+            grouped.setdefault((part.condition, names), []).append(part)
+    missing = [part for parts in grouped.values() for part in parts]
     total, left = [sum(len(part.scenes) * len(part.points) for part in parts) for parts in (mine, missing)]
-    if left < total:
-        logger.info("Resuming: %d of this job's %d parts are already there.", len(mine) - len(missing), len(mine))
-    grouped = itertools.groupby(missing, lambda part: part.condition)
-    jobs = [_Job(settings.conditions[index].settings, list(parts), device, writer) for index, parts in grouped]
+    _announce(settings, writer, len(mine) - len(missing), len(mine))
+    jobs = [
+        _Job(_only(settings.conditions[index].settings, names), parts, device, writer)
+        for (index, names), parts in grouped.items()
+    ]
     if jobs:
         logger.info("Running on %s, %s.", device, "compiled" if any(job.compiled for job in jobs) else "eager")
     options = {"unit": " points", "unit_scale": True, "disable": not (progress and jobs), "mininterval": 1}
     with torch.no_grad(), tqdm(total=total, initial=total - left, **options) as bar:  # type: ignore[call-overload]
         for job in jobs:
             job.run(bar.update)
-    writer.tidy()
-    return Results(writer.folder)
+    return writer.finish()

@@ -1,14 +1,15 @@
 """The stored form of results: a manifest, and Parquet parts whose bounds the job alone decides.
 
 Since no batch size and no sharding changes a part, any job can write any part, and a part is there whole or not at all.
+A sweep that grows gains a stage, which is a further manifest and further files. Those that are there never change.
 """
 
 import dataclasses
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 from torch_geic.errors import InputError
 
@@ -22,24 +23,37 @@ RATES = ("speech_miss", "speech_false_alarm", "echo_miss", "echo_false_alarm")
 
 
 class Part(NamedTuple):
-    """One file: these scenes and points of one condition, for every echo path and algorithm."""
+    """These scenes and points of one condition, for every echo path and algorithm."""
 
     condition: int
     scenes: range
     points: range
 
-    @property
-    def path(self) -> Path:
-        return Path("parts", f"c{self.condition:03d}-s{self.scenes.start:07d}-p{self.points.start:09d}.parquet")
+    def path(self, stage: int) -> Path:
+        """The file of the rows that a stage, counted from 0, added to this part."""
+        name = f"c{self.condition:03d}-s{self.scenes.start:07d}-p{self.points.start:09d}"
+        return Path("parts", f"{name}-g{stage + 1}.parquet" if stage else f"{name}.parquet")
 
 
-def _blocks(count: int, size: int) -> list[range]:
-    return [range(start, min(start + size, count)) for start in range(0, count, size)]
+class Stage(TypedDict):
+    """A size that a sweep has had. `scenes_per_part` is for the scenes that were new in it."""
+
+    scenes: int
+    scenes_per_part: int
+    algorithms: list[str]
+
+
+def manifest_name(stage: int) -> str:
+    return f"manifest-{stage + 1}.json" if stage else MANIFEST
+
+
+def _blocks(first: int, stop: int, size: int) -> list[range]:
+    return [range(start, min(start + size, stop)) for start in range(first, stop, size)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Manifest:
-    """The content of `manifest.json`."""
+    """The content of `manifest.json`, or of a later stage's. Version 1 lacks the fields from `rates` on."""
 
     format_version: int = FORMAT_VERSION
     kind: str
@@ -57,10 +71,24 @@ class Manifest:
     settings: dict[str, Any]
     identity: dict[str, Any]  # what a job must share with this one to write into its folder
     rates: bool = False  # whether the rows have the columns RATES, which a sweep begun in version 1 has not
+    code: dict[str, dict[str, str]] | None = None  # for each setting with a _target_, the hashes of what it reaches
+    labels: str | None = None  # a hash of these scenes' labels, where they come from files
+    earlier: list[Stage] = field(default_factory=list)
 
     @classmethod
-    def read(cls, folder: Path) -> "Manifest":
-        file = folder / MANIFEST
+    def history(cls, folder: Path) -> list["Manifest"]:
+        """Every stage of the sweep in a folder, the first one first."""
+        found = [cls.read(folder, 0)]
+        while (folder / manifest_name(len(found))).exists():
+            found.append(cls.read(folder, len(found)))
+        return found
+
+    @classmethod
+    def read(cls, folder: Path, stage: int | None = None) -> "Manifest":
+        """One stage; by default the last."""
+        if stage is None:
+            return cls.history(folder)[-1]
+        file = folder / manifest_name(stage)
         if not file.is_file():
             inside = sorted(path.parent.name for path in folder.glob(f"*/{MANIFEST}"))
             hint = f"; these folders in it do: {', '.join(inside)}" if inside else ""
@@ -81,21 +109,54 @@ class Manifest:
         return json.dumps(dataclasses.asdict(self), indent=1) + "\n"
 
     @property
+    def stages(self) -> list[Stage]:
+        last = Stage(scenes=self.scenes, scenes_per_part=self.scenes_per_part, algorithms=self.algorithms)
+        return [*self.earlier, last]
+
+    def _new_scenes(self) -> list[list[range]]:
+        """The blocks of scenes that each stage added."""
+        firsts = [0, *(stage["scenes"] for stage in self.earlier)]
+        return [_blocks(k, s["scenes"], s["scenes_per_part"]) for k, s in zip(firsts, self.stages, strict=True)]
+
+    @property
     def scene_blocks(self) -> list[range]:
-        return _blocks(self.scenes, self.scenes_per_part)
+        return [block for blocks in self._new_scenes() for block in blocks]
 
     @property
     def point_blocks(self) -> list[range]:
-        return _blocks(self.points, self.points_per_part)
+        return _blocks(0, self.points, self.points_per_part)
 
     def parts(self, shard: int = 0, shards: int = 1) -> Iterator[Part]:
-        """A shard's parts: an unbroken run from each condition, so that few scenes are simulated twice."""
-        scenes, points = self.scene_blocks, self.point_blocks
-        count = len(scenes) * len(points)
+        """A shard's parts: an unbroken run from each condition and stage, so that few scenes are simulated twice."""
+        stages, points = self._new_scenes(), self.point_blocks
         for condition in range(len(self.conditions)):
             turn = (shard + condition) % shards  # so that no shard always gets the shorter run
-            for k in range(-(-count * turn // shards), -(-count * (turn + 1) // shards)):
-                yield Part(condition, scenes[k // len(points)], points[k % len(points)])
+            for scenes in stages:
+                count = len(scenes) * len(points)
+                for k in range(-(-count * turn // shards), -(-count * (turn + 1) // shards)):
+                    yield Part(condition, scenes[k // len(points)], points[k % len(points)])
+
+    def files(self, part: Part) -> dict[Path, list[str]]:
+        """A part's files, the oldest first, each with the algorithms whose rows it holds."""
+        found: dict[Path, list[str]] = {}
+        before: list[str] = []
+        for number, stage in enumerate(self.stages):
+            if part.scenes.start < stage["scenes"]:
+                if added := [name for name in stage["algorithms"] if name not in before]:
+                    found[part.path(number)] = added
+                before = stage["algorithms"]
+        return found
+
+    def stored(self, folder: Path) -> dict[Part, set[str]]:
+        """The algorithms of each part whose rows are in a folder."""
+        names = {file.name for file in (folder / "parts").glob("*.parquet")}
+        return {
+            part: {name for path, held in self.files(part).items() if path.name in names for name in held}
+            for part in self.parts()
+        }
+
+    def stored_rows(self, folder: Path) -> int:
+        return sum(self.rows(part) // len(self.algorithms) * len(held) for part, held in self.stored(folder).items())
 
     def rows(self, part: Part | None = None) -> int:
         """The rows of a part, or of the whole."""

@@ -1,11 +1,13 @@
 """Reading stored results, whole or piece by piece."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -19,6 +21,23 @@ Filters = Sequence[tuple[str, str, Any]]
 
 class IncompleteResultsWarning(UserWarning):
     """Some of a sweep's rows are not there yet."""
+
+
+def _interleave(table: pa.Table, files: list[list[str]], shown: list[str], points: int) -> pa.Table:
+    """From the rows of one file after another, each with its own algorithms, to those of one file with `shown`."""
+    each, first, places = table.num_rows // sum(map(len, files)), 0, {}
+    for held in files:
+        numbers = np.arange(first, first + each * len(held)).reshape(-1, len(held), points)
+        places |= dict(zip(held, numbers.swapaxes(0, 1), strict=True))
+        first += numbers.size
+    order = np.stack([places[name] for name in shown], 1)
+    table = table.take(order.ravel())
+    if "algorithm" not in table.column_names:
+        return table
+    codes = np.broadcast_to(np.arange(len(shown), dtype=np.int32)[:, None], order.shape).ravel()
+    return table.set_column(
+        table.column_names.index("algorithm"), "algorithm", pa.DictionaryArray.from_arrays(codes, shown)
+    )
 
 
 class Results:
@@ -35,20 +54,42 @@ class Results:
 
     def __init__(self, folder: "str | os.PathLike[str] | Results") -> None:
         self.folder: Path = folder.folder if isinstance(folder, Results) else Path(folder).expanduser()
-        self._manifest = m = Manifest.read(self.folder)
+        self._open(folder._stage if isinstance(folder, Results) else None)
+
+    @classmethod
+    def _at(cls, folder: Path, stage: int | None) -> "Results":
+        """A sweep as it was before it grew further, or with None as it is."""
+        results = cls.__new__(cls)
+        results.folder = folder
+        results._open(stage)
+        return results
+
+    def _open(self, stage: int | None) -> None:
+        self._stage = stage
+        self._whole = m = Manifest.read(self.folder, stage)
         self.settings, self.sources, self.versions = m.settings, m.sources, m.versions
-        labels = m.settings["axes"].get("labels", [m.settings["labels"]])
-        self.detectors = detector_names(labels) if m.mode == "labels" else []
-        names = {file.name for file in (self.folder / "parts").glob("*.parquet")}
-        self._parts = [part for part in m.parts() if part.path.name in names]
-        self.rows, self.expected_rows = sum(m.rows(part) for part in self._parts), m.rows()
+        if "labels" in m.conditions[0]:
+            self.detectors = list(dict.fromkeys(str(condition["labels"]) for condition in m.conditions))
+        else:
+            self.detectors = detector_names([m.settings["labels"]]) if m.mode == "labels" else []
+        stored = m.stored(self.folder)
+        sizes = [set(stage["algorithms"]) for stage in m.stages]
+        self._parts = [part for part, held in stored.items() if held >= sizes[0]]
+        # Every part shows the same algorithms, so one that is still being added waits until all have it.
+        shown = next(size for size in reversed(sizes) if all(stored[part] >= size for part in self._parts))
+        self._manifest = dataclasses.replace(m, algorithms=[name for name in m.algorithms if name in shown])
+        self.rows, self.expected_rows = sum(self._manifest.rows(part) for part in self._parts), m.rows()
 
     @property
     def complete(self) -> bool:
         return self.rows == self.expected_rows
 
     def _status(self) -> str:
-        return f"{self.rows:,} rows" if self.complete else f"incomplete: {self.rows:,} of {self.expected_rows:,} rows"
+        if self.complete:
+            return f"{self.rows:,} rows"
+        waiting = [name for name in self._whole.algorithms if name not in self._manifest.algorithms]
+        without = f", without {', '.join(waiting)} until every stored scene has that" if waiting else ""
+        return f"incomplete: {self.rows:,} of {self.expected_rows:,} rows{without}"
 
     def _credits(self) -> str:
         return " ".join(f"{key.capitalize()}: {value}." for key, value in self.sources.items())
@@ -63,8 +104,7 @@ class Results:
             f"{', '.join(m.algorithms)}; speech: {m.sources['speech']}, noise: {m.sources['noise']})"
         )
 
-    def _read(self, part: Part, columns: Sequence[str] | None, filters: Filters | None) -> pa.Table:
-        path = self.folder / part.path
+    def _read_file(self, path: Path, rows: int, columns: Sequence[str] | None, filters: Filters | None) -> pa.Table:
         try:
             with pq.ParquetFile(path) as file:
                 known = file.schema_arrow.names
@@ -74,11 +114,24 @@ class Results:
                 table = file.read(wanted)
         except (OSError, pa.ArrowException) as error:
             raise InputError(f"{path}: is damaged; delete it, and the sweep's command makes it again") from error
-        if table.num_rows != self._manifest.rows(part):
-            raise InputError(f"{path}: has {table.num_rows} rows, and should have {self._manifest.rows(part)}")
+        if table.num_rows != rows:
+            raise InputError(f"{path}: has {table.num_rows} rows, and should have {rows}")
+        return table
+
+    def _read(self, part: Part, columns: Sequence[str] | None, filters: Filters | None) -> pa.Table:
+        """A part's rows, ordered by scene, echo path, algorithm and point, however many files hold them."""
+        shown = self._manifest.algorithms
+        files = {path: held for path, held in self._whole.files(part).items() if set(held) & set(shown)}
+        each = self._manifest.rows(part) // len(shown)
+        tables = [
+            self._read_file(self.folder / path, each * len(held), columns, filters) for path, held in files.items()
+        ]
+        table = pa.concat_tables(tables)
+        if list(files.values()) != [shown]:
+            table = _interleave(table, list(files.values()), shown, len(part.points))
         if filters:
             table = table.filter(pq.filters_to_expression(list(filters)))
-        return table.select(list(columns or known))
+        return table.select(list(columns)) if columns else table
 
     def _check(self) -> None:
         if not self._parts:

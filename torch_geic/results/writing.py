@@ -2,10 +2,12 @@
 
 import contextlib
 import errno
-import hashlib
 import json
+import logging
+import math
 import shutil
-from collections.abc import Iterator, Mapping
+import threading
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +17,12 @@ import yaml
 
 from torch_geic.errors import InputError, RunError
 from torch_geic.files import DRAFTS, FileTakenError, new_file, write_new
-from torch_geic.results.format import MANIFEST, METRICS, PREDICTED, RATES, Manifest, Part
-from torch_geic.settings.description import differences
+from torch_geic.results.format import MANIFEST, METRICS, PREDICTED, RATES, Manifest, Part, manifest_name
+from torch_geic.results.growth import CODE, LabelDigest, conflicts, grown, nearest, same_size
+from torch_geic.results.placing import default_folder, seed
+from torch_geic.results.reading import Results
 
+logger = logging.getLogger(__name__)
 _BYTES_PER_FILE = 8192
 _NOT_RESULTS = ("lost+found", "multirun.yaml")
 
@@ -39,14 +44,26 @@ def estimated_bytes(manifest: Manifest, rows: int) -> int:
     return int(rows * (width * floats + 16 + 120 / repeats) + (rows // per_part + 1) * _BYTES_PER_FILE)
 
 
-class Writer:
-    """Opens a new folder, or one that the same job has begun. Any other is refused, and left as it is."""
+def _config(manifest: Manifest) -> bytes:
+    return yaml.safe_dump(manifest.settings, sort_keys=False).encode()
 
-    def __init__(self, manifest: Manifest, output: str | None) -> None:
-        digest = hashlib.sha256(json.dumps(manifest.identity, sort_keys=True).encode()).hexdigest()
-        self.folder = Path(output or f"results/{manifest.kind}-{digest[:8]}").expanduser().absolute()
-        self.manifest = manifest
+
+class Writer:
+    """Opens a new folder, or one that the same job or a smaller one has begun. Any other is refused, and left as it is.
+
+    Attributes:
+        manifest: the stage to fill.
+        before: the stage that this job grows, if it does.
+    """
+
+    def __init__(self, manifest: Manifest, output: str | None, labels: LabelDigest) -> None:
+        self.folder = Path(output or default_folder(manifest)).expanduser().absolute()
+        self.manifest, self._labels = manifest, labels
+        self.before: Manifest | None = None
+        self._lock, self._recorded = threading.Lock(), True
         try:
+            if output is None:
+                seed(self.folder, manifest, labels)
             self._open()
         except OSError as error:
             raise InputError(f"output={self.folder}: cannot be written: {error.strerror}") from error
@@ -67,17 +84,54 @@ class Writer:
             self._check_space(manifest.rows())
             with contextlib.suppress(FileTakenError):
                 write_new(file, manifest.to_json().encode())
-        self.manifest = Manifest.read(self.folder)
-        given = {"the command": manifest.kind} | manifest.identity
-        stored = {"the command": self.manifest.kind} | self.manifest.identity
-        if found := [d for key in given for d in differences(stored.get(key), given[key], key)]:
-            named = "; ".join(
-                f"{key} is {json.dumps(old)} there and {json.dumps(new)} here" for key, old, new in found[:4]
+        history = Manifest.history(self.folder)
+        stored = nearest(history, manifest)
+        if found := list(conflicts(stored, manifest, self._labels)):
+            raise InputError(f"output={self.folder}: holds results of other settings: {'; '.join(found)}")
+        if stored.code is None and stored.identity[CODE]:
+            logger.warning(
+                "%s is in format 1, which knows only the text of each _target_ itself. If a helper or a constant of "
+                "yours has changed since, name a new output.",
+                self.folder,
             )
-            raise InputError(f"output={self.folder}: holds results of other settings: {named}")
-        self._check_space(sum(manifest.rows(part) for part in self.manifest.parts() if not self.has(part)))
+        if same_size(stored, manifest):
+            self.manifest = stored
+        else:
+            self.manifest, self.before, self._recorded = grown(stored, manifest), stored, False
+            self._check_leftovers()
+        if len(self.manifest.stages) < len(history):
+            logger.info("%s has grown since. This run gives the part of it that these settings name.", self.folder)
+        self._check_space(self.manifest.rows() - stored.stored_rows(self.folder))
+        self._write_config(history)
+
+    def _check_leftovers(self) -> None:
+        stage = len(self.manifest.earlier)
+        files = f"parts/*-g{stage + 1}.parquet"
+        if any(self.folder.glob(files)) and not (self.folder / manifest_name(stage)).exists():
+            raise InputError(f"output={self.folder}: has {files} without {manifest_name(stage)}; delete those files")
+
+    def _write_config(self, history: Sequence[Manifest]) -> None:
+        """Keep config.yaml at the last stage, unless the user has edited it."""
+        file = self.folder / "config.yaml"
+        outdated = len(history) > 1 and file.exists() and file.read_bytes() in map(_config, history[:-1])
         with contextlib.suppress(FileTakenError):
-            write_new(self.folder / "config.yaml", yaml.safe_dump(self.manifest.settings, sort_keys=False).encode())
+            write_new(file, _config(history[-1]), replace=outdated)
+
+    def _record(self) -> None:
+        """Store a new stage. That waits for its first rows, so an algorithm that fails at once leaves no trace."""
+        with self._lock:
+            if self._recorded:
+                return
+            stage = len(self.manifest.earlier)
+            with contextlib.suppress(FileTakenError):
+                write_new(self.folder / manifest_name(stage), self.manifest.to_json().encode())
+            history = Manifest.history(self.folder)
+            if history[stage].stages != self.manifest.stages or any(
+                conflicts(history[stage], self.manifest, self._labels)
+            ):
+                raise RunError(f"{self.folder}: another job has grown it in another way meanwhile; nothing was written")
+            self._write_config(history)
+            self._recorded = True
 
     def _check_space(self, rows: int) -> None:
         free = shutil.disk_usage(next(p for p in (self.folder, *self.folder.parents) if p.exists())).free
@@ -86,46 +140,63 @@ class Writer:
                 f"output={self.folder}: {rows:,} rows need about {_size(needed)}, and {_size(free)} are free"
             )
 
-    def has(self, part: Part) -> bool:
-        return (self.folder / part.path).exists()
+    def missing(self, part: Part) -> tuple[str, ...]:
+        """The algorithms whose rows of a part are not stored."""
+        files = self.manifest.files(part)
+        return tuple(name for path, held in files.items() if not (self.folder / path).exists() for name in held)
 
-    def write(self, part: Part, columns: Mapping[str, np.ndarray]) -> None:
-        """Write columns that broadcast to (scene, echo path, algorithm, point), and add those that name the rows."""
-        table = pa.table(
-            dict(self._arrays(part, columns)), metadata={"torch_geic.sources": json.dumps(self.manifest.sources)}
-        )
-        varied = [name for name in table.column_names if name in METRICS or name in PREDICTED.values()]
-        repeated = [name for name in table.column_names if name not in varied]
+    @contextlib.contextmanager
+    def _writing(self, file: Path | None = None) -> Iterator[None]:
         try:
-            with new_file(self.folder / part.path) as draft, draft.open("wb") as file:
-                pq.write_table(table, file, use_dictionary=repeated, compression="snappy", write_statistics=False)
+            yield
         except OSError as error:
-            if not self.has(part):  # or another job has written it, and tidied our draft away
+            if file is None or not file.exists():  # or another job has written it, and tidied our draft away
                 cause = "the disk is full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else error.strerror or error
                 raise RunError(f"{self.folder}: cannot be written: {cause}; the same command resumes") from error
         except FileTakenError:
             pass  # another job has written the same rows
 
-    def _arrays(self, part: Part, columns: Mapping[str, np.ndarray]) -> Iterator[tuple[str, pa.Array]]:
+    def write(self, part: Part, columns: Mapping[str, np.ndarray], algorithms: Sequence[str]) -> None:
+        """Write columns that broadcast to (scene, echo path, algorithm, point), and add those that name the rows."""
+        with self._writing():
+            self._record()
+        for path, held in self.manifest.files(part).items():
+            if not set(held) <= set(algorithms):
+                continue
+            chosen = slice(None) if held == list(algorithms) else [algorithms.index(name) for name in held]
+            mine = {key: x[:, :, chosen] if x.ndim == 4 and x.shape[2] > 1 else x for key, x in columns.items()}
+            metadata = {"torch_geic.sources": json.dumps(self.manifest.sources)}
+            table = pa.table(dict(self._arrays(part, held, mine)), metadata=metadata)
+            repeated = [name for name in table.column_names if name not in (*METRICS, *PREDICTED.values())]
+            with self._writing(self.folder / path), new_file(self.folder / path) as draft, draft.open("wb") as file:
+                pq.write_table(table, file, use_dictionary=repeated, compression="snappy", write_statistics=False)
+
+    def _arrays(
+        self, part: Part, algorithms: list[str], columns: Mapping[str, np.ndarray]
+    ) -> Iterator[tuple[str, pa.Array]]:
         m = self.manifest
-        shape = (len(part.scenes), len(m.echo_paths), len(m.algorithms), len(part.points))
+        shape = (len(part.scenes), len(m.echo_paths), len(algorithms), len(part.points))
 
         def flat(values: np.ndarray) -> np.ndarray:
             return np.broadcast_to(values, shape).ravel()
 
         yield "scene", pa.array(flat(np.arange(part.scenes.start, part.scenes.stop).reshape(-1, 1, 1, 1)))
         yield "point", pa.array(flat(np.arange(part.points.start, part.points.stop)))
-        for name, names, axis in (("echo_path", m.echo_paths, (-1, 1, 1)), ("algorithm", m.algorithms, (-1, 1))):
+        for name, names, axis in (("echo_path", m.echo_paths, (-1, 1, 1)), ("algorithm", algorithms, (-1, 1))):
             yield name, pa.DictionaryArray.from_arrays(flat(np.arange(len(names), dtype=np.int32).reshape(axis)), names)
         for name in m.conditions[0]:
-            yield name, pa.repeat(pa.array([c[name] for c in m.conditions])[part.condition], m.rows(part))
+            yield name, pa.repeat(pa.array([c[name] for c in m.conditions])[part.condition], math.prod(shape))
         for name, values in columns.items():
             if m.rates or name not in RATES:
                 yield name, pa.array(flat(values))
 
-    def tidy(self) -> None:
-        """Remove the drafts of killed jobs, once no job has anything left to write."""
-        drafts = list((self.folder / "parts").glob(DRAFTS))
-        if drafts and all(self.has(part) for part in self.manifest.parts()):
+    def finish(self) -> Results:
+        """The stage that was filled. The drafts of killed jobs go, once no job has anything left to write."""
+        with self._writing():
+            self._record()
+        drafts, whole = list((self.folder / "parts").glob(DRAFTS)), Results(self.folder)
+        if whole.complete:
             for draft in drafts:
                 draft.unlink(missing_ok=True)
+        stage = len(self.manifest.earlier)
+        return whole if stage == len(whole._whole.earlier) else Results._at(self.folder, stage)

@@ -9,10 +9,10 @@ from pathlib import PurePath
 from typing import Any
 
 
-def _target(value: Any) -> Any:
+def target_of(value: Any) -> Any:
     """The function or the class behind a callable."""
     if isinstance(value, functools.partial):
-        return _target(value.func)
+        return target_of(value.func)
     return value if inspect.isroutine(value) or inspect.isclass(value) else type(value)
 
 
@@ -36,15 +36,15 @@ def describe(value: Any) -> Any:
         fields = {key: item for key, item in getattr(value, "__dict__", {}).items() if not key.startswith("_")}
     if not callable(value):
         return describe(fields)
-    return {"_target_": f"{_target(value).__module__}.{_target(value).__name__}"} | describe(fields)
+    return {"_target_": f"{target_of(value).__module__}.{target_of(value).__name__}"} | describe(fields)
 
 
 def fingerprint_code(function: Any) -> str | None:
-    """A hash of a user's function or class, where its source can be found, so that an edit does not go unseen."""
-    if str(_target(function).__module__).startswith("torch_geic."):
+    """A hash of the text of a user's function or class alone. It names default folders, and checks format 1."""
+    if str(target_of(function).__module__).startswith("torch_geic."):
         return None
     try:
-        return hashlib.sha256(inspect.getsource(_target(function)).encode()).hexdigest()[:16]
+        return hashlib.sha256(inspect.getsource(target_of(function)).encode()).hexdigest()[:16]
     except (OSError, TypeError):
         return None
 
@@ -53,8 +53,8 @@ def label(value: Any, others: Iterable[Any]) -> str:
     """A short name for a value of an axis. Two callables of one kind are told apart by their arguments."""
     if not callable(value):
         return "none" if value is None else str(value)
-    name = _target(value).__name__.lower()
-    if sum(_target(other) is _target(value) for other in others) == 1:
+    name = target_of(value).__name__.lower()
+    if sum(target_of(other) is target_of(value) for other in others) == 1:
         return name
     return f"{name}({', '.join(f'{key}={item}' for key, item in describe(value).items() if key != '_target_')})"
 

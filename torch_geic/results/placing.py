@@ -1,0 +1,73 @@
+"""The folder of a job that names none. It starts from a smaller sweep beside it, which stays as it is."""
+
+import hashlib
+import itertools
+import json
+import logging
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from torch_geic.errors import InputError
+from torch_geic.files import DRAFTS
+from torch_geic.results.format import MANIFEST, Manifest, manifest_name
+from torch_geic.results.growth import LabelDigest, changed_code, conflicts, nearest, same_size
+
+logger = logging.getLogger(__name__)
+
+
+def default_folder(job: Manifest) -> Path:
+    """`results/<command>-<hash of the settings>`, with a number after it for each change to the user's code."""
+    digest = hashlib.sha256(json.dumps(job.identity, sort_keys=True).encode()).hexdigest()
+    first, notice = Path(f"results/{job.kind}-{digest[:8]}"), None
+    for number in itertools.count(1):
+        folder = first if number == 1 else first.with_name(f"{first.name}-{number}")
+        if not (folder / MANIFEST).is_file() or not (
+            change := changed_code(nearest(Manifest.history(folder), job), job)
+        ):
+            break
+        notice = f"Since {folder} was made, {change}."
+    if notice:
+        logger.warning("%s This run uses %s.", notice, folder)
+    return folder
+
+
+def _smaller(folder: Path, job: Manifest, labels: LabelDigest) -> Iterator[tuple[int, Path, Manifest]]:
+    """The sweeps beside a folder whose rows the job would make again, each with their number."""
+    for file in sorted(folder.parent.glob(f"sweep-*/{MANIFEST}")):
+        try:
+            history = Manifest.history(file.parent)
+        except InputError:
+            continue  # it is no part of this job
+        for stage in history:
+            # Nobody asked for these rows, so they are taken only where nothing about them is in doubt.
+            certain = stage.versions == job.versions and stage.rates == job.rates and (stage.code or not job.code)
+            smaller = not same_size(stage, job) and not any(conflicts(stage, job, labels))
+            if certain and smaller and (rows := stage.stored_rows(file.parent)):
+                yield rows, file.parent, stage
+
+
+def seed(folder: Path, job: Manifest, labels: LabelDigest) -> None:
+    """Begin a folder that does not exist with the most rows that a neighbour offers, in one step or not at all."""
+    if folder.exists() or job.kind != "sweep" or not (offers := list(_smaller(folder, job, labels))):
+        return
+    rows, origin, stage = max(offers, key=lambda offer: offer[0])
+    draft = folder.with_name(DRAFTS.replace("*", uuid.uuid4().hex))
+    try:
+        (draft / "parts").mkdir(parents=True)
+        for number in range(len(stage.stages)):
+            shutil.copyfile(origin / manifest_name(number), draft / manifest_name(number))
+        for path in (path for part in stage.parts() for path in stage.files(part) if (origin / path).exists()):
+            try:
+                os.link(origin / path, draft / path)  # a part never changes, so two folders can share it
+            except OSError:
+                shutil.copyfile(origin / path, draft / path)
+        draft.rename(folder)
+        logger.info("Starting from the %s rows of %s.", f"{rows:,}", origin)
+    except OSError:
+        if not folder.exists():  # or another shard was first
+            raise
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
