@@ -4,18 +4,22 @@ import contextlib
 import logging
 import shlex
 import sys
+import textwrap
 import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+from torch_geic.errors import InputError
 from torch_geic.settings.enhance import EnhanceSettings
 from torch_geic.settings.report import ReportSettings
 from torch_geic.settings.sweep import PaperSettings, SweepSettings
 
 if TYPE_CHECKING:
     from torch_geic.results import Results
+    from torch_geic.results.answers import Answer, Answers
 
 _MOST_ROWS_TO_SUMMARISE = 1_000_000
+_LINE = 110
 
 
 @contextlib.contextmanager
@@ -34,21 +38,53 @@ def _messages() -> Iterator[None]:
         logger.propagate = before[1]
 
 
-def _print_means(results: "Results", spread: str, meaning: str) -> None:
-    from torch_geic.results import summarise
-    from torch_geic.results.names import means_table
-
-    print(f"\n{means_table(summarise(results), spread).to_string(index=False)}\n")
-    print(f"Mean ± {meaning} over {results.settings['scenes']} scene(s).")
+def _print(answer: "Answer") -> None:
+    print(f"\n{answer.title}\n\n{answer.text.to_string(index=False)}\n\n{textwrap.fill(answer.caption, _LINE)}")
 
 
 def _paper(settings: PaperSettings) -> None:
     from torch_geic.experiments import run_paper
+    from torch_geic.results import summarise
+    from torch_geic.results.tables import means_table
 
     results = run_paper(settings)
-    _print_means(results, "std", "standard deviation")
+    means = summarise(results, chance="all").drop(columns="reference", errors="ignore")
+    print(f"\n{means_table(means, 'std').to_string(index=False)}\n")
+    print(f"Mean ± standard deviation over {settings.scenes} scene(s).")
     print(results._credits())
     print(f"The results, figure.png and audio/ are in {results.folder}")
+
+
+def _answer(results: "Results") -> None:
+    """Print what the sweep answers, and draw it if that is more than means."""
+    from torch_geic.results.answers import TERMS, Answers
+    from torch_geic.results.selection import Selection
+
+    answers = Answers(Selection(results))
+    main, means = answers.main, answers.means
+    better = means.data[["rows", "muted", "capped"]].to_numpy().any()
+    levels = (answers.error_free if main.name == "tolerance" else None) or (means if better else None)
+    last = answers.leaders if main.name == "sensitivity" else main
+    for answer in (answers.detectors, levels, answers.worse, None if main is means else last):
+        if answer is not None:
+            _print(answer)
+    print(textwrap.fill(TERMS, _LINE), end="\n\n")
+    if main is not means:
+        _draw(answers)
+
+
+def _draw(answers: "Answers") -> None:
+    from torch_geic.results import save_figure
+    from torch_geic.results.panels import Canvas
+
+    stem = answers.selection.results.folder / answers.main.name
+    try:
+        save_figure(answers.figure(Canvas(most_panels=48)), stem.with_suffix(".png"))
+        save_figure(answers.figure(Canvas(width="column")), stem.with_suffix(".pdf"))
+    except (InputError, OSError) as error:  # the sweep itself has succeeded
+        print(f"The figure was not written: {error}")
+    else:
+        print(f"The figure is {stem}.png, and {stem.name}.pdf beside it fits a column.")
 
 
 def _sweep(settings: SweepSettings) -> None:
@@ -56,10 +92,10 @@ def _sweep(settings: SweepSettings) -> None:
 
     results = run_sweep(settings)
     if results.complete and results.rows <= _MOST_ROWS_TO_SUMMARISE and settings.shards == 1:
-        _print_means(results, "ci", "95 % interval")
+        _answer(results)
     print(results._credits())
     if results.complete:
-        print(f"All {results.rows:,} rows are there. For figures, run")
+        print(f"All {results.rows:,} rows are there. For the whole report, run")
         print(f"  torch-geic report results={shlex.quote(str(results.folder))}")
     else:
         print(f"Shard {settings.shard} of {settings.shards} is done. {results.folder} is {results._status()}.")
@@ -70,10 +106,13 @@ def _report(settings: ReportSettings) -> None:
 
     assert settings.results is not None
     results = Results(settings.results)
+    keys = ("title", "bins", "maps", "within_db", "among", "filters", "pool", "against", "export", "width")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", IncompleteResultsWarning)
-        path = write_report(results, settings.output, title=settings.title, bins=settings.bins, maps=settings.maps)
+        path = write_report(results, settings.output, **{key: getattr(settings, key) for key in keys})
     print(f"The report is {path}" + ("" if results.complete else f"\nThe sweep is {results._status()}."))
+    if settings.export is not None:
+        print(f"Its figures and tables are in {settings.export}")
 
 
 def _enhance(settings: EnhanceSettings) -> None:

@@ -1,8 +1,12 @@
-"""What readers see for the names of columns and algorithms, and the table of means."""
+"""What readers see for the names of columns and algorithms: the paper's symbols, and plain words."""
 
-import math
+import re
+from collections.abc import Mapping
+from pathlib import PurePath
+from typing import Any
 
-import pandas as pd
+from torch_geic.constants import FACTORS
+from torch_geic.results.selection import ERROR_FREE
 
 _METRICS = {
     "delta_snr": "ΔSNR",
@@ -26,39 +30,107 @@ _ALGORITHMS = {
     "aec_nr": "AEC→NR",
     "nr_aec": "NR→AEC",
 }
+_SYMBOLS = dict(zip(FACTORS, ("α_s", "α_e", "β_s", "β_e", "γ_s", "γ_e"), strict=True))
+_MEANINGS = {
+    f"{matrix}_{source[0]}": f"{source} in the {owner} matrix"
+    for matrix, owner in (("alpha", "GEIC's"), ("beta", "mixture"), ("gamma", "interference"))
+    for source in ("speech", "echo")
+}
+_WORDS = {
+    "linear": "linear echo",
+    "hammerstein": "Hammerstein echo",
+    "echo_path": "echo path",
+    "miss": "miss rate",
+    "false_alarm": "false-alarm rate",
+    "burst": "burst length",
+    "onset_delay": "onset delay",
+    "confusion": "confusion rate",
+    "speech_miss": "speech: misses",
+    "speech_false_alarm": "speech: false alarms",
+    "echo_miss": "echo: misses",
+    "echo_false_alarm": "echo: false alarms",
+    "labels": "detector",
+    "snr_db": "SNR",
+    "ser_db": "SER",
+    "sensor_noise_db": "sensor noise",
+    "feed_noise_db": "noise in the feed",
+    "path_change": "time of the path change",
+    "nonlinearity.strength": "strength of the nonlinearity",
+    "room.t60": "T60",
+    "room.reflection": "reflection coefficient",
+    "array.mics": "microphones",
+    "array.spacing": "microphone spacing",
+    "sources.distance": "source distance",
+    "activity.duration": "duration",
+    "mu": "μ",
+    "forgetting": "forgetting factor",
+    "past_frames": "past frames",
+    "future_frames": "future frames",
+}
 _UNITS = {
     "dB": (*_METRICS, "snr_db", "ser_db", "sensor_noise_db", "feed_noise_db"),
-    "share of frames": (
-        "alpha_s",
-        "alpha_e",
-        "beta_s",
-        "beta_e",
-        "gamma_s",
-        "gamma_e",
-        "miss",
-        "false_alarm",
-        "confusion",
-    ),
-    "frames": ("burst", "onset_delay", "past_frames", "future_frames"),
+    "frames": ("burst", "onset_delay"),
     "s": ("room.t60", "activity.duration"),
     "m": ("array.spacing", "sources.distance"),
-    "share of the duration": ("path_change",),
 }
+RATE_VARIABLES = ("miss", "false_alarm", "confusion")
+FACTOR_SYMBOL = re.compile(r"([αβγ])_([se])")
 
 
 def display(name: str) -> str:
-    return (_METRICS | _ALGORITHMS | {"linear": "linear echo", "hammerstein": "Hammerstein echo"}).get(name, name)
+    return (_METRICS | _ALGORITHMS | _SYMBOLS | _WORDS).get(name, name)
+
+
+def short(name: str) -> str:
+    return {"miss": "misses", "false_alarm": "false alarms"}.get(name, display(name))
+
+
+def _unit(name: str) -> str:
+    return next((unit for unit, names in _UNITS.items() if name in names), "")
 
 
 def with_unit(name: str) -> str:
-    return display(name) + "".join(f" ({unit})" for unit, names in _UNITS.items() if name in names)
+    return display(name) + (f" ({unit})" if (unit := _unit(name)) else "")
 
 
-def means_table(means: pd.DataFrame, spread: str = "ci") -> pd.DataFrame:
-    """The result of `summarise`, as text with a column for each metric."""
-    rows: dict[tuple[str, str], dict[str, str]] = {}
-    order = {path: k for k, path in enumerate(means["echo_path"].unique())}
-    for row in sorted(means.to_dict("records"), key=lambda row: order[row["echo_path"]]):
-        text = f"{round(row['mean'], 1) + 0.0:.1f}" + ("" if math.isnan(row[spread]) else f" ± {row[spread]:.1f}")
-        rows.setdefault((row["echo_path"], display(row["algorithm"])), {})[with_unit(row["metric"])] = text
-    return pd.DataFrame([{"echo path": path, "algorithm": name} | cells for (path, name), cells in rows.items()])
+def explained(name: str) -> str:
+    """The label of an axis of a figure."""
+    return with_unit(name) + (f", {_MEANINGS[name]}" if name in _MEANINGS else "")
+
+
+def error_name(variable: str) -> str:
+    """The distance of a variable from its error-free value."""
+    return (
+        display(variable) + " − 1" if variable == "burst" else "1 − " * (ERROR_FREE[variable] == 1) + display(variable)
+    )
+
+
+def level(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:.4g}"
+
+
+def describe_cell(cell: Mapping[str, Any]) -> str:
+    """As in "linear echo, 4 microphones, T60 = 0.5 s"."""
+
+    def words(name: str, value: Any) -> str:
+        if name in ("echo_path", "algorithm"):
+            return display(value)
+        if name in ("array.mics", "loudspeakers"):
+            return f"{value} {display(name).removesuffix('s' if value == 1 else '')}"
+        return f"{display(name)} = {level(value)} {'' if value == 'none' else _unit(name)}".rstrip()
+
+    return ", ".join(words(name, value) for name, value in cell.items())
+
+
+def without_folders(value: Any) -> Any:
+    """Settings or sources with each path cut down to its last name, so that what is shared tells nothing of a disk."""
+    if isinstance(value, Mapping):
+        paths = ("speech", "noise", "room", "responses", "labels", "output")
+        return {key: _last_name(item) if key in paths else without_folders(item) for key, item in value.items()}
+    return value
+
+
+def _last_name(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_last_name(item) for item in value]
+    return PurePath(value).name or value if isinstance(value, str) else without_folders(value)

@@ -1,43 +1,64 @@
-"""One self-contained HTML page with all figures."""
+"""One self-contained HTML page: the answers first, and the detail folded away below. Or the same as files."""
 
 import base64
+import functools
 import html
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-import pandas as pd
 import yaml
 from matplotlib.figure import Figure
 
 from torch_geic.errors import InputError
 from torch_geic.figures import to_png
-from torch_geic.files import write_new
-from torch_geic.results import plots
-from torch_geic.results.names import display, means_table
-from torch_geic.results.reading import Results, opened
-from torch_geic.results.statistics import HEADLINE, Source, gather, scales
+from torch_geic.results import drawing, drawing_answers, tables
+from torch_geic.results.answers import TERMS, Answer, Answers
+from torch_geic.results.contests import CONTESTS, contests
+from torch_geic.results.export import (
+    FIGURE_SUFFIXES,
+    MARK,
+    TABLE_SUFFIXES,
+    checked_path,
+    save_figure,
+    save_table,
+    write_over_ours,
+)
+from torch_geic.results.names import FACTOR_SYMBOL, display, explained, without_folders
+from torch_geic.results.panels import Canvas, TooManyPanelsError, Width
+from torch_geic.results.reading import Filters, opened
+from torch_geic.results.selection import Names, Selection, Source, listed
+from torch_geic.results.statistics import HEADLINE, JUDGED, difference, summaries
 from torch_geic.results.theory import agreement
+from torch_geic.settings.description import differences
 
-_HEAD = '<!DOCTYPE html>\n<html lang="en"><meta charset="utf-8"><meta name="generator" content="torch_geic report">'
-_STYLE = """<style>
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem; color: #222 }
-img { max-width: 100%; display: block; margin: 1.5rem 0 } h2 { margin-top: 2.5rem }
+_HEAD = f'<!DOCTYPE html>\n<html lang="en"><meta charset="utf-8"><meta name="generator" content="{MARK}">'
+_STYLE = """<meta name="viewport" content="width=device-width, initial-scale=1"><style>
+body { font: 14px/1.35 system-ui, sans-serif; max-width: 76rem; margin: 1rem auto; padding: 0 1rem; color: #222 }
+h1 { font-size: 1.4rem; margin: 0 } h2 { font-size: 1.05rem; margin: .9rem 0 0 } p { margin: .15rem 0; color: #555 }
+img { max-width: 100%; display: block; margin: 1rem 0 } .table, pre { overflow: auto; max-height: 20rem }
+details .table, details pre { max-height: none }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #ddd }
-.warning { background: #fdf0d5; border-left: 4px solid #D55E00; padding: .5rem 1rem }
+th, td { padding: .1rem 1.2rem .1rem 0; text-align: left; vertical-align: top; border-bottom: 1px solid #ddd } sub { line-height: 0 }
+th { position: sticky; top: 0; background: white }
+details { border-top: 1px solid #ccc; padding: .4rem 0 } summary { cursor: pointer; font-weight: 600 }
+.warning { background: #fdf0d5; border-left: 4px solid #D55E00; padding: .5rem 1rem; color: #222 }
 </style>"""
-_TABLED = (*HEADLINE, "erle_linear_i", "erle_residual_i")
 _NATURAL_PAIRS = (("beta_s", "gamma_s"), ("beta_e", "gamma_e"), ("alpha_s", "alpha_e"), ("miss", "false_alarm"))
 _MOST_MAPS = 3
+_MOST_PANELS = 48
 
 
-def _varied(results: Results) -> list[str]:
-    """The variables and the axes that take more than one value."""
-    m = results._manifest
-    return [
-        name for name, s in scales(results).items() if len(s.levels) > 1 and name in (*m.variables, *m.conditions[0])
-    ]
+class _Picture(NamedTuple):
+    name: str  # of its files
+    description: str
+    draw: Callable[[Canvas], Figure]
+
+
+class _Fold(NamedTuple):
+    title: str
+    items: Sequence[Answer | _Picture]
 
 
 def _default_maps(varied: Sequence[str]) -> list[tuple[str, str]]:
@@ -45,60 +66,117 @@ def _default_maps(varied: Sequence[str]) -> list[tuple[str, str]]:
     return pairs or list(itertools.combinations(varied, 2))[:_MOST_MAPS]
 
 
-def _tag(name: str, text: object) -> str:
-    return f"<{name}>{html.escape(str(text))}</{name.split()[0]}>"
+def _against(selection: Selection, baseline: Source) -> Answer:
+    ours, theirs = selection.results, opened(baseline)
+    data = difference(ours, theirs, filters=selection.filters, pool=selection.pool)
+    found = differences(*[without_folders(results.settings) | {"output": None} for results in (ours, theirs)])
+    changes = "; ".join(f"{key} is {here} here and {there} there" for key, here, there in found if key)
+    caption = "This sweep less that one, paired by scene, with 95 % intervals. A star marks a clear difference."
+    title = f"Against {theirs.folder.absolute().name}"
+    return Answer("difference", title, f"{caption} {changes}", data, tables.difference_table(data))
 
 
-def _image(figure: Figure, description: str) -> str:
-    data = base64.b64encode(to_png(figure)).decode()
-    return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{data}">'
-
-
-def _table(frame: pd.DataFrame) -> str:
-    return frame.to_html(index=False, border=0, escape=True, float_format="{:.2f}".format)
-
-
-def _body(results: Results, bins: int, maps: Sequence[tuple[str, str]] | None) -> Iterator[str]:
-    m, varied = results._manifest, _varied(results)
+def _over_variables(answers: Answers, maps: Sequence[tuple[str, str]] | None) -> Iterator[_Fold]:
+    s = answers.selection
+    varied = [*s.varied, *s.axes]
     pairs = _default_maps(varied) if maps is None else maps
     for x, y in pairs:
         if x == y:
             raise InputError(f"maps: [{x}, {y}] must be two different variables")
-    views = [(), *[(name,) for name in varied], *pairs]
-    overall, *others = gather(results, views, list(dict.fromkeys([*_TABLED, *plots.CONTESTS])), bins)
+    found = summaries(s, [*[(name,) for name in varied], *pairs], JUDGED)
+    for name, table in zip(varied, found, strict=False):
+        draw = functools.partial(drawing.draw_curves, s, table, name, JUDGED, "algorithm")
+        yield _Fold(f"Over {explained(name)}", [_Picture(f"curves_{name}", f"The metrics over {display(name)}", draw)])
+    won = iter(contests(s, list(itertools.product(pairs, CONTESTS)), answers.among))
+    for pair, table in zip(pairs, found[len(varied) :], strict=True):
+        stem, words = "_".join(pair), " and ".join(map(display, pair))
+        draw = functools.partial(drawing.draw_winners, s, {metric: next(won) for metric in CONTESTS}, pair)
+        pictures = [_Picture(f"winners_{stem}", f"The best algorithm over {words}", draw)]
+        for metric in JUDGED if table["rows"].any() else ():
+            draw = functools.partial(drawing.draw_heatmaps, s, table, pair, metric)
+            pictures.append(_Picture(f"{metric}_{stem}", f"{display(metric)} over {words}", draw))
+        yield _Fold(f"Maps over {words}", pictures)
+
+
+def _folds(answers: Answers, maps: Sequence[tuple[str, str]] | None) -> Iterator[_Fold]:
+    s = answers.selection
+    if answers.tolerance:
+        yield _Fold("The tolerances, drawn", [_Picture("tolerance", "The tolerated errors", answers.tolerance_figure)])
+    if answers.sensitivity:
+        draw = functools.partial(drawing_answers.draw_shares, s, answers.sensitivity.data)
+        yield _Fold("Every error's share", [_Picture("sensitivity", "Each error's share", draw), answers.sensitivity])
+    (parts,) = summaries(s, [()], ["erle_linear_i", "erle_residual_i"])
+    split = Answer("echo_parts", "The two parts of the echo", answers.means.caption, parts, tables.means_table(parts))
+    means = _Picture("means", "The means", functools.partial(drawing.draw_means, s, answers.means.data, HEADLINE, "ci"))
+    yield _Fold("Means", [item for item in (answers.error_free, answers.means, means, split) if item])
+    if answers.worse:
+        yield _Fold(answers.worse.title, [answers.worse])
+    yield from _over_variables(answers, maps)
+    if s.results._manifest.mode == "labels" and not (gaps := (found := agreement(s)).table()).empty:
+        caption = "The median and the 90th percentile of the distance between measured and predicted metrics, in dB."
+        table = Answer("theory", "Distances", caption, gaps, tables.format_table(gaps))
+        picture = _Picture(
+            "theory", "Measured against predicted metrics", functools.partial(drawing.draw_theory, found)
+        )
+        yield _Fold("Theory against simulation", [picture, table])
+
+
+def _first_screen(answers: Answers, against: Source | None) -> list[Answer]:
+    shares = answers.leaders
+    paired = None if against is None else _against(answers.selection, against)
+    means = None if answers.tolerance or shares else answers.means
+    return [a for a in (paired, answers.detectors, answers.tolerance, shares, means, answers.winners) if a]
+
+
+def _tag(name: str, text: object) -> str:
+    escaped = html.escape(str(text))
+    return f"<{name}>{escaped if name == 'title' else _lowered(escaped)}</{name.split()[0]}>"
+
+
+def _lowered(markup: str) -> str:
+    return FACTOR_SYMBOL.sub(r"\1<sub>\2</sub>", markup)
+
+
+def _html(item: Answer | _Picture) -> str:
+    if isinstance(item, Answer):
+        table = _lowered(item.text.to_html(index=False, border=0, escape=True))
+        return f'{_tag("h2", item.title)}{_tag("p", item.caption)}<div class="table">{table}</div>'
+    try:
+        data = base64.b64encode(to_png(item.draw(Canvas(most_panels=_MOST_PANELS)))).decode()
+    except TooManyPanelsError as error:
+        return _tag('p class="warning"', f"{item.description}: {error}, with select= or pool=.")
+    return f'<img alt="{html.escape(item.description)}" src="data:image/png;base64,{data}">'
+
+
+def _page(title: str, selection: Selection, first: Sequence[Answer], folds: Sequence[_Fold]) -> Iterator[str]:
+    results, m = selection.results, selection.results._manifest
+    yield from (_HEAD, _tag("title", title), _STYLE, _tag("h1", title))
     if not results.complete:
         yield _tag('p class="warning"', f"This sweep is {results._status()}. Running its command again resumes it.")
-    yield _tag("p", f"{m.scenes:,} scenes × {m.points:,} points, mode {m.mode}, {results._status()}.")
-    yield _tag("p", results._credits())
-    yield _tag("h2", "Means")
-    yield _tag(
-        "p",
-        "Means over scenes, with half the width of their 95 % intervals. ᴵ marks weighting for intelligibility. "
-        "A signal that is removed entirely counts as a loss of 100 dB, so a filter that outputs nothing has a high "
-        "ERLE and SD. ΔSER is ERLE less SD.",
-    )
-    means = overall.means()
-    yield _table(means_table(means[means["metric"].isin(_TABLED)]))
-    yield _image(plots.draw_means(overall, HEADLINE, "ci"), "Each algorithm's means")
-    for moments in others:
-        names = " and ".join(scale.name for scale in moments.by)
-        yield _tag("h2", f"Over {names}")
-        if len(moments.by) == 1:
-            yield _image(plots.draw_curves(moments, HEADLINE), f"The metrics over {names}")
-            continue
-        yield _image(plots.draw_winners(moments, plots.CONTESTS), f"The best algorithm over {names}")
-        for metric in HEADLINE:
-            yield _image(plots.draw_heatmaps(moments, metric), f"{display(metric)} over {names}")
-    if m.mode == "labels":
-        found = agreement(results)
-        yield _tag("h2", "Theory against simulation")
-        yield _image(plots.draw_theory(found), "Measured against predicted metrics")
-        yield _tag("p", "The median and the 90th percentile of the distance between the two, in dB:")
-        yield _table(found.table())
-    yield _tag("h2", "Settings and versions")
-    yield _tag(
-        "pre", yaml.safe_dump({"settings": m.settings, "versions": m.versions}, sort_keys=False, allow_unicode=True)
-    )
+    facts = f"{m.scenes:,} scenes × {m.points:,} points, mode {m.mode}, {results._status()}. "
+    facts += " ".join(f"{key.capitalize()}: {value}." for key, value in without_folders(results.sources).items())
+    facts += f" Labels: {', '.join(results.detectors)}." * bool(results.detectors)
+    if selection.filters:
+        facts += f" Selected: {', '.join(' '.join(map(str, rule)) for rule in selection.filters)}."
+    yield _tag("p", f"{facts} {TERMS}")
+    yield from map(_html, first)
+    yield _tag("h2", "Detail")
+    for k, fold in enumerate(folds):
+        yield f"<details{' open' * (k == 0)}>{_tag('summary', fold.title)}{''.join(map(_html, fold.items))}</details>"
+    plain = {"settings": without_folders(m.settings), "versions": m.versions}
+    settings = _tag("pre", yaml.safe_dump(plain, sort_keys=False, allow_unicode=True))
+    yield f"<details>{_tag('summary', 'Settings and versions')}{settings}</details></html>"
+
+
+def _export(folder: Path, items: Sequence[Answer | _Picture], width: Width) -> None:
+    for item in items:
+        if isinstance(item, Answer):
+            save_table(item.data, folder / f"{item.name}.csv")
+            save_table(item.text, folder / f"{item.name}.tex")
+        else:
+            figure = item.draw(Canvas(width=width))
+            for suffix in (".pdf", ".svg"):
+                save_figure(figure, folder / f"{item.name}{suffix}")
 
 
 def write_report(
@@ -108,25 +186,47 @@ def write_report(
     title: str | None = None,
     bins: int = 8,
     maps: Sequence[tuple[str, str]] | None = None,
+    within_db: float = 3.0,
+    among: Names | None = None,
+    filters: Filters | None = None,
+    pool: Names = (),
+    against: Source | None = None,
+    export: str | Path | None = None,
+    width: Width = "column",
 ) -> Path:
     """Write one HTML page, which needs no other file, and return its path.
 
     Args:
         results: a folder of results.
-        output: by default `report.html` in that folder. An earlier report is replaced, and no other file.
+        output: by default `report.html` in that folder. A name that ends in .pdf, .svg or .png gets the sweep's main
+            figure instead, and one in .csv or .tex its main table. An earlier report is replaced, and no other file.
         title: by default the folder's name.
         bins: for each variable that was drawn.
         maps: the pairs of variables to map; by default the natural pairs of those that vary.
+        within_db: as in `tolerance`.
+        among: as in `compare`.
+        filters, pool: as in `summarise`.
+        against: another sweep on the same scenes, to show the `difference` from.
+        export: a folder that gets every figure as PDF and SVG, and every table as CSV and LaTeX.
+        width: of the figures that are not in the page: "column", "page" or inches.
     """
-    results = opened(results)
-    path = Path(output).expanduser() if output else results.folder / "report.html"
-    if path.is_dir():
-        raise InputError(f"output={path}: is a folder, and must be a file")
-    if path.exists():
-        with path.open("rb") as file:
-            if file.read(len(_HEAD)) != _HEAD.encode():
-                raise InputError(f"output={path}: exists and is not a report, so it is not overwritten")
-    title = title or results.folder.absolute().name
-    page = [_HEAD, _tag("title", title), _STYLE, _tag("h1", title), *_body(results, bins, maps), "</html>"]
-    write_new(path, "\n".join(page).encode(), replace=True)
+    selection = Selection(results, filters, pool, bins=bins)
+    folder, pages = selection.results.folder, (".html", ".htm", "")
+    path = checked_path(output or folder / "report.html", (*pages, *FIGURE_SUFFIXES, *TABLE_SUFFIXES))
+    if export is not None and Path(export).expanduser().is_file():
+        raise InputError(f"export={export}: is a file, and must be a folder")
+    answers, suffix = Answers(selection, within_db, None if among is None else listed(among)), path.suffix.lower()
+    if suffix in FIGURE_SUFFIXES and against is not None and export is None:
+        raise InputError(f"against: gives a table, so output={path} cannot show it; name a .html, .csv or .tex file")
+    if suffix in pages or export is not None:
+        first, folds = _first_screen(answers, against), list(_folds(answers, maps))
+    if suffix in FIGURE_SUFFIXES:
+        save_figure(answers.figure(Canvas(width=width)), path)
+    elif suffix in TABLE_SUFFIXES:
+        save_table((answers.main if against is None else _against(selection, against)).data, path)
+    else:
+        write_over_ours(path, "\n".join(_page(title or folder.absolute().name, selection, first, folds)).encode())
+    if export is not None:
+        items = {(type(item), item.name): item for item in (*first, *[item for fold in folds for item in fold.items])}
+        _export(Path(export).expanduser(), list(items.values()), width)
     return path

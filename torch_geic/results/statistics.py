@@ -1,216 +1,216 @@
-"""Means and their uncertainty over scenes, gathered piece by piece in memory that does not grow with the results.
+"""Means with their intervals, the error-free reference, and the paired difference between two sweeps."""
 
-Points of one scene are not independent, so each scene first gives one mean for each cell. Intervals are Student's,
-over those means. Algorithms share their scenes and points, so they are compared by paired differences.
-"""
-
-import itertools
-import math
-import os
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-from scipy.special import stdtrit
 
-from torch_geic.constants import FACTORS
 from torch_geic.errors import InputError
-from torch_geic.results.format import Part
-from torch_geic.results.reading import Results, opened
+from torch_geic.results.moments import BLOCKS, Estimate, SceneMeans, View, gather, scene_means
+from torch_geic.results.names import display
+from torch_geic.results.reading import Filters
+from torch_geic.results.selection import ERROR_FREE, Chance, Names, Rows, Selection, Series, Source, listed
 
-Source = str | os.PathLike[str] | Results
 HEADLINE = ("delta_snr_i", "erle_i", "sd_i")
-# Metrics that are not stored: the columns they need, and the formula.
-_DERIVED = {"delta_ser_i": (("erle_i", "sd_i"), np.subtract), "abs_sd_i": (("sd_i",), np.abs)}
-_LOWER_IS_BETTER = ("sd", "sd_i", "abs_sd_i")
+# A filter that outputs little has a high ERLE, so echo is judged against the speech that is kept.
+JUDGED = ("delta_snr_i", "delta_ser_i", "sd_i")
 
 
-class Scale(NamedTuple):
-    """The levels of a variable: its own values, or the centres of equal bins between `edges`."""
+def means_view(selection: Selection, by: Sequence[str], metrics: Sequence[str]) -> View:
+    """Its series are (muted, worse than chance, each metric) × algorithm."""
 
-    name: str
-    levels: list[float] | list[str]
-    edges: np.ndarray | None
+    def series(rows: Rows) -> list[Series]:
+        return [rows.muted, Series(rows.worse, rows.selected), *[rows.measured(metric) for metric in metrics]]
 
-    def locate(self, values: np.ndarray) -> np.ndarray:
-        if self.edges is None:
-            return np.asarray(pd.Index(self.levels).get_indexer(pd.Index(values)))
-        return np.searchsorted(self.edges[1:-1], values, side="right")
+    return View(selection.grouping(by), series)
 
 
-def scales(results: Results, bins: int = 8) -> dict[str, Scale]:
-    """Everything that results can be grouped by."""
-    m, found = results._manifest, {}
-    variables = m.variables | ({name: {"interval": [0, 1]} for name in FACTORS} if m.mode == "labels" else {})
-    for name, variable in variables.items():
-        if "values" in variable:
-            found[name] = Scale(name, sorted(variable["values"]), None)
-        else:
-            edges = np.linspace(variable["interval"][0], variable["interval"][1], bins + 1)
-            found[name] = Scale(name, ((edges[1:] + edges[:-1]) / 2).round(12).tolist(), edges)
-    for name in m.conditions[0]:
-        levels: list = list(dict.fromkeys(condition[name] for condition in m.conditions))
-        found[name] = Scale(name, levels if isinstance(levels[0], str) else sorted(levels), None)
-    return found
+def _long(
+    cells: pd.DataFrame, algorithms: Sequence[str], metrics: Sequence[str], **columns: np.ndarray
+) -> pd.DataFrame:
+    """A row for each metric, algorithm and cell, from columns that broadcast to that shape."""
+    names = pd.MultiIndex.from_product([metrics, algorithms], names=["metric", "algorithm"]).to_frame(index=False)
+    shape = (len(metrics), len(algorithms), len(cells))
+    table = names.merge(cells, how="cross")[[*cells.columns, "algorithm", "metric"]]
+    return table.assign(**{name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()})
 
 
-class Moments:
-    """Sums over scenes of each cell's means, and of their products between algorithms."""
-
-    def __init__(self, results: Results, by: Sequence[Scale], metrics: Sequence[str]) -> None:
-        self.results, self.by, self.metrics = results, list(by), list(metrics)
-        self.echo_paths, self.algorithms = results._manifest.echo_paths, results._manifest.algorithms
-        self.shape = (len(self.echo_paths), *[len(scale.levels) for scale in by])
-        cells, algorithms = math.prod(self.shape), len(self.algorithms)
-        self.scenes = np.zeros(cells)
-        self.sums = np.zeros((len(metrics), algorithms, cells))
-        self.products = np.zeros((len(metrics), algorithms, algorithms, cells))
-
-    def open(self, scenes: int) -> None:
-        self._counts = np.zeros(scenes * len(self.scenes))
-        self._totals = np.zeros((*self.sums.shape[:2], len(self._counts)))
-
-    def add(self, indices: dict[str, np.ndarray], values: dict[str, np.ndarray]) -> None:
-        """Take a part: each variable's level as (scene, echo path, point), and metrics as (algorithm, those three)."""
-        scenes, paths, _ = next(iter(values.values())).shape[1:]
-        cell: np.ndarray = np.arange(scenes * paths).reshape(scenes, paths, 1)
-        for scale in self.by:
-            cell = cell * len(scale.levels) + indices[scale.name]
-        cell = np.broadcast_to(cell, next(iter(values.values())).shape[1:]).ravel()
-        self._counts += np.bincount(cell, minlength=len(self._counts))
-        for totals, metric in zip(self._totals, self.metrics, strict=True):
-            for total, x in zip(totals, values[metric], strict=True):
-                total += np.bincount(cell, x.ravel(), len(total))
-
-    def close(self) -> None:
-        counts = self._counts.reshape(-1, len(self.scenes))
-        means = self._totals.reshape(*self.sums.shape[:2], *counts.shape) / np.maximum(counts, 1)
-        self.scenes += (counts > 0).sum(0)
-        self.sums += means.sum(2)
-        self.products += np.einsum("masc,mbsc->mabc", means, means)
-
-    def _per(self, values: np.ndarray, count: np.ndarray) -> np.ndarray:
-        """A quotient that is NaN where a cell has too few scenes."""
-        return values / np.where(count > 0, count, np.nan)
-
-    def _moments(self, metric: str) -> tuple[np.ndarray, np.ndarray]:
-        """The means (algorithm, cell), and their covariance between scenes (algorithm, algorithm, cell)."""
-        k = self.metrics.index(metric)
-        mean = self._per(self.sums[k], self.scenes)
-        return mean, self._per(self.products[k] - self.sums[k][:, None] * mean, self.scenes - 1)
-
-    def _half_width(self, variance: np.ndarray) -> np.ndarray:
-        return stdtrit(np.maximum(self.scenes - 1, 1), 0.975) * np.sqrt(self._per(np.maximum(variance, 0), self.scenes))
-
-    def _cells(self) -> pd.DataFrame:
-        levels = itertools.product(self.echo_paths, *[scale.levels for scale in self.by])
-        cells = pd.DataFrame(levels, columns=["echo_path", *[scale.name for scale in self.by]])
-        return cells.assign(scenes=self.scenes.astype(int))
-
-    def means(self) -> pd.DataFrame:
-        """See `summarise`."""
-        frames = []
-        for metric in self.metrics:
-            mean, covariance = self._moments(metric)
-            for k, name in enumerate(self.algorithms):
-                variance = covariance[k, k]
-                columns = {"mean": mean[k], "std": np.sqrt(np.maximum(variance, 0)), "ci": self._half_width(variance)}
-                frames.append(self._cells().assign(algorithm=name, metric=metric).assign(**columns))
-        table = pd.concat(frames, ignore_index=True)
-        return table[table["scenes"] > 0].reset_index(drop=True)
-
-    def winners(self, metric: str, among: Sequence[str] | None = None) -> pd.DataFrame:
-        """See `compare`."""
-        names = np.array(self.algorithms if among is None else among)
-        if not len(names) or len(set(names) & set(self.algorithms)) < len(names):
-            raise InputError(f"among={names.tolist()}: must be some of {', '.join(self.algorithms)}, each once")
-        chosen = [self.algorithms.index(name) for name in names]
-        mean, covariance = self._moments(metric)
-        mean, covariance = mean[chosen], covariance[chosen][:, chosen]
-        merit = np.nan_to_num(-mean if metric in _LOWER_IS_BETTER else mean)
-        order, cell = np.argsort(-merit, 0, kind="stable"), np.arange(len(self.scenes))
-        best, second = order[0], order[min(1, len(order) - 1)]
-        lead = merit[best, cell] - merit
-        variance = covariance[best, best, cell] + np.einsum("aac->ac", covariance) - 2 * covariance[best, :, cell].T
-        margin = self._half_width(variance)
-        # A lead of less than 0.01 dB is rounding, however steady.
-        clear = ((lead > margin) & (lead > 0.01)).sum(0) == len(order) - 1
-        table = self._cells().assign(
-            winner=names[best], runner_up=names[second], lead=lead[second, cell], ci=margin[second, cell], clear=clear
-        )
-        return table[table["scenes"] > 0].reset_index(drop=True)
+def _means(selection: Selection, view: View, metrics: Sequence[str], estimate: Estimate) -> pd.DataFrame:
+    shape = (2 + len(metrics), len(selection.algorithms), -1)
+    rows, hits = estimate.rows.reshape(shape), estimate.hits.reshape(shape)
+    table = _long(
+        selection.cells(view.by),
+        selection.algorithms,
+        metrics,
+        **{name: getattr(estimate, name).reshape(shape)[2:] for name in ("scenes", "mean", "std", "ci", "rows")},
+        muted=hits[0],
+        capped=rows[0] - hits[0] - rows[2:],
+        worse_than_chance=hits[1],
+        selected=rows[1],
+    )
+    return table[table.pop("selected") > 0]
 
 
-def _columns(metrics: Sequence[str]) -> list[str]:
-    return [column for metric in metrics for column in _DERIVED.get(metric, ((metric,),))[0]]
+def error_free(selection: Selection) -> Selection | None:
+    """The rows without any VAD error, of the same scenes and axes, if the sweep has such rows."""
+    results = selection.results
+    variables = {name: v.get("values", ()) for name, v in results._manifest.variables.items() if name != "burst"}
+    if any(ERROR_FREE[name] not in values for name, values in variables.items()):
+        return None
+    if results.detectors and "oracle" not in results.detectors:
+        return None
+    kept = [
+        rule
+        for rule in selection.filters
+        if rule[0] in ("scene", "echo_path", "algorithm", *results._manifest.conditions[0])
+    ]
+    rules = [rule for rule in kept if rule[0] != "labels"] + [(name, "==", ERROR_FREE[name]) for name in variables]
+    rules += [("labels", "==", "oracle")] * (len(results.detectors) > 1)
+    return Selection(results, rules, [*selection.pool, *["labels"] * (len(results.detectors) > 1)])
 
 
-def cube(results: Results, part: Part, table: pa.Table, column: str) -> np.ndarray:
-    """A column of a part as (algorithm, scene, echo path, point), which is how its rows are ordered."""
-    shape = (len(part.scenes), len(results._manifest.echo_paths), -1, len(part.points))
-    return np.moveaxis(table[column].to_numpy().reshape(shape), 2, 0)
+def _references(perfect: Selection, metrics: Sequence[str]) -> pd.DataFrame:
+    view = means_view(perfect, (), metrics)
+    table = _means(perfect, view, metrics, gather(perfect, [view])[0])
+    return table[["echo_path", *perfect.axes, "algorithm", "metric", "mean"]].rename(columns={"mean": "reference"})
 
 
-def gather(source: Source, views: Sequence[Sequence[str]], metrics: Sequence[str], bins: int = 8) -> list[Moments]:
-    """The moments of each view, which is a tuple of variables to group by, in one pass over the results."""
-    results = opened(source)
-    results._check()
-    known = scales(results, bins)
-    names = list(dict.fromkeys(name for view in views for name in view))
-    if unknown := [name for name in names if name not in known]:
-        raise InputError(f"{unknown[0]}: is not a variable of these results; choose from {', '.join(known)}")
-    moments = [Moments(results, [known[name] for name in view], metrics) for view in views]
-    by_scene = sorted(results._parts, key=lambda part: part.scenes.start)
-    for scenes, parts in itertools.groupby(by_scene, lambda part: part.scenes):
-        for view in moments:
-            view.open(len(scenes))
-        for part in parts:
-            table = results._read(part, list(dict.fromkeys([*names, *_columns(metrics)])), None)
-            levels = {name: cube(results, part, table, name)[0] for name in names}
-            indices = {name: known[name].locate(x.ravel()).reshape(x.shape) for name, x in levels.items()}
-            values = {}
-            for metric in metrics:
-                stored = [cube(results, part, table, column).astype(float, order="C") for column in _columns([metric])]
-                values[metric] = _DERIVED[metric][1](*stored) if metric in _DERIVED else stored[0]
-            for view in moments:
-                view.add(indices, values)
-        for view in moments:
-            view.close()
-    return moments
+def summaries(selection: Selection, groups: Sequence[Sequence[str]], metrics: Sequence[str]) -> list[pd.DataFrame]:
+    """`summarise` by each group of variables, in one pass over the results."""
+    views = [means_view(selection, by, metrics) for by in groups]
+    found = zip(views, gather(selection, views), strict=True)
+    tables = [selection.checked(_means(selection, view, metrics, estimate)) for view, estimate in found]
+    if (perfect := error_free(selection)) is None:
+        return tables
+    references = _references(perfect, metrics)
+    return [table.merge(references, how="left") for table in tables]
 
 
-def _names(names: str | Sequence[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
+def averaged(selection: Selection, table: pd.DataFrame) -> str:
+    """In words, what a summary has averaged over and what it has kept apart."""
+    fixed = [*table, *[name for name, relation, _ in selection.filters if relation in ("=", "==")]]
+    others = [display(name) for name in (*selection.varied, *selection.pool) if name not in fixed]
+    scenes = int(table["scenes"].max())
+    text = f"Means over {scenes} scene{'s' * (scenes != 1)}" + (f" and over {', '.join(others)}." if others else ".")
+    if selection.chance == "worse":
+        text += " Only detectors worse than chance count."
+    elif selection.chance == "better" and table["worse_than_chance"].any():
+        text += " Detectors worse than chance are left out."
+    return text + " Muted rows, in which the talker is lost, are left out." * bool(table["muted"].any())
 
 
 def summarise(
-    results: Source, by: str | Sequence[str] = (), metrics: str | Sequence[str] = HEADLINE, *, bins: int = 8
+    results: Source,
+    by: Names = (),
+    metrics: Names = HEADLINE,
+    *,
+    bins: int = 8,
+    filters: Filters | None = None,
+    pool: Names = (),
+    chance: Chance = "better",
 ) -> pd.DataFrame:
     """Each metric's `mean`, its `std` between scenes, and `ci`, half the width of the mean's 95 % interval, in dB.
 
-    There is a row for each echo path, algorithm, metric and level of `by`. `std` and `ci` are NaN for a single scene.
+    There is a row for each echo path, algorithm, metric, level of `by` and value of each axis. The interval includes
+    the errors of sampling scenes and of sampling points. `scenes` and `rows` count what was averaged. Three columns
+    count rows that were kept apart: `muted`, whose SDᴵ is 40 dB or more; `capped`, in which the noise or echo behind
+    this metric was removed entirely; and `worse_than_chance`. Where they leave no row, the mean is NaN, and so are
+    `std` and `ci` for a single scene, and `ci` for a single drawn point. If the sweep has rows without VAD errors,
+    `reference` is their mean.
 
     Args:
         results: a folder of results.
         by: variables or axes. One that was drawn is cut into `bins` equal bins, each named by its centre.
         metrics: stored ones, `delta_ser_i` (ERLE less SD) or `abs_sd_i`.
+        filters: the rows to take, as in `load_results`.
+        pool: axes to average over. Every other axis gets a column.
+        chance: the detectors to average: those at least as good as chance ("better"), the "worse" ones, which have
+            γ_s > β_s or miss + false_alarm > 1, or "all".
     """
-    return gather(results, [_names(by)], _names(metrics), bins)[0].means()
+    return summaries(Selection(results, filters, pool, chance, bins), [listed(by)], listed(metrics, "metrics"))[0]
 
 
-def compare(
+def _each_scene(selection: Selection, view: View, series: np.ndarray, cells: np.ndarray) -> Iterator[tuple]:
+    """Each scene's number, with its means for these series and cells, and with every block present."""
+    for scenes, (found,) in scene_means(selection, [view]):
+        means, *blocked = [x[series][:, :, cells] for x in found]
+        blocked = [np.pad(x, [(0, 0)] * 3 + [(0, BLOCKS - x.shape[-1])]) for x in blocked]
+        for k, scene in enumerate(scenes):
+            yield scene, SceneMeans(*[x[:, k : k + 1] for x in (means, *blocked)])
+
+
+def _check_same_scenes(first: Selection, second: Selection) -> None:
+    identities = [selection.results._manifest.identity for selection in (first, second)]
+    for key in ("seed", "the audio files"):
+        if identities[0][key] != identities[1][key]:
+            folders = f"{first.results.folder} and {second.results.folder}"
+            raise InputError(f"{folders}: differ in {key}, so their scenes are not the same and cannot be paired")
+
+
+def difference(
     results: Source,
-    by: str | Sequence[str] = (),
-    metric: str = "delta_snr_i",
+    baseline: Source,
+    by: Names = (),
+    metrics: Names = JUDGED,
     *,
-    among: Sequence[str] | None = None,
     bins: int = 8,
+    filters: Filters | None = None,
+    pool: Names = (),
+    chance: Chance = "better",
 ) -> pd.DataFrame:
-    """The `winner` for each echo path and level of `by`, its `lead` in dB over the `runner_up`, and that lead's `ci`.
+    """One sweep less another, scene by scene: the mean `difference` in dB, its `ci`, and whether it is `clear` of 0.
 
-    `clear` says that its lead over every other algorithm exceeds the 95 % interval of their paired differences.
-    `among` names the algorithms that compete, for instance to leave out those that know the true RTF.
+    Both need the same seed and audio, so that a scene has the same talkers and positions in each. There is a row for
+    each echo path, algorithm, metric, level of `by` and value of an axis that they share; every value of an axis that
+    only one has is set against the other sweep. `scenes` counts the pairs, and `muted` and `baseline_muted` the rows
+    of those scenes that were kept apart. The other arguments are those of `summarise`, and apply to both sweeps.
     """
-    return gather(results, [_names(by)], [metric], bins)[0].winners(metric, among)
+    first, second = sides = [Selection(source, filters, pool, chance, bins) for source in (results, baseline)]
+    _check_same_scenes(first, second)
+    by, metrics = listed(by), listed(metrics, "metrics")
+    views = [means_view(side, by, metrics) for side in sides]
+    for name in by:
+        if not np.array_equal(first.scale(name).edges, second.scale(name).edges):  # type: ignore[arg-type]
+            raise InputError(f"by={name}: is not drawn from the same interval in both sweeps")
+    tables = [side.cells(view.by) for side, view in zip(sides, views, strict=True)]
+    cells = pd.merge(*[table.astype(object).assign(**{f"_{k}": table.index}) for k, table in enumerate(tables)])
+    algorithms = [name for name in first.algorithms if name in second.algorithms]
+    if cells.empty or not algorithms:
+        what = "algorithm" if len(cells) else f"value of {', '.join(cells.columns.drop(['_0', '_1']))}"
+        raise InputError(f"{first.results.folder} and {second.results.folder}: have no {what} in common")
+    streams = []
+    for k, (side, view) in enumerate(zip(sides, views, strict=True)):
+        series = np.arange(2 + len(metrics))[:, None] * len(side.algorithms) + [*map(side.algorithms.index, algorithms)]
+        streams.append(_each_scene(side, view, series.ravel(), cells.pop(f"_{k}").to_numpy()))
+    paired, *own = [Estimate(bool(first.drawn or second.drawn)) for _ in range(3)]
+    other, pairs = (-1, None), 0
+    for scene, ours in streams[0]:
+        while other[0] < scene:
+            other = next(streams[1], (np.inf, None))
+        if other[0] == scene and (theirs := other[1]) is not None:
+            paired.add(SceneMeans(ours[0] - theirs[0], ours[1] - theirs[1], ours[2] + theirs[2]))
+            own[0].add(ours)
+            own[1].add(theirs)
+            pairs += 1
+    if not pairs:
+        raise InputError(f"{first.results.folder} and {second.results.folder}: have finished no scene in common")
+    shape = (2 + len(metrics), len(algorithms), -1)
+    scenes, mean, ci = [x.reshape(shape) for x in (paired.scenes, paired.mean, paired.ci)]
+    table = _long(
+        cells.infer_objects(),
+        algorithms,
+        metrics,
+        scenes=scenes[2:],
+        difference=mean[2:],
+        ci=ci[2:],
+        clear=is_clear(np.abs(mean[2:]), ci[2:]),
+        muted=own[0].hits.reshape(shape)[0],
+        baseline_muted=own[1].hits.reshape(shape)[0],
+        selected=scenes[1],
+    )
+    return first.checked(table[table.pop("selected") > 0])
+
+
+def is_clear(lead: np.ndarray, ci: np.ndarray) -> np.ndarray:
+    """A lead of less than 0.01 dB is rounding, however steady."""
+    return (lead > ci) & (lead > 0.01)

@@ -1,5 +1,6 @@
 """How far measured metrics lie from the model's prediction at the realised factors."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,9 @@ import pandas as pd
 
 from torch_geic.errors import InputError
 from torch_geic.results.format import FRAME_COUNTS, PREDICTED
-from torch_geic.results.reading import Results, opened
-from torch_geic.results.statistics import Source, cube
+from torch_geic.results.moments import cell_of
+from torch_geic.results.reading import Filters
+from torch_geic.results.selection import MUTED_DB, Chance, Names, Selection, Source
 
 EDGES = np.linspace(-20.25, 60.25, 162)  # dB; values beyond count in the outermost bins
 _STEP = 0.01  # dB
@@ -16,46 +18,56 @@ _STEPS = 20000
 
 
 class Agreement(NamedTuple):
-    """Histograms by (metric, echo path, algorithm)."""
+    """Histograms by (metric, cell, algorithm). A cell is an echo path with a value of each axis."""
 
-    results: Results
+    selection: Selection
+    cells: pd.DataFrame
     joint: np.ndarray  # (..., predicted, measured)
     gaps: np.ndarray  # (..., step), of |measured − predicted|
+    muted: np.ndarray  # (cell, algorithm)
 
     def table(self) -> pd.DataFrame:
-        m, rows = self.results._manifest, []
-        for k, p, a in np.ndindex(self.gaps.shape[:3]):
-            if count := int(self.gaps[k, p, a].sum()):
-                median, p90 = _STEP * np.searchsorted(self.gaps[k, p, a].cumsum(), [0.5 * count, 0.9 * count])
-                rows.append((list(PREDICTED)[k], m.echo_paths[p], m.algorithms[a], count, median, p90))
-        return pd.DataFrame(rows, columns=["metric", "echo_path", "algorithm", "rows", "median", "p90"])
+        rows = []
+        for k, c, a in np.ndindex(self.gaps.shape[:3]):
+            if count := int(self.gaps[k, c, a].sum()):
+                median, p90 = _STEP * np.searchsorted(self.gaps[k, c, a].cumsum(), [0.5 * count, 0.9 * count])
+                names = (list(PREDICTED)[k], *self.cells.iloc[c], self.selection.algorithms[a])
+                rows.append((*names, count, median, p90, self.muted[c, a]))
+        return pd.DataFrame(rows, columns=["metric", *self.cells, "algorithm", "rows", "median", "p90", "muted"])
 
 
-def agreement(source: Source) -> Agreement:
-    results = opened(source)
-    m = results._manifest
+def agreement(selection: Selection) -> Agreement:
+    results = selection.results
+    m, by = results._manifest, selection.grouping(())
     if m.mode != "labels":
         raise InputError(f"{results.folder}: has mode={m.mode}, and only mode=labels measures beside the model")
-    results._check()
-    shape = (len(PREDICTED), len(m.echo_paths), len(m.algorithms))
+    cells = selection.cells(by)
+    shape = (len(PREDICTED), len(cells), len(m.algorithms))
     joint, gaps = np.zeros((*shape, len(EDGES) - 1, len(EDGES) - 1), int), np.zeros((*shape, _STEPS), int)
-    for part in results._parts:
-        table = results._read(part, [*PREDICTED, *PREDICTED.values(), *FRAME_COUNTS], None)
+    muted = np.zeros(shape[1:], int)
+    for rows in itertools.chain.from_iterable(parts for _, parts in selection.blocks()):
+        places = cell_of(rows, by, np.arange(len(m.echo_paths)))
         # A mask that selects nothing has no factors.
-        defined = np.all([cube(results, part, table, name) > 0 for name in FRAME_COUNTS], 0)
-        algorithm, _, path, _ = np.nonzero(defined)
-        for k, names in enumerate(PREDICTED.items()):
-            measured, predicted = [cube(results, part, table, name)[defined] for name in names]
+        defined = rows.counted & np.all([rows[name] > 0 for name in FRAME_COUNTS], 0)
+        heard = defined & rows.audible & (rows[PREDICTED["sd_i"]] < MUTED_DB)
+        muted[places] += (defined & ~heard).sum((1, 3)).T
+        for k, (metric, prediction) in enumerate(PREDICTED.items()):
+            valid = heard & rows.measured(metric).valid & rows.measured(prediction).valid
+            algorithm, _, path, _ = np.nonzero(valid)
+            measured, predicted = rows[metric][valid], rows[prediction][valid]
             bins = [np.searchsorted(EDGES[1:-1], x, side="right") for x in (predicted, measured)]
-            np.add.at(joint[k], (path, algorithm, bins[0], bins[1]), 1)
+            np.add.at(joint[k], (places[path], algorithm, bins[0], bins[1]), 1)
             steps = np.minimum(np.round(np.abs(measured - predicted) / _STEP), _STEPS - 1).astype(int)
-            np.add.at(gaps[k], (path, algorithm, steps), 1)
-    return Agreement(results, joint, gaps)
+            np.add.at(gaps[k], (places[path], algorithm, steps), 1)
+    return Agreement(selection, cells, joint, gaps, muted)
 
 
-def theory_gap(results: Source) -> pd.DataFrame:
+def theory_gap(
+    results: Source, *, filters: Filters | None = None, pool: Names = (), chance: Chance = "better"
+) -> pd.DataFrame:
     """The `median` and the 90th percentile `p90` of |measured − predicted| in dB, for a sweep with `mode=labels`.
 
-    There is a row for each metric, echo path and algorithm. Rows in which a mask selected no frame are left out.
+    There is a row for each metric, echo path, value of each axis and algorithm. Rows in which a mask selected no frame
+    are left out, and so are those that are `muted` as measured or as predicted. The arguments are those of `summarise`.
     """
-    return agreement(results).table()
+    return agreement(Selection(results, filters, pool, chance)).table()

@@ -1,13 +1,16 @@
 """The settings of a report."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from torch_geic.errors import InputError
-from torch_geic.settings.base import Count, settings
+from torch_geic.errors import InputError, NotSetError
+from torch_geic.settings.base import Count, Number, Positive, settings
+from torch_geic.settings.points import Interval
 from torch_geic.settings.sweep import PathText
+
+_Value = Number | str
 
 
 @settings
@@ -19,9 +22,28 @@ class ReportSettings:
     title: str | None = None
     bins: Annotated[Count, Field(ge=2, le=100)] = 8
     maps: tuple[tuple[str, str], ...] | None = None
+    within_db: Positive = 3.0
+    among: str | tuple[str, ...] | None = None
+    select: dict[str, _Value | tuple[_Value, ...] | Interval] | None = None
+    pool: str | tuple[str, ...] = ()
+    against: PathText | None = None
+    export: PathText | None = None
+    width: Annotated[Number, Field(ge=2, le=50)] | Literal["column", "page"] = "column"
 
     def __post_init__(self) -> None:
         if self.results is None:
-            raise InputError("results: name the folder of a sweep, as in results=DIR")
-        if not Path(self.results).expanduser().is_dir():
-            raise InputError(f"results={self.results}: there is no such folder")
+            raise NotSetError("results: name the folder of a sweep, as in results=DIR")
+        for key, folder in (("results", self.results), ("against", self.against)):
+            if folder is not None and not Path(folder).expanduser().is_dir():
+                raise InputError(f"{key}={folder}: there is no such folder")
+
+    @property
+    def filters(self) -> list[tuple[str, str, Any]]:
+        """`select` as the rules that `load_results` takes."""
+        rules: list[tuple[str, str, Any]] = []
+        for name, choice in (self.select or {}).items():
+            if isinstance(choice, Interval):
+                rules += [(name, ">=", choice.low), (name, "<=", choice.high)]
+            else:
+                rules.append((name, "in", list(choice)) if isinstance(choice, tuple) else (name, "==", choice))
+        return rules

@@ -1,0 +1,198 @@
+"""What a sweep answers, as tables with their captions. The command prints these, and the report opens with them."""
+
+import contextlib
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import pandas as pd
+
+from torch_geic.results import tables
+from torch_geic.results.contests import contests
+from torch_geic.results.detectors import realised
+from torch_geic.results.limits import Loss, NoToleranceError, limits_of, losses
+from torch_geic.results.names import display
+from torch_geic.results.selection import ERROR_FREE, Selection
+from torch_geic.results.statistics import HEADLINE, JUDGED, averaged, error_free, summaries
+from torch_geic.results.variance import TooFewPointsError, shares_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from torch_geic.results.panels import Canvas
+
+TERMS = (
+    "ΔSNR is the gain in signal-to-noise ratio, ERLE the echo that is removed, SD the speech that is lost, and ΔSER is "
+    "ERLE less SD; ᴵ marks weighting for intelligibility."
+)
+_TOLD = ("geic", "geic_gj")  # they are given the talker's RTF or direction
+
+
+class Answer(NamedTuple):
+    name: str  # of its files
+    title: str
+    caption: str
+    data: pd.DataFrame
+    text: pd.DataFrame
+
+
+class Answers:
+    """Each answer is worked out when it is first asked for, and is None if the sweep cannot give it."""
+
+    def __init__(self, selection: Selection, within_db: float = 3.0, among: Sequence[str] | None = None) -> None:
+        self.selection, self.within_db, self.among = selection, within_db, among
+
+    @cached_property
+    def losses(self) -> dict[str, list[Loss]]:
+        found = {}
+        for name in self.selection.varied:
+            with contextlib.suppress(NoToleranceError):
+                if name != "burst":  # it shapes the other errors, and is none itself
+                    found[name] = losses(self.selection, name, JUDGED)
+        return found
+
+    @cached_property
+    def _limits(self) -> dict[str, pd.DataFrame]:
+        return {name: limits_of(found, name, JUDGED, self.within_db) for name, found in self.losses.items()}
+
+    @cached_property
+    def tolerance(self) -> Answer | None:
+        if not self._limits:
+            return None
+        keys = list(dict.fromkeys(key for table in self._limits.values() for key in tables.keys_of(table)))
+        data, selection = pd.concat(self._limits.values(), ignore_index=True), self.selection
+        data = data[[*keys, *data.columns.drop(keys)]]
+        caption = (
+            f"The largest error up to which ΔSNRᴵ, ΔSERᴵ and SDᴵ each stay within {self.within_db:g} dB of their "
+            f"values without it, with its 95 % interval over {data['scenes'].max()} scenes. "
+            '">" marks a limit beyond the range that was tried.'
+        )
+        if len(self._limits) > 1 and not selection.drawn:
+            caption += " Each error is taken alone."
+        if averaged_over := [*selection.drawn * (len(selection.varied) > 1), *selection.pool]:
+            caption += f" The others of {', '.join(map(display, averaged_over))} are averaged over."
+        if set(selection.drawn) & set(self._limits):
+            caption += " For a drawn error, the value without it is extrapolated, so its tolerance is rough."
+        return Answer("tolerance", "How much VAD error is tolerated", caption, data, tables.tolerance_table(data))
+
+    @cached_property
+    def sensitivity(self) -> Answer | None:
+        if len(self.selection.varied) < 2:
+            return None
+        try:
+            data = pd.concat([shares_of(self.selection, metric) for metric in JUDGED], ignore_index=True)
+        except TooFewPointsError:
+            return None
+        caption = (
+            "The share of a metric's variance between points that each error explains by itself, over the ranges that "
+            "were swept. The standard deviation (std) says how much there is to explain."
+        )
+        return Answer("sensitivity", "Which error matters", caption, data, tables.sensitivity_table(data))
+
+    @cached_property
+    def leaders(self) -> Answer | None:
+        """The sensitivity in short."""
+        if (shares := self.sensitivity) is None:
+            return None
+        shown = shares.data[shares.data["metric"] == JUDGED[0]] if self.selection.axes else shares.data
+        caption = (
+            "The errors that explain the largest share of a metric's variance over the ranges that were swept, and in "
+            "brackets its standard deviation."
+        )
+        return shares._replace(caption=caption, text=tables.leaders_table(shown))
+
+    @cached_property
+    def winners(self) -> Answer | None:
+        selection, over = self.selection, next(iter(self.selection.varied), None)
+        if self.sensitivity is not None:
+            shares = self.sensitivity.data
+            over = str((shares["share"] * shares["std"] ** 2).groupby(shares["variable"]).sum().idxmax())
+        there = list(self.means.data["algorithm"].unique())
+        fields = {"all": there, "those told nothing": [name for name in there if name not in _TOLD]}
+        fields = {", ".join(map(display, self.among)): list(self.among)} if self.among else fields
+        found, seen = [], []
+        for field, names in fields.items():
+            if (len(names) > 1 or self.among) and names not in seen:
+                seen.append(names)
+                own = contests(selection, [([over] if over else [], metric) for metric in JUDGED[:2]], names)
+                found += [table.assign(metric=m, among=field) for m, table in zip(JUDGED[:2], own, strict=True)]
+        if not found:
+            return None
+        data = pd.concat(found, ignore_index=True)
+        caption = (
+            f"Only clear winners are named: those whose lead exceeds its 95 % interval. {averaged(selection, data)}"
+        )
+        caption += " GEIC and GEIC_GJ are told where the talker is." * (len(seen) > 1)
+        title = f"Who wins, by {display(over)}" if over else "Who wins"
+        return Answer("winners", title, caption, data, tables.winners_table(data, over))
+
+    def _means(self, name: str, title: str, selection: Selection, reference: bool) -> Answer:
+        (data,) = summaries(selection, [()], [*HEADLINE[:2], "delta_ser_i", HEADLINE[2]])
+        data = data if reference else data.drop(columns="reference", errors="ignore")
+        caption = f"{averaged(selection, data)} ± gives the 95 % interval."
+        caption += " In brackets: without VAD errors." * ("reference" in data)
+        return Answer(name, title, caption, data, tables.means_table(data))
+
+    @cached_property
+    def means(self) -> Answer:
+        return self._means("means", "Means", self.selection, bool(self.selection.varied))
+
+    @cached_property
+    def worse(self) -> Answer | None:
+        if not self.means.data["worse_than_chance"].any():
+            return None
+        s = self.selection
+        worse = Selection(s.results, s.filters, s.pool, "worse", s.bins)
+        return self._means("worse_than_chance", "Detectors worse than chance", worse, False)
+
+    @cached_property
+    def error_free(self) -> Answer | None:
+        perfect = error_free(self.selection) if self.selection.varied else None
+        return perfect and self._means("error_free", "Without VAD errors", perfect, False)
+
+    @cached_property
+    def detectors(self) -> Answer | None:
+        s = self.selection
+        if set(s.results.detectors) <= {"oracle"}:
+            return None
+        plain = [name for name in s.varied if name not in s.drawn and ERROR_FREE[name] in s.scale(name).levels]
+        plain = [name for name in plain if name not in [rule[0] for rule in s.filters]]
+        data = realised(s.results, filters=[*s.filters, *[(n, "==", ERROR_FREE[n]) for n in plain]], pool=s.pool)
+        caption = (
+            "The shares of frames that the detector got wrong, and the factors that followed, with 95 % intervals."
+        )
+        variables = s.results._manifest.variables
+        if any(v.get("values") != [ERROR_FREE[n]] for n, v in variables.items() if n not in (*plain, "burst")):
+            caption += " They include the errors that the sweep added."
+        caption += "" if s.results._manifest.rates else " These results were stored without the rates."
+        return Answer("detectors", "What the detector did", caption, data, tables.realised_table(data))
+
+    @property
+    def on_a_grid(self) -> bool:
+        """Whether the sweep has measured a tolerance, rather than drawn its errors."""
+        return any(name in self.losses for name in self.selection.varied if name not in self.selection.drawn)
+
+    @property
+    def main(self) -> Answer:
+        """The one table that the sweep is best suited to give."""
+        return (self.tolerance if self.on_a_grid else self.sensitivity) or self.means
+
+    def tolerance_figure(self, canvas: "Canvas") -> "Figure":
+        from torch_geic.results import drawing_answers
+
+        s = self.selection
+        if not s.axes:
+            return drawing_answers.draw_losses(s, self.losses, JUDGED, self.within_db, canvas)
+        reached = [table for table in self._limits.values() if not table["beyond_range"].all()]
+        over = max(s.axes, key=lambda name: len(s.scale(name).levels))
+        return drawing_answers.draw_limits(s, reached or [*self._limits.values()], over, JUDGED, self.within_db, canvas)
+
+    def figure(self, canvas: "Canvas") -> "Figure":
+        """The figure of `main`."""
+        from torch_geic.results import drawing, drawing_answers
+
+        if self.main.name == "tolerance":
+            return self.tolerance_figure(canvas)
+        if self.main.name == "sensitivity":
+            return drawing_answers.draw_shares(self.selection, self.main.data, canvas)
+        return drawing.draw_means(self.selection, self.means.data, HEADLINE, "ci", canvas)

@@ -1,0 +1,38 @@
+"""The errors that a detector really made."""
+
+import pandas as pd
+
+from torch_geic.constants import FACTORS
+from torch_geic.errors import InputError
+from torch_geic.results.format import RATES
+from torch_geic.results.moments import View, gather
+from torch_geic.results.reading import Filters
+from torch_geic.results.selection import Names, Rows, Selection, Series, Source, listed
+
+
+def realised(
+    results: Source, by: Names = (), *, bins: int = 8, filters: Filters | None = None, pool: Names = ()
+) -> pd.DataFrame:
+    """The miss rates, false-alarm rates and factors that the labels of a sweep with `mode=labels` realised.
+
+    There is a row for each echo path, `detector`, value of each axis, level of `by` and `quantity`, with its `mean`
+    over `scenes` and its `ci`. A factor counts only where its matrix got a frame, and has no row if it never did.
+    Results of format version 1 hold no rates. The arguments are those of `summarise`.
+    """
+    selection = Selection(results, filters, pool, "all", bins)
+    found, m = selection.results, selection.results._manifest
+    if m.mode != "labels":
+        raise InputError(f"{found.folder}: has mode={m.mode}, and only mode=labels has a detector")
+    rates = RATES if m.rates else ()
+
+    def series(rows: Rows) -> list[Series]:
+        selected = rows.selected.any(0, keepdims=True)  # the algorithms share their labels
+        factors = [Series(rows[name][:1], selected & (rows[f"{name[:-2]}_frames"][:1] > 0)) for name in FACTORS]
+        return [*[Series(rows[name][:1], selected) for name in rates], *factors]
+
+    view = View(selection.grouping(listed(by)), series)
+    (estimate,), cells = gather(selection, [view]), selection.cells(view.by)
+    cells.insert(1, "detector", cells.pop("labels") if "labels" in cells else " and ".join(found.detectors))
+    columns = zip((*rates, *FACTORS), estimate.scenes, estimate.mean, estimate.ci, strict=True)
+    table = pd.concat(cells.assign(quantity=name, scenes=n, mean=mean, ci=ci) for name, n, mean, ci in columns)
+    return selection.checked(table[table["scenes"] > 0])

@@ -1,0 +1,121 @@
+"""Drawing the tables of `tolerance` and `sensitivity`."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from torch_geic.errors import InputError
+from torch_geic.figures import colour
+from torch_geic.results.drawing import place
+from torch_geic.results.limits import Loss
+from torch_geic.results.names import RATE_VARIABLES, describe_cell, display, error_name
+from torch_geic.results.panels import Canvas, Panels, facets, style, typeset
+from torch_geic.results.selection import Selection
+from torch_geic.results.tables import keys_of
+
+
+def _rule(metrics: Sequence[str]) -> str:
+    return ", ".join(map(display, metrics[:-1])) + " or " * (len(metrics) > 1) + display(metrics[-1])
+
+
+def draw_losses(
+    selection: Selection, found: Mapping[str, Sequence[Loss]], metrics: Sequence[str], within_db: float, canvas: Canvas
+) -> Figure:
+    """The largest loss among the metrics over each variable, which is tolerated until it crosses the limit."""
+    lines: dict[tuple[str, str], list[Loss]] = {}
+    for variable, losses in found.items():
+        for loss in losses:
+            title = describe_cell({key: value for key, value in loss.cell.items() if key != "algorithm"})
+            lines.setdefault((variable, title), []).append(loss)
+    columns = len(found) if len({title for _, title in lines}) * len(found) == len(lines) else 1
+    order = list(lines)
+    panels = Panels(selection, canvas, len(lines) // columns, columns)
+    for row, column, axes in panels:
+        variable, title = key = order[column * (len(lines) // columns) + row]
+        for loss in lines[key]:
+            name, mean, ci = loss.cell["algorithm"], loss.mean[:-1], loss.ci[:-1]
+            look = style(selection.algorithms.index(name))
+            axes.plot(loss.errors, mean.max(0), label=typeset(display(name)), **look)
+            band = (mean - ci).max(0), (mean + ci).max(0)
+            axes.fill_between(loss.errors, *band, alpha=0.15, linewidth=0, color=look["color"])
+        axes.axhline(within_db, color="black", linestyle="--", linewidth=0.8)
+        panels.title(axes, title)
+        panels.label_x(axes, variable, error=True)
+        axes.set(ylabel="largest loss (dB)", ylim=(-0.2 * within_db, 3 * within_db))
+        axes.grid(alpha=0.3)
+    scenes = max(loss.scenes for losses in found.values() for loss in losses)
+    return panels.finish(
+        f"The largest mean loss in {_rule(metrics)} against the same {scenes} scenes without that error, with 95 % "
+        f"intervals. An error is tolerated up to the dashed line at {within_db:g} dB."
+    )
+
+
+def draw_limits(
+    selection: Selection,
+    tables: Sequence[pd.DataFrame],
+    over: str,
+    metrics: Sequence[str],
+    within_db: float,
+    canvas: Canvas,
+) -> Figure:
+    """The tolerated error over an axis."""
+    if over not in keys_of(tables[0])[1:]:
+        raise InputError(f"over={over}: must be an axis that is not pooled, or a variable in by")
+    groups = [group for table in tables for group in facets(table, [key for key in keys_of(table) if key != over])]
+    scale, paths = selection.scale(over), tables[0]["echo_path"].nunique()
+    columns = len(groups) // paths if len(tables) == 1 and len(groups) % paths == 0 else 1
+    panels = Panels(selection, canvas, len(groups) // columns, columns)
+    for row, column, axes in panels:
+        title, own = groups[row * columns + column]
+        variable, names = own["variable"].iloc[0], list(own["algorithm"].unique())
+        for k, name in enumerate(names):
+            rows, look = own[own["algorithm"] == name], style(selection.algorithms.index(name))
+            at = place(axes, scale, rows[over]).astype(float)
+            at += 0.1 * (np.ptp(at) or 1) * ((k + 0.5) / len(names) - 0.5)  # or the intervals hide each other
+            axes.plot(at, rows["tolerated"], label=typeset(display(name)), **look)
+            axes.vlines(at, rows["low"], np.minimum(rows["high"], rows["tried"]), look["color"], linewidth=0.8)
+            beyond = rows["beyond_range"].to_numpy()
+            axes.scatter(at[beyond], 1.06 * rows["tried"][beyond], 25, look["color"], r"$\uparrow$", linewidths=0.3)
+        panels.title(axes, title)
+        panels.label_x(axes, over)
+        axes.set(ylabel=panels.wrap(f"tolerated {error_name(variable)}"), ylim=(0, 1.13 * own["tried"].max()))
+        if variable in RATE_VARIABLES:
+            axes.yaxis.set_major_formatter(PercentFormatter(1, symbol=" %"))
+        axes.grid(alpha=0.3)
+    return panels.finish(
+        f"The error up to which none of {_rule(metrics)} is more than {within_db:g} dB worse, with 95 % intervals over "
+        f"{tables[0]['scenes'].max()} scenes. Arrows: the limit lies beyond the range that was tried."
+    )
+
+
+def draw_shares(selection: Selection, table: pd.DataFrame, canvas: Canvas) -> Figure:
+    """A bar for each algorithm, as long as the metric's standard deviation and divided by the variables' shares."""
+    metrics, groups = list(table["metric"].unique()), facets(table, keys_of(table))
+    names = list(table["algorithm"].unique())
+    panels = Panels(selection, canvas, len(groups), len(metrics), (3.4, 1.2 + 0.3 * len(names)))
+    for row, column, axes in panels:
+        title, own = groups[row]
+        own = own[own["metric"] == metrics[column]]
+        shares = own.pivot(index="algorithm", columns="variable", values="share").reindex(names)[selection.varied]
+        std = own.groupby("algorithm")["std"].first().reindex(names).to_numpy()
+        shares["together"] = (1 - shares.sum(axis=1)).clip(lower=0)
+        lengths = shares.to_numpy() * std[:, None]
+        for k, name in enumerate(shares.columns):
+            fill = "#CCCCCC" if name == "together" else colour(k)
+            start = lengths[:, :k].sum(1)
+            axes.barh(range(len(names)), lengths[:, k], 0.7, start, color=fill, label=typeset(display(name)))
+        axes.set_yticks(range(len(names)), [typeset(display(name)) for name in names])
+        axes.set(xlabel=f"std of {display(metrics[column])} (dB)", ylim=(len(names) - 0.5, -0.5))
+        panels.title(axes, title)
+        if panels.ours and not axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+            axes.tick_params(labelleft=False)
+    return panels.finish(
+        "A bar is as long as the metric's standard deviation between points, and is divided by the share of the "
+        "variance that each variable explains by itself. Muted rows are left out"
+        + {"better": ", as are detectors worse than chance.", "worse": ", as are detectors better than chance."}.get(
+            selection.chance, "."
+        )
+    )

@@ -1,0 +1,170 @@
+"""How much of one VAD error an algorithm tolerates."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torch_geic.errors import InputError
+from torch_geic.results.moments import SceneMeans, View, gather
+from torch_geic.results.reading import Filters
+from torch_geic.results.selection import ERROR_FREE, Names, Rows, Scale, Selection, Series, Source, listed, merit
+from torch_geic.results.statistics import JUDGED
+
+MOST_MUTED = 0.05  # the further share of the rows that may be muted
+
+
+class NoToleranceError(InputError):
+    """The sweep does not hold a variable both with and without its error."""
+
+
+class Loss(NamedTuple):
+    """What an error costs one algorithm in one cell. The criteria are the metrics, then the share of muted rows."""
+
+    cell: dict[str, Any]
+    errors: np.ndarray  # (level,), rising from 0
+    mean: np.ndarray  # (criterion, level)
+    ci: np.ndarray
+    scenes: int
+
+
+def _baseline(scale: Scale, origin: float) -> np.ndarray:
+    """The weights that give the value at the origin from the means at a scale's levels."""
+    span = np.array(scale.levels if scale.edges is None else scale.edges[[0, -1]])
+    if origin not in (span.min(), span.max()):
+        raise NoToleranceError(
+            f"{scale.name}: runs from {span.min():g} to {span.max():g}, and a tolerance needs one end at {origin:g}, "
+            "where there is no error; sweep that value too, or name another with origin="
+        )
+    if len(scale.levels) < 2:
+        raise NoToleranceError(
+            f"{scale.name}: " + ("takes only one value" if scale.edges is None else "needs bins ≥ 2")
+        )
+    weights = np.zeros(len(scale.levels))
+    # No draw lies at the origin itself, so the line through the nearest two bins is extended to it.
+    weights[:2] = (1, 0) if scale.edges is None else (1.5, -0.5)
+    return weights if origin == span.min() else weights[::-1]
+
+
+def _less_baseline(weights: np.ndarray, found: SceneMeans) -> SceneMeans:
+    """Each level of the last scale, less the same scene's value at the origin."""
+    used, results = np.flatnonzero(weights), []
+    for x in (found.means[..., None], found.residuals):
+        x = x.reshape(*x.shape[:2], -1, len(weights), x.shape[-1])
+        results.append(x - (x[..., used, :] * weights[used, None]).sum(-2, keepdims=True))
+    return SceneMeans(results[0].reshape(found.means.shape), results[1].reshape(found.residuals.shape), found.counts)
+
+
+def held(selection: Selection, variable: str, by: Sequence[str] = ()) -> list[str]:
+    """The other errors on a grid that are held at their error-free value, since the user has not named them."""
+    free = {variable, "burst", *by, *selection.drawn, *[rule[0] for rule in selection.filters]}
+    return [name for name in selection.varied if name not in free and ERROR_FREE[name] in selection.scale(name).levels]
+
+
+def losses(
+    selection: Selection, variable: str, metrics: Sequence[str], by: Sequence[str] = (), origin: float | None = None
+) -> list[Loss]:
+    """The paired loss at each level of a variable, for each echo path, value of the axes and algorithm."""
+    if variable not in selection.results._manifest.variables:
+        known = ", ".join(selection.varied) or "none"
+        raise InputError(f"{variable}: is not a VAD error of these results; those that vary are: {known}")
+    scale, origin = selection.scale(variable), ERROR_FREE[variable] if origin is None else origin
+    contrast, fixed = functools.partial(_less_baseline, _baseline(scale, origin)), held(selection, variable, by)
+    apart = [name for name in selection.varied if name not in (variable, *by, *fixed, *selection.drawn)]
+    groups = selection.grouping([variable, *by, *apart])[1:]
+
+    def series(rows: Rows) -> list[Series]:
+        # A loss at the cap is a bound, which is all that a limit needs.
+        return [*[Series(-merit(metric) * rows[metric], rows.audible) for metric in metrics], rows.muted]
+
+    narrowed = selection.with_filters([*selection.filters, *[(name, "==", ERROR_FREE[name]) for name in fixed]])
+    (estimate,) = gather(narrowed, [View([*groups, scale], series, contrast)])
+    shape = (len(metrics) + 1, len(selection.algorithms), -1, len(scale.levels))
+    mean, ci, scenes = [x.reshape(shape) for x in (estimate.mean, estimate.ci, estimate.scenes)]
+    errors, found = np.abs(np.array(scale.levels) - origin).round(12), []
+    for c, cell in enumerate(selection.cells(groups).to_dict("records")):
+        for a, name in enumerate(selection.algorithms):
+            if tried := [k for k in np.argsort(errors) if errors[k] > 0 and scenes[-1, a, c, k] > 0]:
+                curves = [np.pad(x[:, a, c, tried], [(0, 0), (1, 0)]) for x in (mean, ci)]
+                key = {str(column): value for column, value in cell.items()} | {"algorithm": name}
+                found.append(Loss(key, np.r_[0, errors[tried]], curves[0], curves[1], scenes[-1, a, c].max()))
+    if not found:
+        raise NoToleranceError(
+            f"{variable}: no scene has rows both at {origin:g} and beyond it that are selected and better than chance"
+        )
+    return found
+
+
+def _crossings(errors: np.ndarray, curves: np.ndarray, limits: Sequence[float]) -> Iterator[float]:
+    """Where each curve first exceeds its limit. A level with no audible row exceeds any."""
+    for curve, limit in zip(np.where(np.isnan(curves), np.inf, curves), limits, strict=True):
+        if not (over := np.flatnonzero(curve > limit)).size:
+            yield math.inf
+        else:
+            k = over[0]
+            yield errors[k - 1] + (errors[k] - errors[k - 1]) * (limit - curve[k - 1]) / (curve[k] - curve[k - 1])
+
+
+def limits_of(found: Sequence[Loss], variable: str, metrics: Sequence[str], within_db: float) -> pd.DataFrame:
+    """See `tolerance`."""
+    if not (isinstance(within_db, int | float) and 0 < within_db < math.inf):
+        raise InputError(f"within_db={within_db!r}: must be a positive number of dB")
+    allowed, rows = [*[within_db] * len(metrics), MOST_MUTED], []
+    for loss in found:
+        # Where a level has no interval, nothing is known of it in either direction.
+        margin = np.where(np.isnan(loss.ci), 1e9, loss.ci)
+        crossings = list(_crossings(loss.errors, loss.mean, allowed))
+        low, high = [min(_crossings(loss.errors, loss.mean + sign * margin, allowed)) for sign in (1, -1)]
+        first, tried = int(np.argmin(crossings)), loss.errors[-1]
+        beyond, silent = math.isinf(crossings[first]), np.isnan(loss.mean[first, loss.errors > crossings[first]][:1])
+        rows.append(
+            loss.cell
+            | {"variable": variable, "tolerated": min(crossings[first], tried)}
+            | ({"low": min(low, tried), "high": high} if loss.scenes > 1 else {"low": math.nan, "high": math.nan})
+            | {"beyond_range": beyond, "tried": tried}
+            | {"limited_by": "nothing" if beyond else "muted" if silent.any() else [*metrics, "muted"][first]}
+            | {"scenes": loss.scenes}
+        )
+    return pd.DataFrame(rows)
+
+
+def tolerance(
+    results: Source,
+    variable: str,
+    metrics: Names = JUDGED,
+    *,
+    within_db: float = 3.0,
+    by: Names = (),
+    origin: float | None = None,
+    bins: int = 8,
+    filters: Filters | None = None,
+    pool: Names = (),
+) -> pd.DataFrame:
+    """The largest error up to which no metric is, on average, more than `within_db` worse than without that error.
+
+    There is a row for each echo path, algorithm and value of each axis. `tolerated` is the distance from the variable's
+    error-free value, so 0.2 for `beta_s` means β_s = 0.8. It is interpolated between the levels of the sweep. `low` and
+    `high` bound its 95 % interval: they are where the bounds of the loss, paired within scenes, reach the limit.
+    `limited_by` names the metric that reaches it first, or is "muted" if 5 % more of the rows fall silent before that.
+
+    If the limit is not reached, `beyond_range` is true, and `tolerated` is only `tried`, the largest error of the
+    sweep. `high` is infinite whenever the interval reaches beyond that. With a single scene, both bounds are NaN.
+
+    Every other error on a grid is held at its error-free value; if it has none, or is named in `by` or `filters`, it
+    gets a column. Errors that were drawn are averaged over.
+
+    Args:
+        results: a folder of results.
+        variable: a factor or an error of the labels. If it was drawn, its levels are the centres of `bins` bins, and
+            the value without it is extrapolated from the nearest two. A grid measures that value, and is better.
+        metrics: those that must hold; by default ΔSNRᴵ, ΔSERᴵ and SDᴵ.
+        within_db: the loss that is allowed.
+        by: further variables, each level of which gets a row.
+        origin: the value from which the error counts, if not the error-free one.
+        filters, pool: as in `summarise`.
+    """
+    selection, metrics = Selection(results, filters, pool, bins=bins), listed(metrics, "metrics")
+    return limits_of(losses(selection, variable, metrics, listed(by), origin), variable, metrics, within_db)

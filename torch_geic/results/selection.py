@@ -1,0 +1,205 @@
+"""Which rows a summary takes, which it keeps apart, and the cells into which it sorts them."""
+
+import itertools
+import math
+import os
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from torch_geic.constants import FACTORS, LABEL_ERRORS, VAD_PRESETS
+from torch_geic.errors import InputError
+from torch_geic.results.format import Part
+from torch_geic.results.reading import Filters, Results, opened
+
+Source = str | os.PathLike[str] | Results
+Names = str | Sequence[str]
+Chance = Literal["better", "worse", "all"]
+
+ERROR_FREE = dict(zip(FACTORS, VAD_PRESETS["error_free"], strict=True)) | LABEL_ERRORS
+# A silent band is stored as a loss of 100 dB, so an SD this high is mostly that cap, and the talker is gone either way.
+MUTED_DB = 40.0
+_CAPPED_DB = 99.0
+_LOWER_IS_BETTER = ("sd", "sd_i", "abs_sd_i")
+# Metrics that are not stored: the columns they need, and the formula.
+_DERIVED = {"delta_ser_i": (("erle_i", "sd_i"), np.subtract), "abs_sd_i": (("sd_i",), np.abs)}
+# The columns whose sum is the loss of noise or echo behind a metric.
+_LOSSES = {"delta_snr": ("delta_snr", "sd"), "delta_snr_i": ("delta_snr_i", "sd_i"), "delta_ser_i": ("erle_i",)}
+
+
+def listed(names: Names, needed: str | None = None) -> list[str]:
+    """One name or several as a list, which must not be empty if it is the `needed` argument of that name."""
+    if needed and not len(names):
+        raise InputError(f"{needed}=[]: name at least one")
+    return [names] if isinstance(names, str) else list(names)
+
+
+def merit(metric: str) -> int:
+    """1 if more of the metric is better, and −1 if less is."""
+    return -1 if metric.removeprefix("predicted_") in _LOWER_IS_BETTER else 1
+
+
+class Scale(NamedTuple):
+    """The levels of a variable: its own values, or the centres of equal bins between `edges`."""
+
+    name: str
+    levels: list[float] | list[str]
+    edges: np.ndarray | None
+
+    def locate(self, values: np.ndarray) -> np.ndarray:
+        if self.edges is None:
+            return np.asarray(pd.Index(self.levels).get_indexer(pd.Index(values)))
+        return np.searchsorted(self.edges[1:-1], values, side="right")
+
+
+def scales(results: Results, bins: int = 8) -> dict[str, Scale]:
+    """Everything that results can be grouped by."""
+    m, found = results._manifest, {}
+    variables = m.variables | ({name: {"interval": [0, 1]} for name in FACTORS} if m.mode == "labels" else {})
+    for name, variable in variables.items():
+        if "values" in variable:
+            found[name] = Scale(name, sorted(variable["values"]), None)
+        else:
+            edges = np.linspace(variable["interval"][0], variable["interval"][1], bins + 1)
+            found[name] = Scale(name, ((edges[1:] + edges[:-1]) / 2).round(12).tolist(), edges)
+    for name in m.conditions[0]:
+        levels: list = list(dict.fromkeys(condition[name] for condition in m.conditions))
+        found[name] = Scale(name, levels if isinstance(levels[0], str) else sorted(levels), None)
+    return found
+
+
+class Series(NamedTuple):
+    """Values, and which of them count. Both broadcast to (series, scene, echo path, point)."""
+
+    values: np.ndarray
+    valid: np.ndarray
+
+
+class Rows:
+    """One stored part. Every array is (algorithm, scene, echo path, point), and is read when it is first used."""
+
+    def __init__(self, selection: "Selection", part: Part) -> None:
+        self.selection, self.part, self._manifest = selection, part, selection.results._manifest
+        self._columns: dict[str, np.ndarray] = {}
+        self._levels: dict[str, np.ndarray] = {}
+
+    def _cube(self, column: np.ndarray) -> np.ndarray:
+        shape = (len(self.part.scenes), len(self._manifest.echo_paths), -1, len(self.part.points))
+        return np.ascontiguousarray(np.moveaxis(column.reshape(shape), 2, 0))
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._columns:
+            if name in _DERIVED:
+                self._columns[name] = _DERIVED[name][1](*[self[column] for column in _DERIVED[name][0]])
+            else:
+                column = self.selection.results._read(self.part, [name], None)[name]
+                if not (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
+                    raise InputError(f"{name}: is not a number, so it cannot be a metric")
+                self._columns[name] = self._cube(column.to_numpy().astype(float))
+        return self._columns[name]
+
+    def level(self, scale: Scale) -> np.ndarray:
+        """Each row's place on a scale. It broadcasts to (scene, echo path, point)."""
+        if scale.name not in self._levels:
+            condition = self._manifest.conditions[self.part.condition]
+            values = np.array(condition[scale.name]) if scale.name in condition else self[scale.name][0]
+            self._levels[scale.name] = scale.locate(values.ravel()).reshape(values.shape)
+        return self._levels[scale.name]
+
+    @cached_property
+    def selected(self) -> np.ndarray:
+        count, filters = self._manifest.rows(self.part), self.selection.filters
+        if not filters:
+            return self._cube(np.ones(count, bool))
+        table = self.selection.results._read(self.part, list(dict.fromkeys(rule[0] for rule in filters)), None)
+        try:
+            kept = table.append_column("row", pa.array(np.arange(count))).filter(pq.filters_to_expression(filters))
+        except (pa.ArrowException, ValueError, TypeError) as error:
+            raise InputError(f"filters={filters}: {str(error).splitlines()[0]}") from None
+        return self._cube(np.bincount(kept["row"].to_numpy(), minlength=count) > 0)
+
+    @cached_property
+    def worse(self) -> np.ndarray:
+        """Whether the detector is worse than chance: it says "speech" more readily without speech than with it."""
+        if self._manifest.mode == "model":
+            return self["gamma_s"] > self["beta_s"]
+        return self["miss"] + self["false_alarm"] > 1 + 1e-9
+
+    @cached_property
+    def counted(self) -> np.ndarray:
+        """The selected rows on the chosen side of chance."""
+        chance = self.selection.chance
+        return self.selected if chance == "all" else self.selected & (self.worse == (chance == "worse"))
+
+    @cached_property
+    def muted(self) -> Series:
+        return Series(self["sd_i"] >= MUTED_DB, self.counted)
+
+    @cached_property
+    def audible(self) -> np.ndarray:
+        return self.counted & ~self.muted.values
+
+    def measured(self, metric: str) -> Series:
+        """A metric, which counts where the talker is heard and no loss behind it is at the cap."""
+        values, losses = self[metric], _LOSSES.get(metric, (metric,) if "erle" in metric else ())
+        return Series(values, self.audible & (sum(self[name] for name in losses) < _CAPPED_DB))
+
+
+class Selection:
+    """The rows of some results that a summary takes; `summarise` explains the arguments."""
+
+    def __init__(
+        self, source: Source, filters: Filters | None = None, pool: Names = (), chance: Chance = "better", bins: int = 8
+    ) -> None:
+        if chance not in ("better", "worse", "all"):
+            raise InputError(f"chance={chance!r}: must be 'better', 'worse' or 'all'")
+        if not isinstance(bins, int | np.integer) or bins < 1:
+            raise InputError(f"bins={bins!r}: must be a whole number, at least 1")
+        if not all(isinstance(rule, tuple | list) and len(rule) == 3 for rule in filters or ()):
+            raise InputError(f"filters={filters!r}: must be a list of rules, as in [('gamma_s', '<', 0.1)]")
+        self.results, self.filters, self.pool = opened(source), list(filters or ()), listed(pool)
+        self.chance, self.bins, self.scales = chance, bins, scales(self.results, bins)
+        m = self.results._manifest
+        self.echo_paths, self.algorithms = m.echo_paths, m.algorithms
+        if unknown := [name for name in self.pool if name not in m.conditions[0]]:
+            axes = ", ".join(m.conditions[0]) or "none"
+            raise InputError(f"pool={unknown[0]}: is not an axis of these results, which have {axes}")
+        self.axes = [name for name in m.conditions[0] if len(self.scales[name].levels) > 1 and name not in self.pool]
+        self.drawn = [name for name, variable in m.variables.items() if "interval" in variable]
+        self.varied = [name for name in m.variables if name in self.drawn or len(self.scales[name].levels) > 1]
+        self.draws = m.points // math.prod(len(v["values"]) for v in m.variables.values() if "values" in v)
+
+    def with_filters(self, filters: Filters) -> "Selection":
+        return Selection(self.results, filters, self.pool, self.chance, self.bins)
+
+    def scale(self, name: str) -> Scale:
+        if name not in self.scales:
+            raise InputError(f"{name}: is not a variable of these results; choose from {', '.join(self.scales)}")
+        return self.scales[name]
+
+    def grouping(self, by: Sequence[str]) -> list[Scale]:
+        """The scales of `by`, then of every other axis that is not pooled."""
+        if len(set(by)) < len(by):
+            raise InputError(f"[{', '.join(by)}]: must be different variables")
+        return [self.scale(name) for name in dict.fromkeys([*by, *self.axes])]
+
+    def cells(self, by: Sequence[Scale]) -> pd.DataFrame:
+        levels = itertools.product(self.echo_paths, *[scale.levels for scale in by])
+        return pd.DataFrame(levels, columns=["echo_path", *[scale.name for scale in by]])
+
+    def blocks(self) -> Iterator[tuple[range, Iterator[Rows]]]:
+        """Each run of scenes, with all the parts that hold it."""
+        self.results._check()
+        by_scene = sorted(self.results._parts, key=lambda part: part.scenes.start)
+        for scenes, parts in itertools.groupby(by_scene, lambda part: part.scenes):
+            yield scenes, (Rows(self, part) for part in parts)
+
+    def checked(self, table: pd.DataFrame) -> pd.DataFrame:
+        if table.empty:
+            raise InputError(f"filters={self.filters}: no row of {self.results.folder} meets them")
+        return table.reset_index(drop=True)
