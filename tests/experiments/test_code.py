@@ -12,7 +12,7 @@ from torch_geic.cli import main
 from torch_geic.settings.code import changed_names, fingerprint_reach
 
 PLUGIN = '''
-import dataclasses, functools, re
+import dataclasses, functools, re, weakref
 import numpy as np
 import torch
 import plugin_tools
@@ -31,9 +31,18 @@ CALLS, CACHE = 0, {}
 def cached():
     return 1.25
 
+BIAS = 11
+
+@weakref.ref  # it stands for any library's object that hides the function in it
+def hidden():
+    return BIAS + 12
+
+def thirteen():
+    return 13
+
 @dataclasses.dataclass
 class Base:
-    size: int = 1
+    size: int = dataclasses.field(default_factory=thirteen)
     def factor(self):
         return 1.75
 
@@ -54,7 +63,7 @@ def distort(x):
     global CALLS
     CALLS += 1
     CACHE[CALLS] = x
-    extras = [TABLE[key] for key in ("low",)], CURVE, PATTERN, cached(), Scale().factor(), OFFSET
+    extras = [TABLE[key] for key in ("low",)], CURVE, PATTERN, cached(), Scale().factor(), OFFSET, hidden
     return plugin_tools.shape(helper(x)) if extras else x
 '''
 FILES = {
@@ -103,6 +112,9 @@ def edit(tmp_path, monkeypatch):
         ("POWER = 1", "POWER = 2", "plugin.Scale.POWER"),
         ("OFFSET = 3", "OFFSET = 2", "plugin.OFFSET"),
         ("LIMIT = 4", "LIMIT = 5", "plugin_tools.LIMIT"),
+        ("BIAS = 11", "BIAS = 10", "plugin.BIAS"),
+        ("+ 12", "+ 14", "plugin.hidden"),
+        ("return 13", "return 15", "plugin.thirteen"),
         ("LATE = 7", "LATE = 8", "plugin_late.LATE"),
     ],
 )

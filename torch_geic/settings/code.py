@@ -117,7 +117,9 @@ class _Walk:
         if isinstance(value, type):
             self._class(value)
             return value.__qualname__
-        wrapped = getattr(value, "__dict__", {}).get("__wrapped__") or getattr(value, "__func__", None)
+        if isinstance(value, staticmethod | classmethod):
+            return self.value(value.__func__)
+        wrapped = getattr(value, "__dict__", {}).get("__wrapped__")
         if isinstance(value, FunctionType):
             self._function(value)
             return value.__qualname__, self.value(wrapped)
@@ -134,7 +136,8 @@ class _Walk:
             content += [self.value(value.state_dict()), self.value([type(layer) for layer in value.modules()])]
         source = self._source_of(kind)
         if source or dataclasses.is_dataclass(value) or isinstance(value, SimpleNamespace | Namespace):
-            fields = getattr(value, "__dict__", {})
+            slots = [name for name in getattr(kind, "__slots__", ()) if name[:2] != "__" and hasattr(value, name)]
+            fields = getattr(value, "__dict__", {}) | {name: getattr(value, name) for name in slots}
             state = source.state if source else set()
             lazy = {name for name in fields if isinstance(getattr(kind, name, None), functools.cached_property)}
             hidden = {name for name in fields if name.startswith("_") and hasattr(kind, "state_dict")}
@@ -155,6 +158,8 @@ class _Walk:
         key = f"{cls.__module__}.{cls.__qualname__}"
         self._note_text(key, source.statements.get(cls.__qualname__, ()))
         self.value(cls.__bases__)
+        if dataclasses.is_dataclass(cls):
+            self.value([field.default_factory for field in dataclasses.fields(cls)])
         for name, member in vars(cls).items():
             if callable(member) or isinstance(member, classmethod | property | functools.cached_property):
                 self.value(member)
@@ -216,7 +221,8 @@ class _Walk:
             self.note(key + _VALUE, self.value(value))
         elif callable(value):
             self.value(value if inspect.isroutine(value) else type(value))
-        assignments = [x for x in source.statements.get(name, ()) if not hasattr(x, "body")]
+        # A definition has been noted by now, unless a decorator has made something else of it.
+        assignments = [x for x in source.statements.get(name, ()) if not hasattr(x, "body") or key not in self.found]
         self._note_text(key, assignments)
         if not isinstance(value, _PLAIN):  # such as a library's object, of which only its making tells
             nodes = [node for statement in assignments for node in ast.walk(statement)]
