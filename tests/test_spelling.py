@@ -72,6 +72,7 @@ def test_the_same_spellings_work_in_files_in_python_and_for_enhance(tmp_path):
         ("sweep --baselines scenes=4", "did you mean baselines=true?"),
         ("sweep Scenes=4", "did you mean scenes?"),
         ("enhance --mic a.wav", "did you mean mic=a.wav?"),
+        ("sweep output= scenes=4", "output=: has no value"),
         ("sweep --zzz", "--cfg lists the keys"),
         ("sweep gamma_s=range(0,1,0)", "a step that is not 0"),
         ("sweep gamma_s=range(1,0,0.1)", "has no values"),

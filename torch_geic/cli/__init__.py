@@ -63,9 +63,10 @@ def _refuse_flags(command: str, words: Sequence[str]) -> None:
             continue
         from torch_geic.cli.composition import similar_keys
 
-        value = value or (further if after == "=" else after.removeprefix("="))
-        if ("=" in value and not equals and after[:1] != "=") or re.match(r"--?[A-Za-z]", value):
-            value = ""
+        if not value and after.startswith("="):
+            value = after[1:] or further
+        elif not value and not re.match(r"--?[A-Za-z]|.*=", after):  # which would be the next flag or setting
+            value = after
         if (keys := similar_keys(command, name.lstrip("-"))) and (value or name[0] == "-"):
             value = value or ("true" if keys[0] in _SWITCHES else "VALUE")
             raise InputError(

@@ -25,6 +25,8 @@ _TEXT = (
     "labels",
     "output",
     "results",
+    "against",
+    "export",
     "title",
     "mic",
     "loudspeaker",
@@ -71,7 +73,7 @@ def _text(key: str, value: str, multirun: bool) -> str:
             if re.match(r"""\[\s*['"]""", value)
             else f"[{','.join(_quote(x.strip()) for x in value[1:-1].split(','))}]"
         )
-    if multirun and key not in ("output", "title", "figure"):
+    if multirun and key not in ("output", "title", "figure", "export"):
         return ",".join(x if x == "null" else _quote(x) for x in value.split(","))
     return _quote(value)
 
