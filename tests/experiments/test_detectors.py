@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -104,3 +106,18 @@ def test_a_detector_gets_what_its_signature_names(tmp_path):
 def test_a_faulty_detector_is_explained(detector, message, tmp_path):
     with pytest.raises(tg.InputError, match=message):
         run(detector, tmp_path / "out")
+
+
+def test_the_manuals_example_runs_webrtcs_vad(sweep, tmp_path, monkeypatch):
+    pytest.importorskip("webrtcvad", reason="it comes with the test extra")
+    page = (Path(__file__).parents[2] / "docs" / "sweeps.md").read_text(encoding="utf-8")
+    (tmp_path / "my_detectors.py").write_text(re.search(r"# my_detectors.py\n(.*?)```", page, re.S)[1])
+    monkeypatch.syspath_prepend(tmp_path)
+    labels = "labels=oracle,{_target_:my_detectors.webrtc}"
+    results = sweep(*SMALL, labels, "activity.duration=10", "snr_db=30", "ser_db=0,60", "echo_paths=linear")
+    assert results.detectors == ["oracle", "webrtc"]
+    rates = results.load().groupby(["labels", "ser_db"])[list(RATES)].mean()
+    assert not rates.loc["oracle"].to_numpy().any()
+    assert rates.loc["webrtc", 60].max() < 0.25
+    # Echo alone fills half of the frames without the talker, and when it is loud it passes for speech.
+    assert rates.loc["webrtc", 0]["speech_false_alarm"] == pytest.approx(0.5, abs=0.15)
