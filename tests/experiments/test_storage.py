@@ -34,6 +34,13 @@ def contents(folder):
     return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.rglob("*") if path.is_file()}
 
 
+def assert_summarised(results, rows, **tolerance):
+    """The summary of the GEIC, which is never muted, is the plain mean of its rows."""
+    expected = rows[rows["algorithm"] == "geic"].groupby("echo_path", observed=True)["erle_i"].mean()
+    found = summarise(results, metrics="erle_i", chance="all").query("algorithm == 'geic'").groupby("echo_path")
+    assert found["mean"].mean().to_dict() == pytest.approx(expected.to_dict(), **tolerance)
+
+
 def test_a_killed_sweep_resumes(undisturbed, tmp_path, sweep):
     folder = tmp_path / "out"
     process = subprocess.Popen([*COMMAND, *JOB, "batch_size=1", f"output={folder}"], stderr=subprocess.DEVNULL)
@@ -78,10 +85,7 @@ def test_parts_of_other_shapes_hold_the_same_rows(points, parts_to_share, undist
     results = sweep(*JOB, batch_size=5)
     assert len(list(results.folder.glob("parts/*"))) == {64: 96, 32768: 4}[points]
     assert_same_rows(results.load(), undisturbed, 0.02)
-    expected = undisturbed.groupby(["echo_path", "algorithm"], observed=True)["erle_i"].mean()
-    assert summarise(results, metrics="erle_i").set_index(["echo_path", "algorithm"])[
-        "mean"
-    ].to_dict() == pytest.approx(expected.to_dict(), abs=1e-3)
+    assert_summarised(results, undisturbed, abs=1e-3)
 
 
 def test_a_full_disk_loses_nothing(undisturbed, tmp_path, sweep, monkeypatch):
@@ -197,4 +201,4 @@ def test_results_in_format_1_open_whole(name):
     assert results.complete
     assert found.attrs["format_version"] == 1
     pd.testing.assert_frame_equal(found, expected, check_dtype=False, check_categorical=False, rtol=1e-6)
-    assert summarise(results, metrics="sd_i")["mean"].mean() == pytest.approx(expected["sd_i"].mean())
+    assert_summarised(results, expected)
