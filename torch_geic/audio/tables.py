@@ -51,8 +51,9 @@ def _rows(file: TextIO) -> Iterator[tuple[int, str, str]]:
             if not set(_COLUMNS) <= set(header):
                 continue
             # Common Voice quotes nothing, and its sentences have quotation marks that never close.
-            quoting = csv.QUOTE_NONE if delimiter == "\t" else csv.QUOTE_MINIMAL
-            reader = csv.reader(file, delimiter=delimiter, quoting=quoting)
+            reader = csv.reader(
+                file, delimiter=delimiter, quoting=csv.QUOTE_NONE if delimiter == "\t" else csv.QUOTE_MINIMAL
+            )
             places = [header.index(column) for column in _COLUMNS]
             for row in reader:
                 talker, path = [_plain(row[k]) if k < len(row) else "" for k in places]

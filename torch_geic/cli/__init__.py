@@ -18,9 +18,11 @@ _EXAMPLES = {
         ["", "speech=corpus/ noise=babble.wav scenes=10", "nonlinearity=clipping room.t60=0.2"],
     ),
     "sweep": (
-        "sweep scenes and VAD errors; the same command again resumes",
+        "sweep scenes and VAD errors; the same command again resumes, and a larger one grows the results",
         [
+            "study=tolerance",
             "scenes=64 points=4096 speech=corpus/",
+            "mode=labels labels=oracle,energy",
             "vad=error_free 'gamma_s=range(0,1,0.1)' beta_e=0.5,1 snr_db=0,10",
             "mode=labels 'miss=interval(0,0.3)' false_alarm=0.1 points=64 baselines=true",
             "scenes=4096 points=16384 shards=32 cluster=slurm",
@@ -54,7 +56,7 @@ def _examples(commands: Sequence[str], most: int) -> str:
 def _refuse_flags(command: str, words: Sequence[str]) -> None:
     """Answer `--scenes 4`, `--scenes=4`, `scenes 4` and `scenes = 4` with the override that was meant."""
     for before, word, after, further in zip(["", *words], words, [*words[1:], ""], [*words[2:], "", ""], strict=False):
-        name, equals, value = word.partition("=")
+        name, _, value = word.partition("=")
         if not re.fullmatch(r"-{0,2}[A-Za-z][\w.-]*", name) or (value and name[0] != "-") or name in _FLAGS:
             continue
         # argparse takes the start of a flag for the flag, and a short flag's value without a space.

@@ -119,10 +119,6 @@ class Manifest:
         return [_blocks(k, s["scenes"], s["scenes_per_part"]) for k, s in zip(firsts, self.stages, strict=True)]
 
     @property
-    def scene_blocks(self) -> list[range]:
-        return [block for blocks in self._new_scenes() for block in blocks]
-
-    @property
     def point_blocks(self) -> list[range]:
         return _blocks(0, self.points, self.points_per_part)
 

@@ -26,7 +26,7 @@ def _without_files(labels: Any) -> Any:
 
 def _settings(manifest: Manifest, other: Manifest, same_labels: bool) -> dict[str, Any]:
     """The identity, without what may grow."""
-    identity = {"the command": manifest.kind} | manifest.identity
+    identity: dict[str, Any] = {"the command": manifest.kind} | manifest.identity
     if manifest.kind == other.kind == "sweep":
         extra = identity["extra_algorithms"]
         shared = extra.keys() & other.identity["extra_algorithms"].keys()

@@ -25,7 +25,8 @@ class IncompleteResultsWarning(UserWarning):
 
 def _interleave(table: pa.Table, files: list[list[str]], shown: list[str], points: int) -> pa.Table:
     """From the rows of one file after another, each with its own algorithms, to those of one file with `shown`."""
-    each, first, places = table.num_rows // sum(map(len, files)), 0, {}
+    each, first = table.num_rows // sum(map(len, files)), 0
+    places: dict[str, np.ndarray] = {}
     for held in files:
         numbers = np.arange(first, first + each * len(held)).reshape(-1, len(held), points)
         places |= dict(zip(held, numbers.swapaxes(0, 1), strict=True))

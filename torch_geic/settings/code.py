@@ -40,7 +40,7 @@ def _digest(content: Any) -> str:
 def _is_library(file: str) -> bool:
     installed = {"site-packages", "dist-packages"} & set(Path(file).parts)
     folders = sysconfig.get_path("stdlib"), Path(__file__).parents[1]
-    return bool(installed) or file.startswith("<frozen") or any(map(Path(file).is_relative_to, folders))
+    return bool(installed) or file.startswith("<frozen") or any(Path(file).is_relative_to(str(x)) for x in folders)
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:

@@ -44,7 +44,7 @@ def _tidy(value: Any, hint: Any) -> Any:
     lists = [m for m in members if get_origin(m) is list or (get_origin(m) is tuple and get_args(m)[-1] is Ellipsis)]
     if isinstance(value, dict):
         for member in members:
-            if dataclasses.is_dataclass(member) and value.keys() <= _hints(member).keys():
+            if hasattr(member, "__dataclass_fields__") and value.keys() <= _hints(member).keys():
                 return tidy_fields(member, value)
         return value
     if lists == members and isinstance(value, str | int | float):
