@@ -1,6 +1,7 @@
 """From overrides as people type them to overrides that Hydra's grammar reads as they were meant."""
 
 import json
+import math
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -8,11 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Glob, IntervalSweep, Override, Quote, QuotedString
+from hydra.core.override_parser.types import Glob, IntervalSweep, Override, Quote, QuotedString, RangeSweep
 from hydra.errors import HydraException
 
 from torch_geic.cli.composition import CONF
+from torch_geic.constants import FACTORS, LABEL_ERRORS
 from torch_geic.errors import InputError
+from torch_geic.settings.points import MOST_LISTED
 
 # Their values are taken literally, whatever spaces, commas, brackets or accents they hold.
 _TEXT = (
@@ -22,6 +25,8 @@ _TEXT = (
     "labels",
     "output",
     "results",
+    "against",
+    "export",
     "title",
     "mic",
     "loudspeaker",
@@ -36,23 +41,39 @@ def _quote(text: str) -> str:
     return QuotedString(text.replace("${", r"\${") if os.path.lexists(text) else text, Quote.single).with_quotes()
 
 
+def _detectors(value: str, multirun: bool) -> str:
+    """Several values of `labels`, each a word, a path or a {_target_: ...}. They are an axis, or with -m a job each."""
+    listed = re.fullmatch(r"\[(.*)\]", value)
+    items, depth = [""], 0
+    for token in re.findall(r"""(?<![^\s,:\[])(?:'[^']*'|"[^"]*")|.""", listed[1] if listed else value):
+        depth += (token in "{[") - (token in "}]")
+        if token == "," and not depth:
+            items.append("")
+        else:
+            items[-1] += token
+    joined = ",".join(item if item[:1] in ("{", "'", '"') else _quote(item) for item in map(str.strip, items))
+    return joined if not listed and (multirun or len(items) == 1) else f"[{joined}]"
+
+
 def _text(key: str, value: str, multirun: bool) -> str:
-    if value == "null" or (key == "labels" and value.startswith("{")):
+    if value == "null":
         return value
     expanded = os.path.expanduser(value)  # noqa: PTH111
     if expanded.startswith("~") and key != "title":
         value = str(Path.cwd() / value)  # nobody's home, for which pathlib's own expanduser would raise
     if os.path.lexists(expanded):
         return _quote(value)
-    if re.fullmatch(r"""(['"]).*\1""", value):
+    if re.fullmatch(r"""(['"]).*\1""", value) and key != "labels":
         return value
+    if key == "labels" and ("," in value or value.startswith(("[", "{", "'", '"'))):
+        return _detectors(value, multirun)
     if key in _LISTS_OF_TEXT and re.fullmatch(r"\[.*\]", value):
         return (
             value
             if re.match(r"""\[\s*['"]""", value)
             else f"[{','.join(_quote(x.strip()) for x in value[1:-1].split(','))}]"
         )
-    if multirun and key not in ("output", "title", "figure"):
+    if multirun and key not in ("output", "title", "figure", "export"):
         return ",".join(x if x == "null" else _quote(x) for x in value.split(","))
     return _quote(value)
 
@@ -64,11 +85,29 @@ def parse(override: str) -> Override:
         raise InputError(f"{override}: is not a valid key=value ({str(error).splitlines()[0]})") from None
 
 
+def count(override: Override) -> int:
+    """How many values an override has. A range is measured and not listed, since it may be all but endless."""
+    if not isinstance(sweep := override.value(), RangeSweep):
+        return len(list(override.sweep_iterator())) if override.is_discrete_sweep() else 1
+    assert sweep.start is not None and sweep.stop is not None
+    if not sweep.step or not all(map(math.isfinite, (sweep.start, sweep.stop, sweep.step))):
+        raise InputError(f"{override.input_line}: needs finite bounds, and a step that is not 0")
+    if (size := (sweep.stop - sweep.start) / sweep.step) > MOST_LISTED:
+        key = override.key_or_group
+        hint = f"; take a larger step, or draw with {key}=interval(a,b)" if key in (*FACTORS, *LABEL_ERRORS) else ""
+        raise InputError(f"{override.input_line}: has {size:,.10g} values, and the limit is {MOST_LISTED:,}{hint}")
+    if size <= 0:
+        raise InputError(f"{override.input_line}: has no values")
+    return math.ceil(size)
+
+
 def _literal(value: Any) -> str:
     if isinstance(value, os.PathLike | str):
         return _quote(os.fspath(value))
     if isinstance(value, Mapping):
         return "{" + ",".join(f"{key}:{_literal(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, range) and value[MOST_LISTED:]:
+        raise InputError(f"{value}: has more values than the limit of {MOST_LISTED:,}")
     if hasattr(value, "tolist"):
         return _literal(value.tolist())
     if isinstance(value, Sequence):
@@ -100,7 +139,7 @@ def rewrite(overrides: Sequence[str], multirun: bool) -> list[str]:
             value = f"{{low:{sweep.start},high:{sweep.end}}}"
         elif isinstance(sweep, Glob):
             raise InputError(f"{override}: glob() is not supported; list the options")
-        elif parsed.is_discrete_sweep() and not multirun and key != "shard":
+        elif count(parsed) and parsed.is_discrete_sweep() and not multirun and key != "shard":
             value = f"[{','.join(parsed.sweep_string_iterator())}]"
         if key == "nonlinearity" and value.startswith("["):
             head = "++axes.nonlinearity"

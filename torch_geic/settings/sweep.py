@@ -1,4 +1,4 @@
-"""The settings of a sweep, of the paper's experiment, and of a report."""
+"""The settings of a sweep and of the paper's experiment."""
 
 import dataclasses
 import itertools
@@ -13,16 +13,19 @@ from pydantic import Field, StrictBool
 from torch_geic.constants import FACTORS, LABEL_ERRORS, VAD_PRESETS
 from torch_geic.errors import InputError
 from torch_geic.settings.base import Count, Device, Index, NonNegative, Number, Positive, settings
-from torch_geic.settings.description import label
-from torch_geic.settings.points import Choice, Interval, Variable, resolve
+from torch_geic.settings.description import describe, detector_names, label
+from torch_geic.settings.points import MOST_LISTED, Choice, Interval, Variable, resolve
 from torch_geic.settings.scene import SceneSettings
+from torch_geic.settings.spelling import choose, tidy_key
 
 PAPER_ALGORITHMS = ("geic", "geic_gj", "geic_gevd", "mwf_ext")
 BASELINES = ("mwf", "aec", "aec_nr", "nr_aec")
+LABELS = ("oracle", "energy")
 AXES = (
     *("snr_db", "ser_db", "sensor_noise_db", "feed_noise_db", "loudspeakers", "path_change"),
     *("nonlinearity", "nonlinearity.strength", "room.t60", "room.reflection", "array.mics", "array.spacing"),
     *("sources.distance", "activity.duration", "rank", "mu", "forgetting", "past_frames", "future_frames"),
+    "labels",
 )
 # These say how and where a job runs, and change none of its results.
 EXECUTION = ("output", "device", "batch_size", "memory_gb", "compile", "shard", "shards")
@@ -90,6 +93,7 @@ class SweepSettings(SceneSettings):
     shards: Count = 1
 
     def __post_init__(self) -> None:
+        self._respell()
         super().__post_init__()
         if self.shard >= self.shards:
             raise InputError(f"shard={self.shard}: must be below shards={self.shards}")
@@ -105,6 +109,22 @@ class SweepSettings(SceneSettings):
         if not self.drawn and self.points not in (None, 1, grid):
             raise InputError(f"points={self.points}: every variable is set, so nothing is drawn; the grid has {grid}")
         _ = self.conditions
+
+    def _respell(self) -> None:
+        """Spell the names that no type lists, and the axes' values, as they are stored."""
+
+        def tidy(key: str, value: Any) -> Any:
+            if key == "labels" and isinstance(value, str) and not Path(value).is_file():
+                return choose(value, LABELS)
+            return tidy_key(SweepSettings, key, value)
+
+        changes = {
+            "algorithms": tuple(choose(name, (*PAPER_ALGORITHMS, *BASELINES)) for name in self.algorithms),
+            "labels": tidy("labels", self.labels),
+            "axes": {key: tuple(tidy(key, value) for value in values) for key, values in self.axes.items()},
+        }
+        for key, value in changes.items():
+            object.__setattr__(self, key, value)
 
     def _check_names(self) -> None:
         known = (*PAPER_ALGORITHMS, *BASELINES)
@@ -138,7 +158,7 @@ class SweepSettings(SceneSettings):
 
     @property
     def labels_file(self) -> Path | None:
-        is_file = isinstance(self.labels, str) and self.labels not in ("oracle", "energy")
+        is_file = isinstance(self.labels, str) and self.labels not in LABELS
         return Path(str(self.labels)).expanduser() if is_file else None
 
     @property
@@ -161,9 +181,13 @@ class SweepSettings(SceneSettings):
             defaults = {key: (preset[k],) if preset else Interval(low=0, high=1) for k, key in enumerate(FACTORS)}
         else:
             defaults = {key: (none,) for key, none in LABEL_ERRORS.items()}
-            if self.labels == "oracle" and all(getattr(self, key) is None for key in ("miss", "false_alarm")):
+            if self._rates_unset and all(labels == "oracle" for labels in self.axes.get("labels", [self.labels])):
                 defaults |= dict.fromkeys(("miss", "false_alarm"), Interval(low=0, high=0.5))
         return {key: resolve(key, getattr(self, key), default) for key, default in defaults.items()}
+
+    @property
+    def _rates_unset(self) -> bool:
+        return self.miss is None and self.false_alarm is None
 
     @property
     def drawn(self) -> bool:
@@ -183,12 +207,16 @@ class SweepSettings(SceneSettings):
         """Every combination of the axes' values, the last axis changing fastest."""
         if not self.axes:
             return (Condition({}, self),)
+        if (count := math.prod(map(len, self.axes.values()))) > MOST_LISTED:
+            raise InputError(f"{', '.join(self.axes)}: make {count:,} combinations, and the limit is {MOST_LISTED:,}")
         names = {}
         for key, values in self.axes.items():
             if key not in AXES:
                 raise InputError(f"axes.{key}: cannot be an axis; these can: {', '.join(AXES)}")
             numeric = all(isinstance(value, int | float) for value in values)
             names[key] = [value if numeric else label(value, values) for value in values]
+            if key == "labels":
+                names[key] = list(detector_names([describe(value) for value in values]))
             if len(set(names[key])) < len(values):
                 raise InputError(f"{key}={names[key]}: a value is repeated")
         result = []
@@ -210,6 +238,8 @@ class SweepSettings(SceneSettings):
                     top[group] = dataclasses.replace(node, **{field: value})
                 except InputError as error:
                     raise InputError(str(error) if str(error).startswith(group) else f"{group}.{error}") from None
+        if self.mode == "labels" and self._rates_unset and self.variables["miss"] == (0,):
+            top["miss"] = 0.0  # all conditions share their points, so beside a real detector the oracle draws none
         return dataclasses.replace(self, axes={}, **top)
 
 
@@ -229,20 +259,3 @@ class PaperSettings(SweepSettings):
         super().__post_init__()
         if self.mode != "labels" or self.axes or self.num_points > 1 or self.shards > 1:
             raise InputError("the paper's experiment has one point and no axes or shards; for those, use a sweep")
-
-
-@settings
-class ReportSettings:
-    """A report on stored results. conf/report.yaml explains each key."""
-
-    results: PathText | None = None
-    output: PathText | None = None
-    title: str | None = None
-    bins: Annotated[Count, Field(ge=2, le=100)] = 8
-    maps: tuple[tuple[str, str], ...] | None = None
-
-    def __post_init__(self) -> None:
-        if self.results is None:
-            raise InputError("results: name the folder of a sweep, as in results=DIR")
-        if not Path(self.results).expanduser().is_dir():
-            raise InputError(f"results={self.results}: there is no such folder")
