@@ -7,8 +7,10 @@ Speech, noise and echo pass separately through one filter. With loss(x) = 10·lo
 The weighted forms (`_i`) take the loss in each third-octave band, and average with the bands' importances.
 """
 
+import copy
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -69,12 +71,29 @@ def _band_losses(before: Matrix, after: Matrix, shares: Matrix) -> list[Matrix]:
 
 
 class Bands:
-    """The whole spectrum as band 0, then the third-octave bands that the sample rate reaches."""
+    """The whole spectrum as band 0, then the third-octave bands that the sample rate reaches.
+
+    Attributes:
+        stretches: the bins of each third-octave band, and then those that lie in none.
+    """
 
     def __init__(self, bins: int, sample_rate: float, like: Tensor) -> None:
         matrix, importance = band_table(bins, sample_rate)
         shares = np.stack([np.r_[1, 0 * importance], np.r_[0, importance]])
         self.matrix, self.shares = [torch.from_numpy(x).to(like.device, like.real.dtype) for x in (matrix, shares)]
+        inside = [range(found[0], found[-1] + 1) for found in map(np.flatnonzero, matrix[1:])]
+        edges = [0, *[edge for band in inside for edge in (band.start, band.stop)], bins]
+        self.stretches = inside + [range(*gap) for gap in zip(edges[::2], edges[1::2], strict=True) if gap[0] < gap[1]]
+
+    def like(self, x: Tensor) -> "Bands":
+        """The same in the precision of a real tensor."""
+        result = copy.copy(self)
+        result.matrix, result.shares = self.matrix.to(x), self.shares.to(x)
+        return result
+
+    def join(self, sums: Sequence[Tensor]) -> Tensor:
+        """The band powers as (band, ...), from each stretch's sum of powers weighted by `matrix[0]`."""
+        return torch.stack([sum(sums[1:], sums[0]), *sums[: len(self.matrix) - 1]])
 
     def powers(self, per_bin: Tensor) -> Tensor:
         """(..., freq) to (..., band)."""

@@ -15,8 +15,8 @@ import pytest
 import soundfile
 
 import torch_geic as tg
-from torch_geic.experiments import manifest
-from torch_geic.experiments import sweep as sweep_module
+from torch_geic.experiments.jobs import manifest
+from torch_geic.experiments.jobs import sweep as sweep_module
 from torch_geic.results import IncompleteResultsWarning, Results, summarise, writing
 from torch_geic.results.format import RATES
 
@@ -44,9 +44,9 @@ def work(monkeypatch):
     """A function that gives the (scene, algorithm) pairs computed since it was last called."""
     done, evaluator = set(), sweep_module.evaluator
 
-    def watched(settings, scenes, *rest):
+    def watched(settings, scenes, device):
         done.update(itertools.product(scenes, settings.algorithm_names))
-        return evaluator(settings, scenes, *rest)
+        return evaluator(settings, scenes, device)
 
     monkeypatch.setattr(sweep_module, "evaluator", watched)
     return lambda: {done.pop() for _ in range(len(done))}

@@ -4,14 +4,18 @@ import numpy as np
 import pytest
 import torch
 from slow_sweep import assert_same_rows, largest_gap
-from torch._dynamo.utils import counters
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_geic as tg
 from torch_geic.constants import FACTORS
-from torch_geic.experiments.points import points_of
-from torch_geic.experiments.resources import Budget
-from torch_geic.experiments.sweep import evaluator
+from torch_geic.experiments.jobs import points as drawing
+from torch_geic.experiments.jobs.evaluators import evaluator
+from torch_geic.experiments.jobs.resources import Budget
+from torch_geic.kernels.launching import kernel_of
+
+
+def points_of(settings, indices):
+    return drawing.points_of(settings.variables, settings.draws, settings.seed, indices)
 
 
 def run(tmp_path, *overrides, **values):
@@ -23,6 +27,8 @@ def run(tmp_path, *overrides, **values):
     "overrides",
     [
         ["baselines=true"],
+        ["baselines=true", "alpha_e=0", "array.mics=3"],
+        ["array.mics=8", "loudspeakers=1", "algorithms=[geic_gevd,mwf_ext]"],
         ["array.mics=1", "loudspeakers=1"],
         ["array.mics=3", "loudspeakers=1", "rank=2", "reference=2", "mu=2", "activity=conversation"],
         ["array.mics=4", "loudspeakers=0", "rank=4", "clamp=false", "gamma_s=0.1"],
@@ -31,7 +37,7 @@ def run(tmp_path, *overrides, **values):
     ids=" ".join,
 )
 @pytest.mark.parametrize(("precision", "tolerance"), [("single", 0.01), ("double", 1e-4)])
-def test_rows_equal_the_slow_implementation(overrides, precision, tolerance, tmp_path, device):
+def test_rows_equal_the_slow_implementation(overrides, precision, tolerance, tmp_path, device, route):
     common = "scenes=1", "points=2", "activity.duration=2", "echo_paths=[hammerstein]"
     settings, rows = run(tmp_path, *common, *overrides, precision=precision, device=device.type)
     assert largest_gap(settings, rows) < tolerance
@@ -41,21 +47,20 @@ def test_a_long_sweep_on_real_speech_is_compiled_and_equals_the_slow_implementat
     settings, rows = run(tmp_path, scenes=64, points=4096, speech=data / "speech", device=device.type)
     assert len(rows) == 64 * 4096 * 2 * 4
     assert largest_gap(settings, rows[rows["scene"] % 16 == 15].sample(40, random_state=0)) < 0.01
-    assert [line.split()[-1] for line in notices()] == ["compiled."]
+    assert notices()[-1].endswith("with compiled kernels.")
 
 
-# The first is ragged in its batches and its points, the second in the scenes of a tile.
+# Both are ragged in their batches and in their points.
 @pytest.mark.parametrize(
     "job", [["scenes=3", "points=1025", "batch_size=2"], ["scenes=7", "points=100", "alpha_e=0,1", "batch_size=5"]]
 )
-def test_a_sweep_compiles_one_graph_whatever_its_last_chunk(job, sweep, notices):
-    torch._dynamo.reset()
-    counters.clear()
+def test_both_routes_give_the_same_rows_and_no_size_of_batch_needs_a_kernel_of_its_own(job, sweep, notices):
+    sweep(*job, "echo_paths=[linear]", "scenes=1", "points=1", name="small", compile=True)
+    compiled = kernel_of.cache_info().currsize
     found, expected = (sweep(*job, "echo_paths=[linear]", name=str(on), compile=on) for on in (True, False))
     assert_same_rows(found.load(), expected.load(), 0.02)
-    assert counters["stats"]["unique_graphs"] == 1
-    assert not counters["graph_break"]
-    assert [line.split()[-1] for line in notices()] == ["compiled.", "eager."]
+    assert kernel_of.cache_info().currsize == compiled
+    assert [line.partition(", ")[2] for line in notices()[1:]] == ["with compiled kernels.", "in dense PyTorch."]
 
 
 def test_the_table_has_one_row_for_each_combination(sweep):
@@ -130,8 +135,8 @@ def test_a_chunk_on_fake_cuda(mode):
     settings, device = tg.configure("sweep", "activity.duration=1", "points=3", *mode), torch.device("cuda", 0)
     points = points_of(settings, range(3)).numpy()
     with FakeTensorMode():
-        evaluate = evaluator(settings, [0, 1], device, compiled=False)
-        columns = evaluate(torch.from_numpy(points).to(device), Budget.of(settings, device, 3))
+        evaluate = evaluator(settings, [0, 1], device)
+        columns = evaluate(torch.from_numpy(points).to(device), Budget.of(settings, device, 3).workspace)
     assert {column.device for column in columns.values()} == {device}
     assert columns["erle_i"].shape == (2, 2, len(settings.algorithm_names), 3)
 

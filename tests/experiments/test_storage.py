@@ -6,6 +6,7 @@ import json
 import shutil
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -15,9 +16,8 @@ import torch
 from slow_sweep import assert_same_rows
 
 import torch_geic as tg
-from torch_geic.experiments import manifest
-from torch_geic.experiments import sweep as sweep_module
-from torch_geic.experiments.model_mode import ModelMode
+from torch_geic.experiments.jobs import manifest
+from torch_geic.experiments.jobs import sweep as sweep_module
 from torch_geic.results import IncompleteResultsWarning, Results, summarise, writing
 
 JOB = "activity.duration=2", "scenes=24", "points=200"
@@ -105,20 +105,61 @@ def test_a_full_disk_loses_nothing(undisturbed, tmp_path, sweep, monkeypatch):
     assert_same_rows(sweep(*JOB).load(), undisturbed, 0.02)
 
 
-@pytest.mark.parametrize("allocate", [lambda: torch.empty(2**60, dtype=torch.uint8), lambda: bytearray(2**60)])
-def test_running_out_of_memory_halves_the_batch(allocate, undisturbed, sweep, monkeypatch, notices):
-    class Tight(ModelMode):
-        def __call__(self, points, budget):
-            if len(self.observation.indices) > 2:
-                allocate()
-            return super().__call__(points, budget)
+def reported(message):
+    def fail():
+        raise RuntimeError(message)
 
-    monkeypatch.setattr(sweep_module, "ModelMode", Tight)
+    return fail
+
+
+ALLOCATIONS = {
+    "torch": lambda: torch.empty(2**60, dtype=torch.uint8),
+    "python": lambda: bytearray(2**60),
+    "cuFFT": reported("cuFFT error: CUFFT_ALLOC_FAILED"),
+    "cuFFT's plan": reported("cuFFT error: CUFFT_INTERNAL_ERROR"),
+    "cuBLAS": reported("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`"),
+    "driver": reported("CUDA driver error: out of memory"),
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "stage"), [*zip(ALLOCATIONS, itertools.cycle(["evaluating", "simulating", "simulating ahead"]))]
+)
+def test_running_out_of_memory_halves_the_batch(kind, stage, undisturbed, sweep, monkeypatch, notices):
+    allocate, evaluator = ALLOCATIONS[kind], sweep_module.evaluator
+
+    def tight(settings, scenes, device):
+        if len(scenes) <= 2 or (stage == "simulating ahead" and scenes[0] == 0):
+            return evaluator(settings, scenes, device)
+        return (lambda *_: allocate()) if stage == "evaluating" else allocate()
+
+    monkeypatch.setattr(sweep_module, "evaluator", tight)
     assert_same_rows(sweep(*JOB, batch_size=8).load(), undisturbed, 0.02)
     assert notices()[1:] == [f"Out of memory; going on with batch_size={size}." for size in (4, 2)]
-    monkeypatch.setattr(sweep_module, "ModelMode", lambda *_: allocate())
+    monkeypatch.setattr(sweep_module, "evaluator", lambda *_, device: allocate())
     with pytest.raises(tg.RunError, match="out of memory with one scene at a time"):
         sweep(name="hopeless")
+
+
+def test_simulating_evaluating_and_writing_overlap(sweep, monkeypatch):
+    """Each of the three waits for the other two, which a job that took them in turn could not survive."""
+    meeting, evaluator, write = threading.Barrier(3, timeout=60), sweep_module.evaluator, writing.Writer.write
+
+    def simulate(settings, scenes, device):
+        evaluate = evaluator(settings, scenes, device)
+        if scenes == [2]:
+            meeting.wait()
+        return (lambda *arguments: (meeting.wait(), evaluate(*arguments))[1]) if scenes == [1] else evaluate
+
+    def write_part(self, part, *rest):
+        if part.scenes.start == 0:
+            meeting.wait()
+        write(self, part, *rest)
+
+    monkeypatch.setattr(sweep_module, "evaluator", simulate)
+    monkeypatch.setattr(writing.Writer, "write", write_part)
+    assert sweep("scenes=3", "points=2", batch_size=1).complete
+    assert not meeting.broken
 
 
 def test_a_job_too_large_for_the_disk_is_refused_with_its_size(tmp_path, sweep):

@@ -8,9 +8,8 @@ from torch import Tensor
 import torch_geic.functional as F
 from torch_geic import metrics, vad
 from torch_geic.errors import InputError
-from torch_geic.experiments.algorithms import design
-from torch_geic.experiments.model_mode import model_components
-from torch_geic.experiments.observation import Observation
+from torch_geic.experiments.evaluation.model_mode import model_components
+from torch_geic.experiments.jobs.evaluators import filters_of, observe
 from torch_geic.functional.filtering import power
 from torch_geic.results.names import display, with_unit
 from torch_geic.settings.sweep import SweepSettings
@@ -39,18 +38,19 @@ class Explorer:
 
     def __init__(self, settings: SweepSettings | None = None, scene: int = 0) -> None:
         self.settings = s = settings or SweepSettings()
-        self._observation = o = Observation(s, [scene], torch.device("cpu"))
-        if o.mic_positions is None or o.source_positions is None:
+        scenes, observation = observe(s, [scene], torch.device("cpu"))
+        if scenes.mic_positions is None or scenes.source_positions is None:
             raise InputError("room=measured: has no positions, so there is no beam pattern to draw")
-        self._components = model_components(o)
-        offsets = o.source_positions[0, : 2 + s.loudspeakers] - o.mic_positions[0].mean(0)
+        self._components = model_components(observation, s.forgetting)
+        self._filters, self._vectors = filters_of(s), (observation.rtf, observation.steering)
+        offsets = scenes.source_positions[0, : 2 + s.loudspeakers] - scenes.mic_positions[0].mean(0)
         self._azimuths = torch.atan2(offsets[:, 1], offsets[:, 0])
         self._angles = torch.arange(360.0).deg2rad()
         self._frequencies = torch.fft.rfftfreq(s.n_fft, 1 / s.sample_rate)
         self._band = (self._frequencies >= _BEAM_BAND[0]) & (self._frequencies <= _BEAM_BAND[1])
         directions = torch.stack([self._angles.cos(), self._angles.sin(), 0 * self._angles], -1)
         options = {"n_fft": s.n_fft, "reference": s.reference}
-        self._waves = F.steering_vector(o.mic_positions[0], directions, sample_rate=s.sample_rate, **options)
+        self._waves = F.steering_vector(scenes.mic_positions[0], directions, sample_rate=s.sample_rate, **options)
 
     def evaluate(self, factors: vad.Factors | str, echo_path: str = "hammerstein") -> Snapshot:
         """Each algorithm's `scores` and `beams`, and the GEVD's `ratios`."""
@@ -58,7 +58,8 @@ class Explorer:
             raise InputError(f"echo_path={echo_path}: must be {' or '.join(self._components)}")
         s, c, mics = self.settings, self._components[echo_path], self.settings.num_mics
         matrices = vad.mixed_covariances(c.speech, c.noise, c.echo, factors)
-        weights = {name: design(name, self._observation.statistics(matrices), s)[0, 0] for name in s.algorithm_names}
+        statistics = self._filters.statistics(matrices, *self._vectors)
+        weights = {name: self._filters.design(name, statistics)[0, 0] for name in s.algorithm_names}
         parts = [cov[0, 0] for cov in (c.speech, c.noise, c.echo)]
         scores = {
             name: metrics.from_covariances(w, *parts, reference=s.reference, sample_rate=s.sample_rate)

@@ -7,12 +7,10 @@ import torch_geic.functional as F
 from torch_geic.audio import write_audio
 from torch_geic.devices import choose_device
 from torch_geic.errors import InputError
-from torch_geic.experiments.label_mode import LabelMode
-from torch_geic.experiments.observation import Observation
-from torch_geic.experiments.points import points_of
-from torch_geic.experiments.resources import Budget
-from torch_geic.experiments.sweep import run_sweep
-from torch_geic.experiments.tracking import tracked_weights
+from torch_geic.experiments.jobs.evaluators import label_mode, route_of
+from torch_geic.experiments.jobs.points import points_of
+from torch_geic.experiments.jobs.resources import Budget
+from torch_geic.experiments.jobs.sweep import run_sweep
 from torch_geic.files import write_new
 from torch_geic.results import Results
 from torch_geic.settings.sweep import PaperSettings
@@ -21,13 +19,12 @@ from torch_geic.settings.sweep import PaperSettings
 def _first_scene(settings: PaperSettings) -> dict[str, Tensor]:
     """The reference microphone, the clean speech and each algorithm's output, at one common gain."""
     device = choose_device(settings.device)
-    observation = Observation(settings, [0], device)
-    labels, budget = LabelMode(observation), Budget.of(settings, device, 1)
+    labels, workspace = label_mode(settings, [0], device), Budget.of(settings, device, 1).workspace
+    observation, point = labels.observation, points_of(settings.variables, 1, settings.seed, range(1)).to(device)
     spectra = {"speech": observation.speech[0, settings.reference].to(torch.complex128)}
     for path in settings.echo_paths:
-        mixture = observation.extended(observation.mic(path)).to(torch.complex128)
-        masks = labels.masks(points_of(settings, range(1)).to(device), path)
-        weights = torch.cat(list(tracked_weights(observation, mixture, masks, budget)), -3)
+        mixture = observation.extended(observation.mic(path))
+        weights = torch.cat(list(labels.tracked(point, path).weights(settings.algorithm_names, workspace)), -3)
         outputs = F.apply_tracked_weights(weights, mixture).flatten(0, 2)
         spectra[f"{path}_mic"] = mixture[0, settings.reference]
         spectra |= {f"{path}_{name}": x for name, x in zip(settings.algorithm_names, outputs, strict=True)}
@@ -51,7 +48,7 @@ def run_paper(settings: PaperSettings | None = None, *, progress: bool = True) -
     results = run_sweep(settings, progress=progress)
     if not (figure := results.folder / "figure.png").exists():
         write_new(figure, to_png(plot_means(results, spread="std")))
-    with torch.no_grad():
+    with torch.no_grad(), route_of(settings.compile):
         for name, signal in _first_scene(settings).items():
             if not (file := results.folder / "audio" / f"{name}.wav").exists():
                 write_audio(file, signal, settings.sample_rate, subtype="PCM_16")

@@ -2,15 +2,11 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torch_geic.functional import steps
 from torch_geic.functional._checks import as_mask, as_real, check_batches, check_complex, check_forgetting, real_type
 from torch_geic.kernels.dense import pack
-from torch_geic.linalg.guards import safe_reciprocal
-
-_BINS_AT_ONCE = 4
 
 
 def _mask_or_all(mask: Tensor | None, spectrum: Tensor) -> Tensor:
@@ -37,20 +33,6 @@ def covariance(spectrum: Tensor, mask: Tensor | None = None) -> Tensor:
     """
     check_complex("spectrum", spectrum, "channel", "freq", "frame")
     return masked_covariances(spectrum, spectrum.narrow(-3, 0, 0), [_mask_or_all(mask, spectrum)])[0]
-
-
-def frame_covariances(spectrum: Tensor, masks: Tensor) -> Tensor:
-    """`covariance` under many frame masks (..., mask, frame) at once, as (..., mask, freq, channel, channel).
-
-    Each outer product is formed once, and all the averages are one real matrix product.
-    """
-    masks = masks.to(real_type(spectrum))
-    shares = masks * safe_reciprocal(masks.sum(-1, keepdim=True))
-    results = []
-    for x in spectrum.movedim(-3, -1).transpose(-3, -2).split(_BINS_AT_ONCE, -2):
-        products = torch.view_as_real((x.unsqueeze(-1) * x.conj().unsqueeze(-2)).contiguous())
-        results.append((shares @ products.flatten(-4)).unflatten(-1, products.shape[-4:]))
-    return torch.view_as_complex(torch.cat(results, -4))
 
 
 def start_averages(channels: int, like: Tensor, lanes: Sequence[int], starts: Sequence[Tensor | None]) -> list[Tensor]:

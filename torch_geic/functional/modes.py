@@ -26,14 +26,20 @@ def _with_real_first_row(vectors: Matrix) -> Matrix:
     return stack(turned[0].real, turned[1:]) if len(vectors) > 1 else turned.real
 
 
-@formula(HERMITIAN, HERMITIAN, returns=[REAL_VECTOR, MATRIX])
-def _gevd(a: Matrix, b: Matrix) -> list[Matrix]:
+def decompose(a: Matrix, b: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """The ratios and Q of `gevd`, and Q⁻¹."""
     # Bring a to b's size first: the regularisation must be small against b, however large a is.
     size_a, size_b = [abs(r.diagonal().detach()).sum() for r in (a, b)]
     factor = where(is_silent(size_a) + is_silent(size_b), 1, size_b / size_a)
-    balanced, _, powers = balance([a * factor, b])
+    balanced, gains, powers = balance([a * factor, b])
     pencil = Pencil(balanced[0], balanced[1])
-    return [pencil.ratios / factor, powers.sqrt() * (pencil.factor @ _with_real_first_row(pencil.vectors))]
+    vectors = _with_real_first_row(pencil.vectors)
+    return pencil.ratios / factor, powers.sqrt() * (pencil.factor @ vectors), (gains * pencil.factor.H.solve(vectors)).H
+
+
+@formula(HERMITIAN, HERMITIAN, returns=[REAL_VECTOR, MATRIX])
+def _gevd(a: Matrix, b: Matrix) -> tuple[Matrix, Matrix]:
+    return decompose(a, b)[:2]
 
 
 def gevd(a: Tensor, b: Tensor) -> Decomposition:

@@ -76,6 +76,11 @@ def back_end_of(device: torch.device) -> BackEnd | None:
         return None
 
 
+def has_kernels(device: torch.device) -> bool:
+    """Whether jobs of ordinary size run as kernels on this device."""
+    return _route != "dense" and back_end_of(device) is not None
+
+
 _verified: set[Kernel] = set()
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch_geic
 from torch_geic.audio.talkers import fingerprint_talkers
-from torch_geic.experiments.label_sources import read_labels
+from torch_geic.experiments.jobs.label_sources import read_labels
 from torch_geic.results.format import Manifest
 from torch_geic.results.growth import CODE, TALKERS
 from torch_geic.settings.code import fingerprint_reach

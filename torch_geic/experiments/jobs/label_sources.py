@@ -14,8 +14,9 @@ from torch import Tensor
 import torch_geic.functional as F
 from torch_geic import vad
 from torch_geic.errors import InputError
-from torch_geic.experiments.observation import Observation
+from torch_geic.experiments.evaluation.observation import Observation
 from torch_geic.settings.sweep import SweepSettings
+from torch_geic.simulation import Scenes
 
 
 def read_labels(settings: SweepSettings) -> np.ndarray:
@@ -41,23 +42,27 @@ def _read(name: str, path: Path, version: tuple[int, ...], scenes: int, frames: 
     return np.stack([array[:scenes].astype(bool) for array in arrays.values()])
 
 
-def base_labels(observation: Observation, echo_path: str) -> tuple[Tensor, Tensor]:
-    """The labels of speech and echo, each boolean (scene, 1, frame)."""
-    settings, truth = observation.settings, observation.speech_active
-    if settings.labels == "oracle":
-        return truth, observation.echo_active
-    if settings.labels == "energy":
-        return vad.energy_labels(observation.mic(echo_path).select(1, settings.reference), observation.loudspeaker)
-    if isinstance(settings.labels, str):
-        speech, echo = torch.from_numpy(read_labels(settings)[:, observation.indices, None]).to(truth.device)
+def base_labels(
+    source: str | np.ndarray | Callable[..., Any], scenes: Scenes, observation: Observation, echo_path: str
+) -> tuple[Tensor, Tensor]:
+    """The labels of speech and echo, each boolean (scene, 1, frame).
+
+    Args:
+        source: "oracle", "energy", what `read_labels` gives, or a user's detector.
+    """
+    o = observation
+    if isinstance(source, np.ndarray):
+        speech, echo = torch.from_numpy(source[:, o.indices, None]).to(o.speech.device)
         return speech, echo
-    return _checked(_detect(settings.labels, observation, echo_path), observation)
+    if not isinstance(source, str):
+        return _checked(_detect(source, scenes, o, echo_path), o, scenes.speech.shape[-1])
+    if source == "energy":
+        return vad.energy_labels(o.mic(echo_path).select(1, o.reference), o.loudspeaker)
+    return o.speech_active, o.echo_active
 
 
-def _detect(detector: Callable[..., Any], observation: Observation, echo_path: str) -> Any:
+def _detect(detector: Callable[..., Any], scenes: Scenes, observation: Observation, echo_path: str) -> Any:
     """Call a user's detector with what its signature names. It gets the spectra unless it starts with such a name."""
-    settings, scenes = observation.settings, observation.waveforms
-    assert scenes is not None
     try:
         parameters = inspect.signature(getattr(detector, "forward", detector)).parameters
     except (TypeError, ValueError):  # compiled code may have no signature
@@ -66,12 +71,12 @@ def _detect(detector: Callable[..., Any], observation: Observation, echo_path: s
     offered: dict[str, Callable[[], Any]] = {
         "mic_waveform": lambda: scenes.mic(echo_path),
         "loudspeaker_waveform": scenes.loudspeaker.clone,
-        "sample_rate": lambda: settings.sample_rate,
+        "sample_rate": lambda: scenes.settings.sample_rate,
     }
     # With a default, these two describe the detector's own frames.
     for name in ("n_fft", "hop"):
         if name in parameters and parameters[name].default is inspect.Parameter.empty:
-            offered[name] = functools.partial(getattr, settings, name)
+            offered[name] = functools.partial(getattr, observation.transform, name)
     configured = detector.keywords if isinstance(detector, functools.partial) else {}
     keywords = {name: make() for name, make in offered.items() if name in parameters and name not in configured}
     spectra = [] if next(iter(parameters), None) in offered else [observation.mic(echo_path), observation.loudspeaker]
@@ -85,16 +90,16 @@ def _detect(detector: Callable[..., Any], observation: Observation, echo_path: s
     return detector(*spectra, **keywords)
 
 
-def _checked(result: Any, observation: Observation) -> tuple[Tensor, Tensor]:
+def _checked(result: Any, observation: Observation, samples: int) -> tuple[Tensor, Tensor]:
     """A detector's two answers, each for frames or for samples, as labels of frames."""
-    settings, truth = observation.settings, observation.speech_active
-    shapes = tuple(truth.shape), (len(truth), settings.num_samples)
+    framing, truth = observation.transform[:2], observation.speech_active
+    shapes = tuple(truth.shape), (len(truth), samples)
     found: Any = type(result)
     if isinstance(result, tuple | list):
         result = [torch.from_numpy(x.copy()) if isinstance(x, np.ndarray) else x for x in result]
         found = [(x.dtype, tuple(x.shape)) if isinstance(x, Tensor) else type(x) for x in result]
         if len(found) == 2 and all(x in [(torch.bool, shape) for shape in shapes] for x in found):
-            speech, echo = [x if x.ndim == 3 else vad.frame_activity(x, settings.n_fft, settings.hop) for x in result]
+            speech, echo = [x if x.ndim == 3 else vad.frame_activity(x, *framing) for x in result]
             return speech.to(truth.device), echo.to(truth.device)
     raise InputError(
         f"labels: expected two boolean tensors of shape {shapes[0]} for frames or {shapes[1]} for samples, "

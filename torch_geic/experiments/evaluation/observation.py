@@ -1,0 +1,78 @@
+"""A batch of scenes as the filters see it: spectra, and the frames' true activity."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+import torch_geic.functional as F
+from torch_geic import vad
+from torch_geic.experiments.evaluation.components import Components
+from torch_geic.functional.covariances import masked_covariances
+from torch_geic.functional.feed import join, padded, shifted_frames
+from torch_geic.metrics import Bands
+from torch_geic.simulation import Scenes
+
+
+class Transform(NamedTuple):
+    """How waveforms become the filters' channels."""
+
+    n_fft: int
+    hop: int
+    expansion: tuple[int, ...]
+    past_frames: int
+    future_frames: int
+
+
+class Observation:
+    """Simulated scenes in the STFT domain. Spectra are (scene, channel, freq, frame), labels (scene, 1, frame).
+
+    Attributes:
+        loudspeaker: the plain feeds.
+        feed: every power of the feeds that the filters take, padded for their further frames.
+        rtf, steering: (scene, 1, freq, M), in double precision.
+    """
+
+    def __init__(self, scenes: Scenes, echo_paths: Sequence[str], transform: Transform) -> None:
+        self.transform, self.indices, self.reference = transform, scenes.indices, scenes.settings.reference
+        framing = transform.n_fft, transform.hop
+        self.speech, self.noise = F.stft(scenes.speech, *framing), F.stft(scenes.noise, *framing)
+        self.echo = {path: F.stft(scenes.echo[path], *framing) for path in echo_paths}
+        self.loudspeaker = feed = F.stft(scenes.loudspeaker, *framing)
+        if transform.expansion != (1,):
+            feed = F.stft(F.expand_feed(scenes.loudspeaker, transform.expansion), *framing)
+        self.feed = padded(feed, transform.past_frames, transform.future_frames)
+        self.taps = transform.past_frames + 1 + transform.future_frames
+        self.speech_active = vad.frame_activity(scenes.speech_active, *framing)
+        self.echo_active = vad.frame_activity(scenes.echo_active, *framing)
+        self.rtf, self.steering = [
+            x(transform.n_fft).to(torch.complex128).unsqueeze(1) for x in (scenes.rtf, scenes.steering)
+        ]
+        self.bands = Bands(self.speech.shape[-2], scenes.settings.sample_rate, self.rtf)
+
+    def mic(self, echo_path: str) -> Tensor:
+        return self.speech + self.noise + self.echo[echo_path]
+
+    def frames(self, first: int, count: int) -> Tensor:
+        """The part of `feed` that so many frames see."""
+        return self.feed.narrow(-1, first, count + self.taps - 1)
+
+    def extended(self, mic: Tensor, first: int = 0) -> Tensor:
+        """[mic; every power and frame of the feeds] in double precision, for microphones from frame `first` on."""
+        return join(mic, shifted_frames(self.frames(first, mic.shape[-1]), self.taps)).to(torch.complex128)
+
+    def components(self, speech: Tensor, noise: Tensor, echo: Tensor) -> dict[str, Components]:
+        """The covariances under three masks, for each echo path.
+
+        They are summed in double precision: noise at close microphones is too ill conditioned for single.
+        """
+
+        def average(mic: Tensor, mask: Tensor, feed: Tensor | None = None) -> Tensor:
+            return masked_covariances(mic, mic.narrow(1, 0, 0) if feed is None else feed, [mask.double()])[0].unsqueeze(1)
+
+        shared = average(self.speech, speech), average(self.noise, noise)
+        return {
+            path: Components(*shared, average(x, echo, self.feed), self.bands, self.reference)
+            for path, x in self.echo.items()
+        }

@@ -1,0 +1,52 @@
+"""From a sweep's settings to what evaluates its points on a batch of scenes."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_geic.experiments.evaluation.filters import Filters
+from torch_geic.experiments.evaluation.label_mode import Detectors, LabelMode
+from torch_geic.experiments.evaluation.model_mode import ModelMode
+from torch_geic.experiments.evaluation.observation import Observation, Transform
+from torch_geic.experiments.evaluation.tracking import Tracking
+from torch_geic.experiments.evaluation.workspace import Workspace
+from torch_geic.experiments.jobs.label_sources import base_labels, read_labels
+from torch_geic.kernels.routes import current_route, use_route
+from torch_geic.settings.sweep import SweepSettings
+from torch_geic.simulation import Scenes, simulate
+
+# From points (point, variable) to columns that broadcast to (scene, echo path, algorithm, point).
+Evaluator = Callable[[Tensor, Workspace], dict[str, Tensor]]
+
+
+def route_of(compile: bool | str) -> use_route:
+    """The route that the setting `compile` asks for."""
+    return use_route(current_route() if compile == "auto" else "kernels" if compile else "dense")
+
+
+def filters_of(s: SweepSettings) -> Filters:
+    return Filters(s.algorithm_names, s.extra_algorithms, s.reference, s.rank, s.mu, s.clamp)
+
+
+def observe(s: SweepSettings, indices: Sequence[int], device: torch.device) -> tuple[Scenes, Observation]:
+    scenes = simulate(s, indices, device=device, dtype=torch.float64 if s.precision == "double" else torch.float32)
+    transform = Transform(s.n_fft, s.hop, s.expansion, s.past_frames, s.future_frames)
+    return scenes, Observation(scenes, s.echo_paths, transform)
+
+
+def label_mode(s: SweepSettings, indices: Sequence[int], device: torch.device) -> LabelMode:
+    scenes, observation = observe(s, indices, device)
+    source = s.labels if s.labels_file is None else read_labels(s)
+    labels = {path: base_labels(source, scenes, observation, path) for path in s.echo_paths}
+    tracking = None if s.forgetting is None else Tracking(s.forgetting, s.start)
+    return LabelMode(observation, Detectors(labels, s.joint_detector, s.errors_in, s.seed), filters_of(s), tracking)
+
+
+def evaluator(s: SweepSettings, indices: Sequence[int], device: torch.device) -> Evaluator:
+    """Simulate scenes, and do all that does not depend on the points."""
+    if s.mode == "labels":
+        return label_mode(s, indices, device)
+    zero = {key: isinstance(v, tuple) and 0 in v for key, v in s.variables.items()}
+    unheard = zero["alpha_e"] or (zero["beta_e"] and zero["gamma_e"])
+    return ModelMode(observe(s, indices, device)[1], filters_of(s), s.forgetting, unheard)

@@ -1,0 +1,40 @@
+"""The points of a sweep: a grid, with the same quasi-random draws in each of its cells."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from torch_geic.settings.points import Interval, Variable
+
+
+def _sobol(dimensions: int, seed: int, first: int, count: int) -> Tensor:
+    # Each variable keeps its own dimension, so that fixing one leaves the others' draws as they were.
+    engine = SobolEngine(dimensions, scramble=True, seed=seed % 2**63)
+    draws = (engine.fast_forward(first) if first else engine).draw(count, dtype=torch.float64)
+    return draws.clamp(2**-31, 1 - 2**-31)  # a factor of exactly 0 is a case of its own
+
+
+def points_of(variables: Mapping[str, Variable], draws: int, seed: int, indices: range) -> Tensor:
+    """The points with these consecutive numbers, (point, variable), in double precision on the CPU.
+
+    Args:
+        draws: the quasi-random points in each cell of the grid.
+    """
+    numbers = torch.arange(indices.start, indices.stop)
+    cell, draw = numbers // draws, numbers % draws
+    start, count = indices.start % draws, len(indices)
+    if count >= draws:
+        uniform = _sobol(len(variables), seed, 0, draws)[draw]
+    else:
+        head = min(count, draws - start)
+        uniform = torch.cat([_sobol(len(variables), seed, *span) for span in ((start, head), (0, count - head)) if span[1]])
+    columns = []
+    for k, variable in reversed(list(enumerate(variables.values()))):
+        if isinstance(variable, Interval):
+            columns.append(variable.low + (variable.high - variable.low) * uniform[:, k])
+        else:
+            columns.append(torch.tensor(variable, dtype=torch.float64)[cell % len(variable)])
+            cell = cell // len(variable)
+    return torch.stack(columns[::-1], 1)

@@ -1,0 +1,83 @@
+"""Gathering a sweep's rows into parts, and writing each as soon as it is whole, while the next are computed."""
+
+import collections
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_geic.errors import RunError
+from torch_geic.results.format import Part
+from torch_geic.results.writing import Writer
+
+_MOST_WRITERS = 4
+Columns = dict[str, np.ndarray]
+
+
+class Store:
+    """Takes a batch's columns. A batch may span several parts, and a part several batches.
+
+    As a context manager, it waits at the end for all that it was given, so that nothing computed is lost.
+    """
+
+    def __init__(self, writer: Writer, variables: Sequence[str], algorithms: Sequence[str]) -> None:
+        self.writer, self.variables, self.algorithms = writer, variables, algorithms
+        self._rows: dict[Part, dict[int, Columns]] = {}
+        self._lock = threading.Lock()
+        # Encoding a part takes one core, and lets go of the interpreter.
+        self._threads = ThreadPoolExecutor(min(torch.get_num_threads(), _MOST_WRITERS), "torch_geic writer")
+        self._pending: collections.deque[list[Future[None]]] = collections.deque()
+
+    def __enter__(self) -> "Store":
+        return self
+
+    def __exit__(self, kind: object, *details: object) -> None:
+        self._threads.shutdown()
+        if kind is None:
+            self._finish(0)
+
+    def _finish(self, keep: int) -> None:
+        """Wait for all but the latest results, and raise their errors."""
+        while len(self._pending) > keep:
+            for future in self._pending.popleft():
+                try:
+                    future.result()
+                except MemoryError as error:  # smaller batches would not help, and these rows are already struck off
+                    raise RunError("out of memory while writing a part; the same command resumes") from error
+
+    def add(
+        self,
+        wanted: Mapping[int, tuple[int, Part]],
+        points: Tensor,
+        columns: Mapping[str, Tensor],
+        wait: Callable[[], object],
+    ) -> None:
+        """Queue columns on the host, which are there once `wait` has returned.
+
+        Args:
+            wanted: for each scene to keep, its row in the columns, and its part.
+        """
+        self._finish(1)
+        job = points, columns, wait
+        self._pending.append([self._threads.submit(self._add, scene, *place, *job) for scene, place in wanted.items()])
+
+    def _add(
+        self, scene: int, row: int, part: Part, points: Tensor, columns: Mapping[str, Tensor], wait: Callable[[], object]
+    ) -> None:
+        wait()
+        mine = {key: x.numpy()[row] for key, x in columns.items()}
+        for key, values in mine.items():
+            if not np.isfinite(values).all():
+                name = self.algorithms[np.argwhere(~np.isfinite(values))[0][1]]
+                raise RunError(f"{name} gave a {key} that is not finite in scene {scene}; that part was not written")
+        with self._lock:
+            rows = self._rows.setdefault(part, {})
+            rows[scene] = mine
+            if len(rows) < len(part.scenes):
+                return
+            del self._rows[part]
+        measured = {key: np.stack([rows[k][key] for k in part.scenes]) for key in mine}
+        self.writer.write(part, dict(zip(self.variables, points.T.numpy(), strict=True)) | measured, self.algorithms)

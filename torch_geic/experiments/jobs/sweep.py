@@ -1,0 +1,98 @@
+"""Planning a sweep: which of its parts are missing, and the jobs that fill them."""
+
+import dataclasses
+import functools
+import logging
+from collections.abc import Sequence
+
+import torch
+from tqdm.auto import tqdm
+
+from torch_geic.devices import choose_device
+from torch_geic.errors import InputError
+from torch_geic.experiments.jobs.evaluators import evaluator, route_of
+from torch_geic.experiments.jobs.label_sources import read_labels
+from torch_geic.experiments.jobs.manifest import labels_digest, manifest_of
+from torch_geic.experiments.jobs.pipeline import Pipeline
+from torch_geic.experiments.jobs.points import points_of
+from torch_geic.experiments.jobs.resources import Budget
+from torch_geic.experiments.jobs.storing import Store
+from torch_geic.kernels.routes import has_kernels
+from torch_geic.results.format import Part
+from torch_geic.results.reading import Results
+from torch_geic.results.writing import Writer
+from torch_geic.settings.sweep import SweepSettings
+
+logger = logging.getLogger(__name__)
+
+
+def _pipeline(settings: SweepSettings, parts: list[Part], device: torch.device, writer: Writer) -> Pipeline:
+    """For the missing parts of one condition."""
+    return Pipeline(
+        parts,
+        functools.partial(evaluator, settings, device=device),
+        functools.partial(points_of, settings.variables, settings.draws, settings.seed),
+        Store(writer, list(settings.variables), settings.algorithm_names),
+        Budget.of(settings, device, max(len(part.points) for part in parts)),
+        device,
+    )
+
+
+def _only(settings: SweepSettings, names: Sequence[str]) -> SweepSettings:
+    """The settings with just these algorithms."""
+    if set(names) == set(settings.algorithm_names):
+        return settings
+    extra = {name: function for name, function in settings.extra_algorithms.items() if name in names}
+    built_in = tuple(name for name in names if name not in extra)
+    return dataclasses.replace(settings, algorithms=built_in, baselines=False, extra_algorithms=extra)
+
+
+def _announce(settings: SweepSettings, writer: Writer, done: int, parts: int) -> None:
+    if talkers := settings._talkers:
+        logger.info("Speech: %s talkers in %s files.", f"{len(talkers):,}", f"{sum(map(len, talkers)):,}")
+    if (before := writer.before) is not None:
+        added = [name for name in settings.algorithm_names if name not in before.algorithms]
+        added += [f"{settings.scenes - before.scenes:,} scene(s)"] * (settings.scenes > before.scenes)
+        logger.info("Growing the stored sweep by %s.", ", ".join(added))
+    elif done:
+        logger.info("Resuming: %d of this job's %d parts are already there.", done, parts)
+
+
+def run_sweep(settings: SweepSettings, *, progress: bool = True) -> Results:
+    """Run a sweep, or what is missing of it, or this shard's share of that.
+
+    If the folder holds the same sweep with fewer scenes or algorithms, it grows, and only the new rows are computed.
+
+    Args:
+        settings: as from `configure("sweep", ...)`.
+        progress: show a bar with the time left.
+
+    Returns:
+        The stored results, of which nothing is yet in memory.
+
+    Raises:
+        InputError: before any work, if the device is missing, the folder holds other results, or the disk is too small.
+    """
+    if not isinstance(settings, SweepSettings):
+        raise InputError(f"expected settings, as from configure('sweep'), found {type(settings).__name__}")
+    device = choose_device(settings.device, settings.shard)
+    for condition in settings.conditions:
+        if condition.settings.labels_file is not None:
+            read_labels(condition.settings)
+    writer = Writer(manifest_of(settings), settings.output, functools.partial(labels_digest, settings))
+    mine = list(writer.manifest.parts(settings.shard, settings.shards))
+    grouped: dict[tuple[int, tuple[str, ...]], list[Part]] = {}
+    for part in mine:
+        if names := writer.missing(part):
+            grouped.setdefault((part.condition, names), []).append(part)
+    missing = [part for parts in grouped.values() for part in parts]
+    total, left = [sum(len(part.scenes) * len(part.points) for part in parts) for parts in (mine, missing)]
+    _announce(settings, writer, len(mine) - len(missing), len(mine))
+    options = {"unit": " points", "unit_scale": True, "disable": not (progress and grouped), "mininterval": 1}
+    with route_of(settings.compile):
+        if grouped:
+            logger.info("Running on %s, %s.", device, "with compiled kernels" if has_kernels(device) else "in dense PyTorch")
+        with torch.no_grad(), tqdm(total=total, initial=total - left, **options) as bar:  # type: ignore[call-overload]
+            for (index, names), parts in grouped.items():
+                _pipeline(_only(settings.conditions[index].settings, names), parts, device, writer).run(bar.update)
+    return writer.finish()
