@@ -12,6 +12,7 @@ from torch_geic.audio.resampling import resample
 from torch_geic.errors import InputError
 
 if TYPE_CHECKING:
+    import numpy as np
     import soundfile
     import torch
 
@@ -70,16 +71,21 @@ def read_audio(
     return resample(torch.cat(blocks, 1).contiguous(), rates[0], target), target
 
 
+def check_finite(path: str | os.PathLike[str], block: np.ndarray) -> None:
+    import numpy as np
+
+    if not np.isfinite(block).all():
+        raise InputError(f"{path}: the file holds NaN or infinite samples")
+
+
 def read_blocks(path: str | os.PathLike[str], dtype: str = "float32") -> Generator[tuple[torch.Tensor, int]]:
     """A file's consecutive blocks `(channel, sample)`, each with the rate. Raises as `read_audio` does."""
-    import numpy as np
     import torch
 
     count = 0
     with open_audio(path) as sound:
         while len(block := sound.read(BLOCK, dtype, always_2d=True)):
-            if not np.isfinite(block).all():
-                raise InputError(f"{path}: the file holds NaN or infinite samples")
+            check_finite(path, block)
             count += len(block)
             yield torch.from_numpy(block.T), sound.samplerate
         promised = 0 if sound.frames == UNKNOWN_LENGTH or sound.format == "MP3" else sound.frames  # MP3s estimate it

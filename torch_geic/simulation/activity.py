@@ -41,26 +41,37 @@ class Schedule:
 
 def make_schedules(settings: SceneSettings, batch: Batch) -> tuple[Schedule, Schedule]:
     """The talker's schedule and the loudspeakers'."""
+    samples = settings.num_samples - settings._onset
     if settings.activity.pattern == "double_talk":
-        active = np.ones((len(batch.indices), 2, settings.num_samples - settings._onset), bool)
+        turns = [(REGIMES[-1:], np.array([samples]))] * len(batch.indices)
     else:
-        active = np.stack([_conversation(settings, rng) for rng in batch.streams(Aspect.ACTIVITY)])
+        turns = [_conversation(settings, rng) for rng in batch.streams(Aspect.ACTIVITY)]
     steps = round(FADE * settings.sample_rate)
     fade = batch.tensor(np.sin(np.pi / 2 * (np.arange(steps) + 0.5) / steps) ** 2)
 
-    def schedule(on: np.ndarray) -> Schedule:
-        spans = [np.flatnonzero(np.diff(row, prepend=False, append=False)).reshape(-1, 2) for row in on]
-        return Schedule(spans, torch.from_numpy(on).to(batch.device), int(on[0].sum()), fade)
+    def schedule(end: int) -> Schedule:
+        spans = [_spans(regimes[:, end], lengths) for regimes, lengths in turns]
+        active = torch.zeros(len(spans), samples, dtype=torch.bool, device=batch.device)
+        for row, own in zip(active.unbind(), spans, strict=True):
+            for start, stop in own.tolist():
+                row.narrow(0, start, stop - start).fill_(True)
+        return Schedule(spans, active, int(np.diff(spans[0]).sum()), fade)
 
-    return schedule(active[:, 0]), schedule(active[:, 1])
+    return schedule(0), schedule(1)
 
 
-def _conversation(settings: SceneSettings, rng: np.random.Generator) -> np.ndarray:
-    """`(2, sample)`: rounds of the four regimes in random order, with a quarter of the time for each regime."""
+def _spans(on: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """`Schedule.spans` of turns that follow each other."""
+    on, starts = on[lengths > 0], np.append(0, lengths[lengths > 0].cumsum())
+    return starts[np.flatnonzero(np.diff(on, prepend=False, append=False))].reshape(-1, 2)
+
+
+def _conversation(settings: SceneSettings, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Each turn's regime and length: rounds of the four in random order, with a quarter of the time for each."""
     rounds = max(1, round(settings.activity.duration / (4 * settings.activity.turn)))
     quarter, remainder = divmod(settings.num_samples, 4)
     ends = rng.uniform(0.6, 1.4, (rounds, 4)).cumsum(0)
     lengths = np.diff((ends / ends[-1] * quarter).round().astype(int), axis=0, prepend=0)
     lengths[0, 0] += remainder
     order = rng.random((rounds, 4)).argsort(1)
-    return REGIMES[order.ravel()].T.repeat(np.take_along_axis(lengths, order, 1).ravel(), axis=1)
+    return REGIMES[order.ravel()], np.take_along_axis(lengths, order, 1).ravel()

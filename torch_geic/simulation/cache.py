@@ -4,6 +4,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 from torch._subclasses.fake_tensor import unset_fake_temporarily
@@ -13,30 +14,37 @@ from torch_geic.errors import InputError
 
 CAPACITY = 256 << 20  # bytes
 
-_entries: OrderedDict[tuple[object, ...], np.ndarray] = OrderedDict()
+_entries: OrderedDict[tuple[object, ...], Any] = OrderedDict()
 _lock = threading.Lock()
+Entry = TypeVar("Entry")
 
 
-def decoded(path: Path, rate: int, prepare: Callable[[Path, np.ndarray, int], np.ndarray]) -> np.ndarray:
-    """`prepare(path, samples (channel, sample), rate)` of a file at the given rate. The result is read-only."""
+def decode(path: Path, rate: int) -> np.ndarray:
+    """A whole file at the given rate, (channel, sample)."""
+    samples = read_audio(path, rate)[0].numpy()
+    if not samples.any():
+        raise InputError(f"{path}: the file is silent")
+    return samples
+
+
+def remembered(path: Path, rate: int, load: Callable[[Path, int], Entry]) -> Entry:
+    """`load(path, rate)`, which returns something with `nbytes`. An array is made read-only."""
     try:
         status = path.stat()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
-    key = (path, status.st_mtime_ns, status.st_size, rate, prepare)
+    key = (path, status.st_mtime_ns, status.st_size, rate, load)
     with _lock:
         if key in _entries:
             _entries.move_to_end(key)
             return _entries[key]
     with unset_fake_temporarily():  # what is kept must be real, also while the caller traces with fake tensors
-        samples = read_audio(path, rate)[0].numpy()
-    if not samples.any():
-        raise InputError(f"{path}: the file is silent")
-    prepared = prepare(path, samples, rate)
-    prepared.flags.writeable = False
+        loaded = load(path, rate)
+    if isinstance(loaded, np.ndarray):
+        loaded.flags.writeable = False
     with _lock:
-        _entries[key] = prepared
+        _entries[key] = loaded
         excess = sum(entry.nbytes for entry in _entries.values()) - CAPACITY
         while excess > 0 and len(_entries) > 1:
             excess -= _entries.popitem(last=False)[1].nbytes
-    return prepared
+    return loaded

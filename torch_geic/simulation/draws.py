@@ -1,4 +1,4 @@
-"""Random draws. They are made on the host from (seed, scene, aspect), so no batch, device or global state matters."""
+"""Random draws. They follow from (seed, scene, aspect), so no batch, device or global state matters."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,8 @@ from enum import IntEnum
 import numpy as np
 import torch
 from torch import Tensor
+
+from torch_geic.simulation.uniform import uniform
 
 
 class Aspect(IntEnum):
@@ -47,8 +49,6 @@ class Batch:
 
     def white_noise(self, aspect: Aspect, channels: int, samples: int) -> Tensor:
         """Gaussian noise of unit variance, `(scene, channel, sample)`. More channels leave the first ones alone."""
-        uniform = np.empty((len(self.indices), channels, samples), np.float32)
-        for rng, out in zip(self.streams(aspect), uniform, strict=True):
-            rng.random(dtype=np.float32, out=out)
+        numbers = uniform(self.streams(aspect), (channels, samples), self.device).to(self.dtype)
         # Inverting the distribution is several times faster than drawing normals. Half a step keeps clear of −1.
-        return self.tensor(uniform).mul_(2).sub_(1 - 2**-24).erfinv_().mul_(math.sqrt(2))
+        return numbers.mul_(2).sub_(1 - 2**-24).erfinv_().mul_(math.sqrt(2))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_geic.errors import InputError
 from torch_geic.settings.scene import MEASURED_LEAD, SPEED_OF_SOUND, SceneSettings
-from torch_geic.simulation.cache import decoded
+from torch_geic.simulation.cache import decode, remembered
 from torch_geic.simulation.draws import Aspect, Batch
 from torch_geic.simulation.filtering import highpass
 from torch_geic.simulation.responses import room_responses
@@ -83,7 +83,7 @@ def _measured_rooms(settings: SceneSettings, batch: Batch) -> Rooms:
         room = rooms[int(rng.random() * len(rooms))]
         channels = (int(rng.random() * room.channels) + np.arange(settings.num_mics)) % room.channels
         for source, choice in enumerate(rng.permutation(len(room.files))[: settings._num_positions]):
-            response = decoded(room.files[choice], rate, _trim_lead_in)[channels]
+            response = remembered(room.files[choice], rate, _trim_lead_in)[channels]
             if (latest := _onsets(response).max()) >= taps:
                 raise InputError(f"room.taps={taps}: the direct path in {room.files[choice]} comes at tap {latest}")
             responses[scene, source, :, : response.shape[1]] = response[:, :taps]
@@ -97,8 +97,9 @@ def _onsets(response: np.ndarray) -> np.ndarray:
     return (abs(response) >= 0.3 * abs(response).max(-1, keepdims=True)).argmax(-1)
 
 
-def _trim_lead_in(path: Path, response: np.ndarray, rate: int) -> np.ndarray:
+def _trim_lead_in(path: Path, rate: int) -> np.ndarray:
     """Cut all channels alike, which keeps the delays between them."""
+    response = decode(path, rate)
     if not (live := response.any(-1)).all():
         raise InputError(f"{path}: channel {live.argmin()} is silent")
     lead = round(MEASURED_LEAD * rate)

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_geic.simulation.uniform import uniform
+
 HOP = 0.016  # seconds; a frame is two hops
 FORMANT_RANGES = np.array([[280, 750], [850, 2200], [2300, 3000], [3300, 3900]])  # Hz, for a long vocal tract
 FORMANT_WIDTHS = (70.0, 90.0, 130.0, 180.0)  # Hz from the peak to half its height
@@ -51,10 +53,8 @@ def synthesise(
     spectrum = torch.fft.rfft(pulses * window).mul_(torch.complex(phase.cos(), phase.sin()))
 
     # Noise is drawn as a spectrum, at the pulses' power. The transform makes it Gaussian.
-    noise = np.empty((len(rngs), 2, frames, hop + 1), np.float32)
-    for rng, out in zip(rngs, noise, strict=True):
-        rng.random(dtype=np.float32, out=out)
-    real, imag = tensor(noise).sub_(0.5).mul_(hiss.mul_(math.sqrt(12 * hop))[:, None]).unbind(1)
+    noise = uniform(rngs, (2, frames, hop + 1), device).to(dtype)
+    real, imag = noise.sub_(0.5).mul_(hiss.mul_(math.sqrt(12 * hop))[:, None]).unbind(1)
     spectrum = torch.complex(real.addcmul(spectrum.real, envelope), imag.addcmul(spectrum.imag, envelope))
     spectrum = pad(spectrum[..., 1:-1], (1, 1))  # a real signal has no phase at 0 Hz and at half the rate
     pieces = torch.fft.irfft(spectrum).mul_(window)
