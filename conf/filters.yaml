@@ -18,4 +18,4 @@ output: null          # a folder; null is results/<command>-<hash of the setting
 device: auto          # cpu, cuda or cuda:N; auto takes a GPU if there is one
 batch_size: auto      # scenes at a time
 memory_gb: 2.0        # what batch_size=auto may use, beyond the libraries themselves
-compile: auto         # true or false; auto compiles jobs that are long enough
+compile: auto         # false runs plain PyTorch in place of the compiled kernels

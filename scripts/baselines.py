@@ -10,12 +10,6 @@ import torch
 from torch import Tensor
 
 
-def mixed(covariances: list[Tensor], factors: Tensor) -> list[Tensor]:
-    """R_α, R_β and R_γ after echo cancellation, (scene, point, freq, M, M), for factors (point, 6)."""
-    (speech, noise, residual), f = covariances, factors[..., None, None, None]
-    return [noise.addcmul(f[:, k], speech).addcmul_(f[:, k + 1], residual) for k in (0, 2, 4)]
-
-
 class Plain:
     """Batched as a textbook has it: `@`, Cholesky factors, triangular solves and `eigh`."""
 
@@ -40,7 +34,23 @@ class Plain:
         gain = (1 - 1 / ratios[..., -1:, None]).clamp_min(0) * pattern[..., :1, :].conj()
         return torch.linalg.solve_triangular(factor.mH, vectors[..., -1:], upper=True) * gain, pattern
 
+    def geic_weights(self, cov: Tensor, rtf: Tensor) -> Tensor:
+        constraint = torch.nn.functional.pad(rtf, (0, cov.shape[-1] - rtf.shape[-1]))[..., None]
+        solved = self.solve(cov, constraint)
+        return (solved / (constraint.conj() * solved).real.sum(-2, keepdim=True))[..., 0]
+
+    def geic_gevd_weights(self, mixture: Tensor, interference: Tensor, mics: int) -> Tensor:
+        pattern = self.wiener(*self.cancelled(mixture, interference, mics)[1:])[1][..., 0]
+        return self.geic_weights(mixture, pattern / pattern[..., :1])
+
     def mwf_ext_weights(self, mixture: Tensor, interference: Tensor, mics: int) -> Tensor:
+        f, *pair = self.cancelled(mixture, interference, mics)
+        weights, _ = self.wiener(*pair)
+        return torch.cat([weights, -self.times(f, weights)], -2)[..., 0]
+
+    def cancelled(self, mixture: Tensor, interference: Tensor, mics: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The pooled echo path, and both matrices after it."""
+
         def path(r: Tensor) -> Tensor:
             return self.solve(r[..., mics:, mics:], r[..., mics:, :mics])
 
@@ -53,8 +63,13 @@ class Plain:
             return half[..., :mics, :] - self.times(f.mH, half[..., mics:, :])
 
         f = path(scaled(mixture) + scaled(interference))
-        weights, _ = self.wiener(reduced(mixture), reduced(interference))
-        return torch.cat([weights, -self.times(f, weights)], -2)[..., 0]
+        return f, reduced(mixture), reduced(interference)
+
+    def whole_signal(self, mic: Tensor, feed: Tensor, masks: list[Tensor]) -> Tensor:
+        """One copy puts each bin's frames together, and the rest is batched matrix products."""
+        x = torch.cat([mic.transpose(1, 2), feed.transpose(1, 2)], 2).contiguous()
+        matrices = [(x * (mask / mask.sum(-1, keepdim=True)).unsqueeze(-2)) @ x.mH for mask in masks]
+        return (self.mwf_ext_weights(*matrices, mic.shape[1]).conj().unsqueeze(-2) @ x).squeeze(-2)
 
     def tracked(self, spectrum: Tensor, masks: list[Tensor], mics: int, forgetting: float, start: Tensor) -> Tensor:
         """The recursion frame by frame, then all frames' filters at once. `spectrum` is (scene, C, freq, frame)."""
@@ -63,32 +78,46 @@ class Plain:
         matrices = []
         for mask in masks:
             rates = ((1 - forgetting) * mask).permute(2, 0, 1)[..., None, None, None]
-            result, state = torch.empty_like(products), torch.view_as_real(start)
-            for product, rate, out in zip(products, rates, result, strict=True):
-                state = torch.lerp(state, product, rate, out=out)
+            state = torch.view_as_real(start)
+            if rates.requires_grad or products.requires_grad:  # autograd allows no `out`
+                result = torch.stack([state := torch.lerp(state, *pair) for pair in zip(products, rates, strict=True)])
+            else:
+                result = torch.empty_like(products)
+                for product, rate, out in zip(products, rates, result, strict=True):
+                    state = torch.lerp(state, product, rate, out=out)
             matrices.append(torch.view_as_complex(result))
         return (self.mwf_ext_weights(*matrices, mics).conj() * x).sum(-1).permute(1, 2, 0)
 
-    def sweep(
-        self, covariances: list[Tensor], known: list[Tensor], factors: Tensor, bands: Tensor, importance: Tensor
-    ) -> Tensor:
-        """The weighted losses (point, 3, algorithm, scene) of speech, noise and residual echo.
+    def powers(self, weights: Tensor, covariances: list[Tensor]) -> Tensor:
+        """wᴴRw as (covariance, ..., algorithm), for weights (..., channel, algorithm)."""
+        parts = [(weights[..., : cov.shape[-1], :], cov) for cov in covariances]
+        return torch.stack([(w.conj() * self.times(cov, w)).real.sum(-2) for w, cov in parts])
 
-        `covariances` are those three, M×M; `known` holds the true RTF and the steering vector.
-        """
-        alpha, beta, gamma = mixed(covariances, factors)
-        mwf_ext, pattern = self.wiener(beta, gamma)
+    def steered(self, cov: Tensor, known: list[Tensor], pattern: Tensor) -> Tensor:
+        """The three GEICs from one factorisation, as columns. `known` holds the true RTF and the steering vector."""
         constraints = torch.cat([*[h[..., None].expand_as(pattern) for h in known], pattern / pattern[..., :1, :]], -1)
-        solved = self.solve(alpha, constraints)
-        weights = torch.cat([solved / (constraints.conj() * solved).real.sum(-2, keepdim=True), mwf_ext], -1)
-        losses = []
-        for cov in covariances:
-            before, after = (
-                bands @ cov[..., 0, :1].real,
-                bands @ (weights.conj() * self.times(cov, weights)).real.sum(-2),
-            )
-            losses.append(importance @ (10 * (before / after).abs().clamp_max(1e10).log10()))
-        return torch.stack(losses).permute(2, 0, 3, 1)
+        constraints = torch.nn.functional.pad(constraints, (0, 0, 0, cov.shape[-1] - pattern.shape[-2]))
+        solved = self.solve(cov, constraints)
+        return solved / (constraints.conj() * solved).real.sum(-2, keepdim=True)
+
+    def model_powers(self, covariances: list[Tensor], known: list[Tensor], factors: Tensor, baselines: bool) -> Tensor:
+        """A sweep's output powers in the paper's model, from M×M speech, noise, residual echo and linear echo."""
+        (speech, noise, residual, linear), f = covariances, factors[..., None, None, None]
+        alpha, beta, gamma = [noise.addcmul(f[:, k], speech).addcmul_(f[:, k + 1], residual) for k in (0, 2, 4)]
+        mwf_ext, pattern = self.wiener(beta, gamma)
+        weights = [self.steered(alpha, known, pattern), mwf_ext]
+        if baselines:
+            on_mics, _ = self.wiener(beta.addcmul(f[:, 3], linear), gamma.addcmul(f[:, 5], linear))
+            first = torch.eye(noise.shape[-1], 1, dtype=noise.dtype, device=noise.device).expand_as(on_mics)
+            weights += [on_mics, first, mwf_ext, on_mics]
+        return self.powers(torch.cat(weights, -1), covariances[: 3 + baselines])
+
+    def label_powers(self, mixture: Tensor, interference: Tensor, known: list[Tensor], parts: list[Tensor]) -> Tensor:
+        """The same from estimated extended matrices, and the covariances of speech, noise and echo."""
+        f, *pair = self.cancelled(mixture, interference, known[0].shape[-1])
+        mwf_ext, pattern = self.wiener(*pair)
+        mwf_ext = torch.cat([mwf_ext, -self.times(f, mwf_ext)], -2)
+        return self.powers(torch.cat([self.steered(interference, known, pattern), mwf_ext], -1), parts)
 
 
 class Tuned(Plain):

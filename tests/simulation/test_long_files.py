@@ -24,7 +24,13 @@ def write(path, rate, dead_first=False, seconds=20):
 
 @pytest.mark.parametrize(
     ("name", "rate", "dead_first"),
-    [("a.wav", 16000, False), ("a.wav", 8000, True), ("a.flac", 44100, False), ("a.ogg", 48000, False), ("a.mp3", 16000, False)],
+    [
+        ("a.wav", 16000, False),
+        ("a.wav", 8000, True),
+        ("a.flac", 44100, False),
+        ("a.ogg", 48000, False),
+        ("a.mp3", 16000, False),
+    ],
 )
 def test_a_long_file_gives_the_scenes_of_a_short_one(name, rate, dead_first, tmp_path, monkeypatch):
     write(tmp_path / name, rate, dead_first)

@@ -36,6 +36,7 @@ _EXAMPLES = {
             "mic=mic.wav loudspeaker=feed.wav output=clean.wav postfilter=0",
         ],
     ),
+    "check": ("compare the compiled kernels with plain PyTorch on this machine, and time both", ["", "device=cuda:1"]),
 }
 
 _FLAGS = ("-h", "--help", "-m", "--multirun", "-cd", "--config-dir", "-cn", "--config-name", "--cfg")
@@ -128,5 +129,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("torch-geic: interrupted; what was finished is kept", file=sys.stderr)
         return 130
     if argv is None:
-        gc.freeze()  # the process is about to end, and collecting the compiler's objects would take a second
+        gc.freeze()  # the process is about to end, and collecting PyTorch's objects would only delay that
     return 0

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from torch_geic.errors import InputError
+from torch_geic.settings.check import CheckSettings
 from torch_geic.settings.enhance import EnhanceSettings
 from torch_geic.settings.report import ReportSettings
 from torch_geic.settings.sweep import PaperSettings, SweepSettings
@@ -121,7 +122,21 @@ def _enhance(settings: EnhanceSettings) -> None:
     print(run_enhance(settings))
 
 
+def _check(settings: CheckSettings) -> None:
+    from torch_geic.checking import check
+    from torch_geic.devices import choose_device
+
+    for line in check(choose_device(settings.device)):
+        print(line, flush=True)
+
+
 def execute(command: str, settings: Any) -> None:
-    commands: dict[str, Any] = {"paper": _paper, "sweep": _sweep, "report": _report, "enhance": _enhance}
+    commands: dict[str, Any] = {
+        "paper": _paper,
+        "sweep": _sweep,
+        "report": _report,
+        "enhance": _enhance,
+        "check": _check,
+    }
     with _messages():
         commands[command](settings)

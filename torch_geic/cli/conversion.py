@@ -14,6 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torch_geic.cli.composition import Composer
 from torch_geic.cli.overrides import from_keyword, rewrite
 from torch_geic.errors import InputError
+from torch_geic.settings.check import CheckSettings
 from torch_geic.settings.enhance import EnhanceSettings
 from torch_geic.settings.report import ReportSettings
 from torch_geic.settings.scene import SceneSettings
@@ -25,6 +26,7 @@ _SCHEMAS: dict[str, Any] = {
     "paper": PaperSettings,
     "enhance": EnhanceSettings,
     "report": ReportSettings,
+    "check": CheckSettings,
 }
 
 
@@ -117,7 +119,7 @@ def configure(
     """The validated settings that the command line would make. It leaves any surrounding Hydra application alone.
 
     Args:
-        command: "sweep", "paper", "report" or "enhance"; or "scene", for `simulation.simulate`.
+        command: "sweep", "paper", "report", "enhance" or "check"; or "scene", for `simulation.simulate`.
         overrides: as on the command line, such as "room.t60=0.3".
         config_dir, config_name: as `--config-dir` and `--config-name`.
         values: further overrides, as keywords: `scenes=4, snr_db=[0, 10]`.

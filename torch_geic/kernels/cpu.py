@@ -40,6 +40,13 @@ class Processor(NamedTuple):
     name: str
     features: str
 
+    @property
+    def checks_itself(self) -> bool:
+        return False
+
+    def summary(self) -> str:
+        return f"for {self.name}, {self.width(False)} matrices at a time, by LLVM {_llvm().llvm_version_info[0]}"
+
     def describe(self) -> str:
         return f"{self}, LLVM {_llvm().llvm_version_info}"
 
@@ -116,7 +123,9 @@ class Function:
         """Run so many groups, each of which needs `scratch` reals a lane and takes about `work` multiplications."""
         threads = max(1, min(torch.get_num_threads(), groups, groups * work // _LEAST_WORK_PER_THREAD))
         # PyTorch aligns its memory for the widest vectors.
-        memory = torch.empty(threads * scratch * self.vector_bytes, dtype=torch.uint8, device="cpu") if scratch else None
+        memory = (
+            torch.empty(threads * scratch * self.vector_bytes, dtype=torch.uint8, device="cpu") if scratch else None
+        )
         chunk = max(1, groups // (threads * _CHUNKS_PER_THREAD))
         control = array("q", [0, 0, groups, chunk, 0 if memory is None else memory.data_ptr(), scratch, *parameters])
         address = control.buffer_info()[0]

@@ -36,10 +36,18 @@ class Gpu(NamedTuple):
     major: int
     minor: int
 
+    @property
+    def checks_itself(self) -> bool:
+        """The project's tests have never met a GPU."""
+        return True
+
+    def summary(self) -> str:
+        return self.describe()
+
     def describe(self) -> str:
         from cuda.bindings import nvrtc
 
-        return "sm_{}{}, NVRTC {}.{}".format(*self, *_checked(nvrtc.nvrtcVersion()))
+        return "for sm_{}{}, by NVRTC {}.{}".format(*self, *_checked(nvrtc.nvrtcVersion()))
 
     def width(self, double: bool) -> int:
         return 1
@@ -68,7 +76,9 @@ class Gpu(NamedTuple):
 def gpu(device: torch.device) -> Gpu:
     if torch.version.hip:
         raise RuntimeError("this PyTorch is built for ROCm")
-    return Gpu(*torch.cuda.get_device_capability(device))
+    back_end = Gpu(*torch.cuda.get_device_capability(device))
+    back_end.describe()  # fails if NVRTC is missing
+    return back_end
 
 
 @functools.cache

@@ -1,7 +1,7 @@
 """Running a graph as batched PyTorch calls. This is the dense route, which works on any device and for any size."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -88,7 +88,9 @@ def _factorise(function: Callable[..., Tensor], rule: Callable[..., Matrix], *te
 
 def _solve(node: Matrix, factor: Tensor, b: Tensor) -> Tensor:
     dtype = torch.promote_types(factor.dtype, b.dtype)
-    return torch.linalg.solve_triangular((factor.mH if node.detail else factor).to(dtype), b.to(dtype), upper=node.detail)
+    return torch.linalg.solve_triangular(
+        (factor.mH if node.detail else factor).to(dtype), b.to(dtype), upper=node.detail
+    )
 
 
 def _place(node: Matrix, a: Tensor) -> Tensor:
@@ -126,32 +128,30 @@ _OPERATIONS: dict[str, Callable[..., Tensor]] = {
 }
 
 
-def schedule(outputs: Sequence[Matrix], known: Iterable[Matrix]) -> list[Matrix]:
-    """The nodes that lie between the known ones and the outputs, each after its arguments."""
-    wanted, given, result = set(outputs), set(known), []
+@functools.lru_cache(maxsize=1024)
+def _schedule(outputs: tuple[Matrix, ...], known: tuple[Matrix, ...]) -> list[tuple[Matrix, set[Matrix]]]:
+    """The nodes between the known ones and the outputs in order, each with the arguments that nothing later needs."""
+    wanted, result = set(outputs), []
     for node in reversed(ancestors(outputs)):
-        if node in wanted and node not in given:
+        if node in wanted and node not in known:
+            result.append((node, set(node.args) - wanted))
             wanted.update(node.args)
-            result.append(node)
     return result[::-1]
 
 
-def evaluate(outputs: Sequence[Matrix], known: dict[Matrix, Tensor], nodes: Sequence[Matrix] = ()) -> list[Tensor]:
-    """The outputs' tensors, from those of the known nodes. `nodes` is their `schedule`, if that is at hand."""
-    nodes = nodes or schedule(outputs, known)
+def evaluate(outputs: Sequence[Matrix], known: dict[Matrix, Tensor]) -> list[Tensor]:
+    """The outputs' tensors, from those of the known nodes."""
     values, like = dict(known), next(iter(known.values()))
     options: dict[str, Any] = {"dtype": like.dtype.to_real(), "device": like.device}
-    last_use = {arg: node for node in nodes for arg in node.args}
-    for node in nodes:
+    for node, finished in _schedule(tuple(outputs), tuple(known)):
         if node.op == "constant":
             values[node] = torch.full(node.shape, node.detail, **options)
         elif node.op == "eye":
             values[node] = torch.eye(len(node), **options)
         else:
             values[node] = _OPERATIONS[node.op](node, *[values[arg] for arg in node.args])
-        for arg in node.args:
-            if last_use[arg] is node and arg not in outputs:
-                values.pop(arg, None)
+        for arg in finished:
+            del values[arg]
     return [values[node] for node in outputs]
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_geic.kernels.dense import evaluate, pack, schedule, triangle, unpack
+from torch_geic.kernels.dense import evaluate, pack, triangle, unpack
 from torch_geic.kernels.matrix import Matrix, ancestors
 from torch_geic.kernels.recording import Job, Recording, Signature
 from torch_geic.kernels.slots import Slot
@@ -40,7 +40,29 @@ def _from_matrices(y: Tensor, slot: Slot) -> Tensor:
     letters = "".join(letter for letter in ".trc" if letter in slot.dims)
     y = y.squeeze(tuple(dim for dim, letter in enumerate("trc", -3) if letter not in letters))
     first = y.ndim - len(letters)
-    return y.permute(*range(first), *[first + letters.index(letter) for letter in slot.dims])
+    return y.permute([*range(first), *[first + letters.index(letter) for letter in slot.dims]])
+
+
+def _terms(node: Matrix) -> tuple[Matrix, ...]:
+    """a, b and c if the node is a·b + c, with b real and the others complex; otherwise the node itself."""
+    if node.op == "add" and node.args[0].op == "multiply":
+        terms = *node.args[0].args, node.args[1]
+        if [term.is_complex for term in terms] == [True, False, True]:
+            return terms
+    return (node,)
+
+
+def _next_states(new: Sequence[Matrix], given: dict[Matrix, Tensor]) -> list[Tensor]:
+    """A recursion's rounding errors add up, so a·b + c is rounded once, as in a kernel."""
+    terms = [_terms(node) for node in new]
+    values, result = iter(evaluate([node for group in terms for node in group], given)), []
+    for group in terms:
+        value, *others = [next(values) for _ in group]
+        if others:
+            a, c = [torch.view_as_real(x.resolve_conj()) for x in (value, others[1])]
+            value = torch.view_as_complex(torch.addcmul(c, a, others[0].unsqueeze(-1)))
+        result.append(value)
+    return result
 
 
 def _run_states(recording: Recording, known: dict[Matrix, Tensor], steps: int) -> list[Tensor]:
@@ -58,10 +80,10 @@ def _run_states(recording: Recording, known: dict[Matrix, Tensor], steps: int) -
         node: x.unbind(-3) if x.ndim > 2 and x.shape[-3] == steps else [x.squeeze(-3) if x.ndim > 2 else x] * steps
         for node, x in zip(driving, evaluate(driving, known), strict=True)
     }
-    nodes, history = schedule(new, [*old, *driving]), [[known[node].squeeze(-3) for node in old]]
+    history = [[known[node].squeeze(-3) for node in old]]
     for step in range(steps):
         given = dict(zip(old, history[-1], strict=True)) | {node: x[step] for node, x in by_step.items()}
-        history.append(evaluate(new, given, nodes))
+        history.append(_next_states(new, given))
     for before, after, values in zip(old, new, zip(*history, strict=True), strict=True):
         stacked = torch.stack(torch.broadcast_tensors(*values), -3)
         known[before], known[after] = stacked.narrow(-3, 0, steps), stacked.narrow(-3, 1, steps)

@@ -32,7 +32,14 @@ class Function(Protocol):
 
 
 class BackEnd(Protocol):
-    def describe(self) -> str: ...
+    @property
+    def checks_itself(self) -> bool:
+        """Whether each kernel is compared with the dense route before its first use."""
+
+    def summary(self) -> str: ...
+    def describe(self) -> str:
+        """All that its compiled code depends on."""
+
     def width(self, double: bool) -> int: ...
     def compile(self, program: Program) -> bytes: ...
     def load(self, code: bytes, double: bool, device: torch.device) -> Function: ...
@@ -105,7 +112,9 @@ class Launch:
             for index in itertools.product(*[range(size) for size, _ in beyond])
         ]
         (first, second, third, lanes), block = [size for size, _ in dims], max(1, math.isqrt(job.steps))
-        header = assembly.Header(lanes, -(-lanes // kernel.width), second, third, job.steps, block, -(-job.steps // block))
+        header = assembly.Header(
+            lanes, -(-lanes // kernel.width), second, third, job.steps, block, -(-job.steps // block)
+        )
         self.parameters: list = [*header]
         for k, (_, own) in enumerate(strides):
             self.parameters += [0, *[steps[k] for _, steps in dims], *own]

@@ -244,7 +244,9 @@ class _Printer:
         s = self.storages.setdefault(x.detail, _Storage(x.detail, self.width))
         name, lanes = self.name(x), f"<{self.width} x i64>"
         whole = self.add(f"icmp eq i64 {self.name(last)}, {self.width - 1}")
-        self.lines.append(f"{name}.adjacent = and i1 {whole}, {self.add(f'icmp eq i64 {self.name(stride)}, {s.parts}')}")
+        self.lines.append(
+            f"{name}.adjacent = and i1 {whole}, {self.add(f'icmp eq i64 {self.name(stride)}, {s.parts}')}"
+        )
         reach = self.add(f"mul i64 {self.name(stride)}, {self.name(last)}")
         self.lines.append(f"{name}.shared = icmp eq i64 {reach}, 0")
         # Lanes beyond the end repeat the last one, so they read and write nothing else.
@@ -265,12 +267,17 @@ class _Printer:
     def _load(self, x: Value, cursor: Value, offset: Any) -> None:
         (s, at), name, label = self._address(cursor, offset), self.name(cursor), f"load{x.number}"
         self.lines.append(f"br i1 {name}.adjacent, label %{label}.adjacent, label %{label}.apart")
-        self.lines += [f"{label}.apart:", f"br i1 {name}.shared, label %{label}.shared, label %{label}.gather, !prof !0"]
+        self.lines += [
+            f"{label}.apart:",
+            f"br i1 {name}.shared, label %{label}.shared, label %{label}.gather, !prof !0",
+        ]
         sources: list[list[str]] = [[] for _ in range(s.parts)]
         for way in ("adjacent", "shared", "gather"):
             self.start(f"{label}.{way}")
             if way == "adjacent":
-                whole = self.add(f"load {s.whole}, {s.whole}* {self.add(f'bitcast {s.real}* {at} to {s.whole}*')}, align 4")
+                whole = self.add(
+                    f"load {s.whole}, {s.whole}* {self.add(f'bitcast {s.real}* {at} to {s.whole}*')}, align 4"
+                )
             elif way == "gather":
                 whole = self.add(f"call fastcc {s.whole} @gather.{s.name}({s.real}* {at}, i64* {name}.offsets)")
             for k, found in enumerate(sources):
@@ -297,7 +304,9 @@ class _Printer:
         whole = self.add(f"shufflevector {s.part} {parts[0]}, {s.part} {parts[-1]}, {in_turn}")
         self.lines.append(f"br i1 {name}.adjacent, label %{label}.adjacent, label %{label}.apart, !prof !0")
         self.start(f"{label}.adjacent")
-        self.lines.append(f"store {s.whole} {whole}, {s.whole}* {self.add(f'bitcast {s.real}* {at} to {s.whole}*')}, align 4")
+        self.lines.append(
+            f"store {s.whole} {whole}, {s.whole}* {self.add(f'bitcast {s.real}* {at} to {s.whole}*')}, align 4"
+        )
         self.lines += [f"br label %{label}.end", f"{label}.apart:"]
         self.lines.append(f"call fastcc void @scatter.{s.name}({s.real}* {at}, i64* {name}.offsets, {s.whole} {whole})")
         self.lines.append(f"br label %{label}.end")

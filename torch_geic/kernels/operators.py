@@ -30,7 +30,9 @@ def input_gradients(
     call: Call, tensors: Sequence[Tensor], grads: Sequence[Tensor], needed: Sequence[bool]
 ) -> list[Tensor | None]:
     """A gradient or None for each input, in any of the settings in which autograd asks for them."""
-    batched = torch._C._are_functorch_transforms_active() or any(map(torch._C._functorch.is_legacy_batchedtensor, grads))
+    batched = torch._C._are_functorch_transforms_active() or any(
+        map(torch._C._functorch.is_legacy_batchedtensor, grads)
+    )
     if torch.is_grad_enabled() or batched:  # a second derivative may follow, or many gradients are taken at once
         found = dense_steps.gradients(call.job(tensors), tensors, grads, needed)
     elif are_plain([*tensors, *grads]):

@@ -7,8 +7,10 @@ from typing import Any, Literal, get_args
 
 import torch
 
+from torch_geic.kernels import cpu, cuda
 from torch_geic.kernels.launching import BackEnd, Kernel, Needed, kernel_of
 from torch_geic.kernels.recording import Job, Recording
+from torch_geic.kernels.verification import verify
 
 logger = logging.getLogger(__name__)
 Route = Literal["auto", "kernels", "dense"]
@@ -53,10 +55,14 @@ def current_route() -> Route:
 
 
 # Why a device, or one kernel on it, runs on the dense route. Each reason is logged once.
-_failures: dict[Any, str] = {}
+_failures: dict[tuple[Any, ...], str] = {}
 
 
-def _give_up(key: Any, what: str, error: Exception) -> None:
+def failures(device: torch.device) -> list[str]:
+    return [reason for key, reason in _failures.items() if key[-1] == device]
+
+
+def _give_up(key: tuple[Any, ...], what: str, error: Exception) -> None:
     reason = f"{type(error).__name__}: {next(iter(str(error).strip().splitlines()), '')}"
     if reason not in _failures.values():
         logger.warning("Cannot run %s (%s); using the dense route, which is slower.", what, reason)
@@ -65,14 +71,12 @@ def _give_up(key: Any, what: str, error: Exception) -> None:
 
 def back_end_of(device: torch.device) -> BackEnd | None:
     """None where the device has no kernels."""
-    if device in _failures or device.type not in ("cpu", "cuda"):
+    if (device,) in _failures or device.type not in ("cpu", "cuda"):
         return None
-    from torch_geic.kernels import cpu, cuda
-
     try:
         return cpu.host() if device.type == "cpu" else cuda.gpu(device)
     except Exception as error:
-        _give_up(device, f"kernels on {device}", error)
+        _give_up((device,), f"kernels on {device}", error)
         return None
 
 
@@ -85,14 +89,11 @@ _verified: set[Kernel] = set()
 
 
 def _ready(recording: Recording, needed: Needed, device: torch.device) -> Kernel | None:
-    from torch_geic.kernels.verification import verify
-
     if (back_end := back_end_of(device)) is None or (recording, needed, device) in _failures:
         return None
     try:
         kernel = kernel_of(recording, needed, back_end, device)
-        # The tests run every CPU kernel, but have never met a GPU.
-        if device.type != "cpu" and kernel not in _verified:
+        if back_end.checks_itself and kernel not in _verified:
             verify(kernel, device)
             _verified.add(kernel)
         return kernel

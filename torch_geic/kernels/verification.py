@@ -26,7 +26,9 @@ def random_inputs(recording: Recording, generator: torch.Generator) -> list[Tens
             x = root @ root.mH / root.shape[-1]
             tensors.append(pack(x) if "p" in slot.dims else x)
         else:
-            tensors.append(torch.randn(shape, **options) if s.dtype.is_complex else 0.2 + 0.6 * torch.rand(shape, **options))
+            tensors.append(
+                torch.randn(shape, **options) if s.dtype.is_complex else 0.2 + 0.6 * torch.rand(shape, **options)
+            )
     return tensors
 
 

@@ -44,7 +44,7 @@ def _outputs(states: Tensor, strides: Tensor, sums: Tensor) -> Tensor:
     high = c1 * t1 + carry + _halves(c0 * t1 + middle)[1] + c_high * t_low + c_low * t_high + s_high
     mixed, turn = high ^ (c_low * t_low + s_low), (high >> 58) & 63
     wrapped = (mixed << 1) << (63 - turn)
-    return ((mixed >> turn) & ~((torch.full_like(turn, -2) << (63 - turn)))) | wrapped
+    return ((mixed >> turn) & ~(torch.full_like(turn, -2) << (63 - turn))) | wrapped
 
 
 def uniform_on_device(generators: Sequence[np.random.Generator], count: int, device: torch.device) -> Tensor:

@@ -65,7 +65,14 @@ class Given:
 
     @classmethod
     def of(
-        cls, matrices: Sequence[Matrix], rtf: Matrix, steering: Matrix, mu: Matrix, reference: int, rank: int, clamp: bool
+        cls,
+        matrices: Sequence[Matrix],
+        rtf: Matrix,
+        steering: Matrix,
+        mu: Matrix,
+        reference: int,
+        rank: int,
+        clamp: bool,
     ) -> "Given":
         """From the extended matrices R_α, R_β and R_γ."""
         mics, (alpha, *pair) = len(rtf), matrices
@@ -112,7 +119,9 @@ def built_in_weights(name: str, s: Statistics) -> Tensor:
     check_mu(s.mu)
     for key, vector in vectors.items():
         check_complex(key, vector, ("mic", s.num_mics), like=s.cov_geic)
-    check_batches({key: x.shape[:-2] for key, x in matrices.items()} | {key: x.shape[:-1] for key, x in vectors.items()})
+    check_batches(
+        {key: x.shape[:-2] for key, x in matrices.items()} | {key: x.shape[:-1] for key, x in vectors.items()}
+    )
     options = {"chosen": _bits([name]), "reference": s.reference, "rank": s.rank, "clamp": bool(s.clamp)}
     return _weights_of(*matrices.values(), *vectors.values(), mu, **options)[0]
 

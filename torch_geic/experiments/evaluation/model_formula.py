@@ -92,7 +92,9 @@ def _power(root: Matrix, weights: Matrix) -> Matrix:
 
 
 # The steps are the bins of one band, and the lanes are the scenes and the points.
-@formula(*[Slot("tr")] * 4, *[Slot("trc", hermitian=True)] * 2, *[Slot("trc")] * 2, Slot("t"), VECTOR, SCALAR, returns=POWERS)
+@formula(
+    *[Slot("tr")] * 4, *[Slot("trc", hermitian=True)] * 2, *[Slot("trc")] * 2, Slot("t"), VECTOR, SCALAR, returns=POWERS
+)
 def band_powers(
     *inputs: Matrix, chosen: int, reference: int, rank: int, clamp: bool, unheard: bool, linear_passes: bool
 ) -> Matrix:

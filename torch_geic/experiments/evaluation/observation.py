@@ -69,7 +69,9 @@ class Observation:
         """
 
         def average(mic: Tensor, mask: Tensor, feed: Tensor | None = None) -> Tensor:
-            return masked_covariances(mic, mic.narrow(1, 0, 0) if feed is None else feed, [mask.double()])[0].unsqueeze(1)
+            return masked_covariances(mic, mic.narrow(1, 0, 0) if feed is None else feed, [mask.double()])[0].unsqueeze(
+                1
+            )
 
         shared = average(self.speech, speech), average(self.noise, noise)
         return {

@@ -29,7 +29,9 @@ def points_of(variables: Mapping[str, Variable], draws: int, seed: int, indices:
         uniform = _sobol(len(variables), seed, 0, draws)[draw]
     else:
         head = min(count, draws - start)
-        uniform = torch.cat([_sobol(len(variables), seed, *span) for span in ((start, head), (0, count - head)) if span[1]])
+        uniform = torch.cat(
+            [_sobol(len(variables), seed, *span) for span in ((start, head), (0, count - head)) if span[1]]
+        )
     columns = []
     for k, variable in reversed(list(enumerate(variables.values()))):
         if isinstance(variable, Interval):

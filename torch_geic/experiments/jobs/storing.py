@@ -65,7 +65,13 @@ class Store:
         self._pending.append([self._threads.submit(self._add, scene, *place, *job) for scene, place in wanted.items()])
 
     def _add(
-        self, scene: int, row: int, part: Part, points: Tensor, columns: Mapping[str, Tensor], wait: Callable[[], object]
+        self,
+        scene: int,
+        row: int,
+        part: Part,
+        points: Tensor,
+        columns: Mapping[str, Tensor],
+        wait: Callable[[], object],
     ) -> None:
         wait()
         mine = {key: x.numpy()[row] for key, x in columns.items()}

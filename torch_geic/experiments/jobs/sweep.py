@@ -91,7 +91,9 @@ def run_sweep(settings: SweepSettings, *, progress: bool = True) -> Results:
     options = {"unit": " points", "unit_scale": True, "disable": not (progress and grouped), "mininterval": 1}
     with route_of(settings.compile):
         if grouped:
-            logger.info("Running on %s, %s.", device, "with compiled kernels" if has_kernels(device) else "in dense PyTorch")
+            logger.info(
+                "Running on %s, %s.", device, "with compiled kernels" if has_kernels(device) else "in dense PyTorch"
+            )
         with torch.no_grad(), tqdm(total=total, initial=total - left, **options) as bar:  # type: ignore[call-overload]
             for (index, names), parts in grouped.items():
                 _pipeline(_only(settings.conditions[index].settings, names), parts, device, writer).run(bar.update)

@@ -1,0 +1,2 @@
+# torch-geic check
+device: auto   # cpu, cuda or cuda:N; auto takes a GPU if there is one

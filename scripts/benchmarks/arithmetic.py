@@ -1,0 +1,86 @@
+"""How much of the processor's arithmetic the kernels use. Operations are counted in the kernels' own programs."""
+
+import operator
+from collections.abc import Sequence
+from functools import partial
+from unittest import mock
+
+import torch
+
+import torch_geic as tg
+import torch_geic.functional as F
+from benchmarks.filters import BINS, CLIPS, clips, matrices
+from benchmarks.timing import Clock, Table, Work
+from torch_geic.experiments.jobs.evaluators import evaluator
+from torch_geic.experiments.jobs.resources import Budget
+from torch_geic.kernels import cpu
+from torch_geic.kernels.launching import Launch, program_of
+from torch_geic.kernels.program import Program, Value, fma
+from torch_geic.kernels.pruning import finish
+
+_OPERATIONS = {"fma": 2, "add": 1, "sub": 1, "mul": 1, "div": 1, "sqrt": 1}
+_INDICES = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.floordiv}
+_INDICES |= {"less": operator.lt, "equal": operator.eq, "select": lambda c, a, b: a if c else b, "group": int}
+
+
+def _count(statements: Sequence[Value], parameters: Sequence[int], known: dict[Value, int]) -> int:
+    """The real operations of one lane. A multiply-add counts as two."""
+    total = 0
+    for x in statements:
+        args = [known.get(arg, arg) for arg in x.args]
+        if x.op == "loop":
+            assert len(args) == 2, "the number of Jacobi sweeps depends on the data"
+            total += sum(_count(x.body, parameters, known | {x.detail[0]: k}) for k in range(*args))
+        elif x.op == "parameter":
+            known[x] = parameters[args[0]]
+        elif x.kind in ("index", "test") and x.op in _INDICES:
+            known[x] = _INDICES[x.op](*args)
+        elif x.kind == "real":
+            total += _OPERATIONS.get(x.op, 0)
+    return total
+
+
+def _operations(work: Work) -> int:
+    launches, call = [], Launch.__call__
+    with mock.patch.object(Launch, "__call__", lambda self, x: (launches.append(self), call(self, x))[1]):
+        work()
+    total = 0
+    for launch in launches:
+        kernel, (lanes, groups_in_row) = launch.kernel, launch.parameters[:2]
+        program = program_of(kernel.recording, kernel.needed, kernel.width)
+        total += _count(program.statements, launch.parameters, {}) * lanes * launch.sizes[0] // groups_in_row
+    return total
+
+
+def _peak(clock: Clock) -> float:
+    """Operations a second of a kernel that does nothing but independent multiply-adds, on all threads."""
+    host, chains, steps, groups = cpu.host(), 12, 100_000, 64
+    program, result = Program(False, host.width(False)), torch.zeros(1)
+    cursor = program.emit("cursor", "", program.parameter(), 0, 0, 0, detail=torch.float32)
+    factor = program.emit("part", "real", program.emit("load", "", cursor, 0), detail=0)
+    sums = {k: factor + float(k + 1) for k in range(chains)}
+    for _ in program.range(0, steps, carry=[sums]):
+        sums.update({k: fma(x, factor, factor) for k, x in sums.items()})
+    program.emit("store", "", cursor, 0, sum(sums.values()))
+    function = host.load(host.compile(finish(program)), False, clock.device)
+    (seconds,) = clock.medians(partial(function.launch, [result.data_ptr()], groups, 0, steps))
+    return 2 * chains * steps * groups * program.width / seconds
+
+
+def share_of_peak(clock: Clock) -> Table:
+    clock = clock._replace(device=torch.device("cpu"))
+    peak, (on, off, mic, feed) = _peak(clock), clips(2, 2, clock.device)
+    settings = tg.configure("sweep", points=4096)
+    sweep, workspace = evaluator(settings, range(4), clock.device), Budget.of(settings, clock.device, 4096).workspace
+    works = {
+        "`mwf_ext_weights`, M = L = 2": partial(F.mwf_ext_weights, *matrices(CLIPS * BINS, 2, 2, clock.device), 2),
+        "`mwf_ext_weights`, M = 2, L = 17": partial(F.mwf_ext_weights, *matrices(CLIPS * BINS, 2, 17, clock.device), 2),
+        "`MWFExt`, whole signal, M = L = 2": partial(tg.MWFExt(), mic, feed, on, off),
+        "`MWFExt`, tracked, M = L = 2": partial(tg.MWFExt(forgetting=0.995), mic, feed, on, off),
+        "`MWFExt`, tracked, M = 2, L = 18": partial(tg.MWFExt(forgetting=0.995, past_frames=8), mic, feed, on, off),
+        "the points of the default sweep": partial(sweep, torch.rand(4096, 6, dtype=torch.float64), workspace),
+    }
+    yield "work", "GFLOP/s", f"share of the peak, {peak / 1e9:.0f} GFLOP/s"
+    for name, work in works.items():
+        rate = _operations(work) / clock.medians(work)[0]
+        yield name, f"{rate / 1e9:.0f}", f"{100 * rate / peak:.0f} %"

@@ -1,0 +1,117 @@
+"""What needs a process of its own: a stream on one core, the first call, and peak memory."""
+
+import multiprocessing
+import os
+import resource
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+import torch
+
+import torch_geic as tg
+from benchmarks.timing import Clock, Table, duration
+
+
+def _apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _stream(mics: int, loudspeakers: int, past: int, repeats: int) -> float:
+    torch.set_num_threads(1)
+    settings = tg.configure("scene", "activity=conversation", f"array.mics={mics}", loudspeakers=loudspeakers)
+    scene = tg.simulation.simulate(settings, [0])
+    on = tg.vad.frame_activity(scene.speech_active[0]).float()
+    waveforms = [x.split(256, -1) for x in (scene.mic("hammerstein")[0], scene.loudspeaker[0])]
+    blocks = list(zip(*waveforms, on.split(1, -1), (1 - on).split(1, -1), strict=False))
+    module = tg.WaveformFilter(tg.MWFExt(forgetting=0.995, past_frames=past))
+
+    def run() -> None:
+        state = None
+        with torch.no_grad():
+            for block in blocks:
+                _, state = module.stream(*block, state=state)
+
+    return settings.activity.duration / Clock(torch.device("cpu"), repeats).medians(run)[0]
+
+
+def stream(clock: Clock) -> Table:
+    yield "one stream on one core, in blocks of 256 samples", "times real time"
+    for mics, loudspeakers, past in ((2, 2, 0), (4, 2, 0), (4, 1, 16), (4, 2, 16)):
+        speed = _apart(_stream, mics, loudspeakers, past, clock.repeats)
+        yield f"M = {mics}, {loudspeakers} loudspeaker(s), `past_frames={past}`", f"{speed:.0f}×"
+
+
+def _first_call(cache: str, forgetting: float | None, device: torch.device) -> float:
+    os.environ["TORCH_GEIC_CACHE"] = cache
+    mic, feed = torch.randn(2, 6, 257, 63, dtype=torch.complex64, device=device).split([4, 2], 1)
+    on, module = torch.rand(2, 257, 63, device=device, requires_grad=True), tg.MWFExt(forgetting=forgetting)
+    first, *later = [
+        Clock(device, 1).seconds(lambda: module(mic, feed, on, 1 - on).abs().sum().backward()) for _ in "123"
+    ]
+    return first - min(later)
+
+
+def start(clock: Clock) -> Table:
+    yield "what a process's first forward and backward pass takes more, M = 4, L = 2", "empty cache", "warm cache"
+    for name, forgetting in (("whole signal", None), ("tracked", 0.995)):
+        with tempfile.TemporaryDirectory() as cache:
+            cold, *warm = [
+                _apart(_first_call, cache, forgetting, clock.device) for _ in range(1 + min(3, clock.repeats))
+            ]
+        yield f"`MWFExt`, {name}", duration(cold), duration(statistics.median(warm))
+
+
+def _peak_gigabytes() -> float:
+    if (status := Path("/proc/self/status")).exists():  # `getrusage` would count the parent's peak too
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def _sweep_memory(*overrides: str) -> tuple[float, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        run, settings = tg.run_sweep, tg.configure("sweep", *overrides, device="cpu", output=folder)
+        before, started = _peak_gigabytes(), time.perf_counter()
+        run(settings, progress=False)
+        return time.perf_counter() - started, _peak_gigabytes() - before
+
+
+def _training_memory(mics: int, past: int) -> tuple[float, float]:
+    mic, feed = torch.randn(8, mics, 160000), torch.randn(8, 2, 160000)
+    logits = torch.randn(8, 257, 626, requires_grad=True)
+    module = tg.WaveformFilter(tg.MWFExt(forgetting=0.995, past_frames=past))
+    before, started = _peak_gigabytes(), time.perf_counter()
+    module(mic, feed, logits.sigmoid(), (-logits).sigmoid()).square().mean().backward()
+    return time.perf_counter() - started, _peak_gigabytes() - before
+
+
+def memory(clock: Clock) -> Table:
+    def cells(measured: tuple[float, float]) -> list[str]:
+        return [duration(measured[0]), f"{measured[1]:.2f} GB"]
+
+    yield "work", "time", "peak memory beyond the libraries"
+    for mics, past in ((2, 0), (4, 16)):
+        work = f"forward and backward through 8 tracked clips of 10 s, M = {mics}, `past_frames={past}`"
+        yield work, *cells(_apart(_training_memory, mics, past))
+    for job in (
+        *("scenes=32 points=8192", "scenes=320 points=8192", "scenes=32 points=81920"),
+        "scenes=32 points=8192 activity.duration=100",
+        *("mode=labels scenes=8 points=256", "mode=labels scenes=80 points=256", "mode=labels scenes=8 points=2560"),
+        "mode=labels scenes=8 points=256 activity.duration=100",
+        "mode=labels scenes=4 points=64 activity.duration=100 past_frames=8",
+        "mode=labels scenes=4 points=16 activity.duration=100 forgetting=0.995",
+    ):
+        yield f"`{job}`", *cells(_apart(_sweep_memory, *job.split()))
+    with tempfile.TemporaryDirectory() as folder:
+        with soundfile.SoundFile(path := Path(folder, "noise.wav"), "w", 16000, 1) as file:
+            for minute in range(180):
+                file.write(0.1 * np.random.default_rng(minute).standard_normal(60 * 16000, np.float32))
+        yield "the default sweep, with a noise file of 3 hours", *cells(_apart(_sweep_memory, f"noise={path}"))
