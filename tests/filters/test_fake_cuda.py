@@ -3,6 +3,7 @@
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_geic as tg
 import torch_geic.functional as F
@@ -64,6 +65,42 @@ def test_waveforms_streams_functions_and_metrics():
             F.tracked_covariance(spectrum, None, 0.9),
         ]
         assert {result.device.type for result in results} == {"cuda"}
+
+
+class Operators(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.names = []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if function is not torch.ops.prim.device.default:  # how a fake tensor is asked for its device
+            self.names.append(str(function))
+        return function(*args, **(kwargs or {}))
+
+
+@needs_cuda_build
+@pytest.mark.parametrize("forgetting", [0.9, None])
+@pytest.mark.parametrize(("mics", "past"), [(2, 0), (8, 16)])
+def test_a_forward_pass_dispatches_at_most_30_operators_for_any_number_of_frames(mics, past, forgetting):
+    options, found = {"forgetting": forgetting, "past_frames": past}, []
+    for frames in (10, 5000):
+        with FakeTensorMode():
+            mic, feed = (torch.empty(8, n, 257, frames, dtype=torch.cfloat, device="cuda") for n in (mics, 1))
+            on, lengths = torch.empty(8, 257, frames, dtype=torch.bool, device="cuda"), torch.full((8,), 5)
+            rtf = torch.empty(257, mics, dtype=torch.cfloat, device="cuda")
+            waveforms = [torch.empty(8, n, 256 * (frames - 1), device="cuda") for n in (mics, 1)]
+            soft = torch.empty(8, 257, frames, device="cuda")
+            for module, arguments, keywords in (
+                (tg.MWFExt(**options), (mic, feed, on, on, lengths), {}),
+                (tg.GEIC(**options), (mic, feed, on, rtf, lengths), {}),
+                (tg.GEICGEVD(**options), (mic, feed, on, on, lengths), {"mask": on}),
+                (tg.WaveformFilter(tg.MWFExt(**options)), (*waveforms, soft, soft), {}),
+            ):
+                with Operators() as operators:
+                    module(*arguments, **keywords)
+                found.append(operators.names)
+                assert len(operators.names) <= 30, operators.names
+    assert found[:4] == found[4:]
 
 
 @pytest.mark.parametrize("forgetting", [0.9, None])

@@ -10,7 +10,6 @@ import pytest
 import torch
 from models import close, error_db, positive, randn, scene
 from torch import nn
-from torch._dynamo.utils import counters
 
 import torch_geic as tg
 import torch_geic.functional as F
@@ -85,31 +84,6 @@ def test_a_model_compiles_as_one_graph(forgetting, mics, backend, device):
     found = torch.compile(model, fullgraph=True, backend=backend)(*x, lengths=lengths)
     assert error_db(found[:, 100:], expected[:, 100:]) < -80
     assert error_db(gradients(model, found), gradients(model, expected)) < -60
-
-
-def test_the_compiled_step_equals_eager_and_compiles_once(device, notices):
-    counters.clear()
-    for batch, frames in ((3, 70), (4, 33)):
-        s = scene(batch=(batch,), frames=frames, dtype=torch.complex64, device=device)
-        inputs = s.mic, s.loudspeaker, s.on, s.off
-        found, expected = (tg.MWFExt(forgetting=0.95, compiled=on)(*inputs) for on in (True, False))
-        assert error_db(found[..., 20:], expected[..., 20:]) < -80
-    assert counters["stats"]["unique_graphs"] == 1
-    assert not notices()
-
-
-def test_without_a_compiler_it_says_so_once_and_runs(tmp_path):
-    program = """if True:
-        import torch, torch_geic as tg
-        x, mask = torch.randn(1, 5, 9, dtype=torch.cfloat), torch.rand(5, 9)
-        found, expected = (tg.MWFExt(forgetting=0.9, compiled=on)(x, None, mask, 1 - mask) for on in (True, False))
-        torch.testing.assert_close(found, expected)
-    """
-    environment = os.environ | {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
-    done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stderr
-    (line,) = done.stderr.splitlines()
-    assert line.startswith("Cannot compile") and "running eager" in line
 
 
 def _train_one_rank(rank, folder):

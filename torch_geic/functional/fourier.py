@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_geic.functional._checks import check_complex, check_integer, check_shape
+from torch_geic.functional._checks import check_complex, check_integer, check_shape, real_type
 
 
 def check_framing(n_fft: int, hop: int) -> None:
@@ -31,30 +31,43 @@ def num_frames(samples: int | Tensor, n_fft: int = 512, hop: int = 256) -> int |
     return (samples + n_fft - 1) // hop
 
 
-def _window(n_fft: int, like: Tensor) -> Tensor:
-    return torch.sin(torch.arange(n_fft, dtype=like.dtype, device=like.device) * (torch.pi / n_fft))
+def window_for(n_fft: int, like: Tensor) -> Tensor:
+    return torch.sin(torch.arange(n_fft, dtype=real_type(like), device=like.device) * (torch.pi / n_fft))
 
 
-def analyse(samples: Tensor, n_fft: int, hop: int) -> Tensor:
+def analyse(samples: Tensor, window: Tensor, hop: int) -> Tensor:
     """The spectrum (..., freq, frame) of every whole frame in (..., sample), without padding."""
+    n_fft = window.shape[0]
     if samples.shape[-1] < n_fft or samples.numel() == 0:  # FFT libraries refuse empty input
         shape = (*samples.shape[:-1], n_fft // 2 + 1, max(0, (samples.shape[-1] - n_fft) // hop + 1))
         return torch.view_as_complex(samples.new_zeros(*shape, 2))
-    return torch.fft.rfft(samples.unfold(-1, n_fft, hop) * _window(n_fft, samples)).mT
+    return torch.fft.rfft(samples.unfold(-1, n_fft, hop) * window).mT
 
 
-def synthesise(spectrum: Tensor, n_fft: int, hop: int) -> Tensor:
+def synthesise(spectrum: Tensor, window: Tensor, hop: int) -> Tensor:
     """Overlap-add (..., freq, frame) to (..., frame·hop + n_fft − hop) samples, including both unfinished edges."""
-    count, parts = spectrum.shape[-1], -(-n_fft // hop)
+    n_fft = window.shape[0]
+    shape = [*spectrum.shape[:-2], spectrum.shape[-1] * hop + n_fft - hop]
     if spectrum.numel() == 0:
-        return spectrum.real.new_zeros(*spectrum.shape[:-2], count * hop + n_fft - hop)
-    frames = torch.fft.irfft(spectrum.mT, n_fft)
-    window = pad(_window(n_fft, frames), (0, parts * hop - n_fft)).view(parts, hop)
-    frames = pad(frames, (0, parts * hop - n_fft)).unflatten(-1, (parts, hop)) * (window / window.square().sum(0))
-    result = frames.new_zeros(*frames.shape[:-3], count + parts - 1, hop)
-    for k, part in enumerate(frames.unbind(-2)):
-        result = result + pad(part, (0, 0, k, parts - 1 - k))
-    return result.flatten(-2)[..., : count * hop + n_fft - hop]
+        return window.new_zeros(shape)
+    if n_fft % hop == 0:  # the squared windows that overlap at a sample then have a constant sum
+        inverse = window * (2 * hop / n_fft)
+    else:
+        parts = -(-n_fft // hop)
+        inverse = window / pad(window.square(), (0, parts * hop - n_fft)).view(parts, hop).sum(0).repeat(parts)[:n_fft]
+    # Overlap-add is the adjoint of cutting into frames.
+    return torch.ops.aten.unfold_backward(torch.fft.irfft(spectrum.mT, n_fft) * inverse, shape, len(shape) - 1, n_fft, hop)
+
+
+def whole_spectrum(waveform: Tensor, window: Tensor, hop: int) -> Tensor:
+    """`stft` with a given window."""
+    n_fft = window.shape[0]
+    return analyse(pad(waveform, (n_fft - hop, end_padding(waveform.shape[-1], n_fft, hop))), window, hop)
+
+
+def whole_waveform(spectrum: Tensor, length: int, window: Tensor, hop: int) -> Tensor:
+    """`istft` with a given window."""
+    return synthesise(spectrum, window, hop).narrow(-1, window.shape[0] - hop, length)
 
 
 def end_padding(samples: int, n_fft: int, hop: int) -> int:
@@ -77,7 +90,7 @@ def stft(waveform: Tensor, n_fft: int = 512, hop: int = 256) -> Tensor:
     """
     check_framing(n_fft, hop)
     waveform = as_waveform("waveform", waveform)
-    return analyse(pad(waveform, (n_fft - hop, end_padding(waveform.shape[-1], n_fft, hop))), n_fft, hop)
+    return whole_spectrum(waveform, window_for(n_fft, waveform), hop)
 
 
 def istft(spectrum: Tensor, length: int | None = None, n_fft: int = 512, hop: int = 256) -> Tensor:
@@ -97,4 +110,4 @@ def istft(spectrum: Tensor, length: int | None = None, n_fft: int = 512, hop: in
     if length is None:
         length = available
     check_integer("length", length, 0, available, " (what the frames cover)")
-    return synthesise(spectrum, n_fft, hop)[..., n_fft - hop : n_fft - hop + length]
+    return whole_waveform(spectrum, length, window_for(n_fft, spectrum), hop)

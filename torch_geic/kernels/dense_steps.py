@@ -36,7 +36,7 @@ def _as_matrices(x: Tensor, slot: Slot, signature: Signature) -> Tensor:
 def _from_matrices(y: Tensor, slot: Slot) -> Tensor:
     """The inverse of `_as_matrices`."""
     if "p" in slot.dims:
-        return pack(y.squeeze(-3))
+        y, slot = pack(y).unsqueeze(-1), Slot(slot.dims.replace("p", "r"))
     letters = "".join(letter for letter in ".trc" if letter in slot.dims)
     y = y.squeeze(tuple(dim for dim, letter in enumerate("trc", -3) if letter not in letters))
     first = y.ndim - len(letters)
@@ -164,8 +164,7 @@ def run(job: Job, tensors: Sequence[Tensor]) -> list[Tensor]:
 def gradients(job: Job, tensors: Sequence[Tensor], grads: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor]:
     """The gradients of the needed inputs. While autograd is recording, they can be differentiated in turn."""
     again = torch.is_grad_enabled()
-    # Inside an operator, the dispatcher has switched autograd off.
-    with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.AutogradFunctionality, False), torch.enable_grad():
+    with torch.enable_grad():
         # A tensor that fills two slots must get each slot's share once.
         inputs = [
             x.view_as(x) if again and x.requires_grad else x.detach().requires_grad_(wanted)

@@ -3,7 +3,8 @@
 An operator chooses its route when it runs.
 """
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -49,6 +50,17 @@ def _in_layouts(results: Sequence[Tensor], layouts: Sequence[Layout]) -> list[Te
     return [layout.empty(x.device).copy_(x) for x, layout in zip(results, layouts, strict=True)]
 
 
+@contextlib.contextmanager
+def _as_outside_an_operator() -> Iterator[None]:
+    """Inside one, the dispatcher may have switched off autograd and lazy conjugation, and the dense route needs both."""
+    with contextlib.ExitStack() as stack:
+        for name in ("AutogradFunctionality", "ADInplaceOrView", "Conjugate", "Negative", "ZeroTensor"):
+            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(getattr(torch._C.DispatchKey, name), False))
+        stack.enter_context(torch.no_grad())
+        yield
+
+
+@_as_outside_an_operator()
 def _evaluate(name: str, keys: str, values: list[int], tensors: list[Tensor]) -> list[Tensor]:
     tensors = resolved(tensors)
     job, launch = _call(name, keys, values).plan(tensors)
@@ -59,11 +71,11 @@ def _evaluate_fake(name: str, keys: str, values: list[int], tensors: list[Tensor
     return [layout.empty(tensors[0].device) for layout in _call(name, keys, values).job(tensors).output_layouts()]
 
 
+@_as_outside_an_operator()
 def _gradients(
     name: str, keys: str, values: list[int], tensors: list[Tensor], grads: list[Tensor], needed: list[bool]
 ) -> list[Tensor]:
-    with torch.no_grad():
-        found = _call(name, keys, values).gradients(tensors, grads, needed)
+    found = _call(name, keys, values).gradients(tensors, grads, needed)
     layouts = [in_own_order(x) for x, wanted in zip(tensors, needed, strict=True) if wanted]
     return [
         x if x.stride() == layout.strides and x._base is None else _in_layouts([x], [layout])[0]

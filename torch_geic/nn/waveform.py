@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torch_geic.functional import istft, num_frames, stft
+from torch_geic.functional import num_frames
 from torch_geic.functional._checks import check_batches, check_shape
-from torch_geic.functional.fourier import analyse, as_waveform, check_framing, end_padding, synthesise
-from torch_geic.nn.base import FilterState, append, within
+from torch_geic.functional.fourier import analyse, as_waveform, check_framing, end_padding, synthesise, whole_spectrum, whole_waveform, window_for
+from torch_geic.nn.base import FilterState, append, keep_from, within
 from torch_geic.nn.filters import GEIC, GEICGEVD, MWFExt
 
 Estimator = Callable[[Tensor, Tensor], Tensor | Sequence[Tensor]]
@@ -80,8 +80,9 @@ class WaveformFilter(nn.Module):
             valid = within(lengths, batch, mic.shape[-1], "samples", mic.device)
             signals = [torch.where(valid, x, 0) for x in signals]
             options["lengths"] = num_frames(lengths, self.n_fft, self.hop)
-        spectra = [stft(x, self.n_fft, self.hop) for x in signals]
-        output = istft(self.filter(*self._arguments(spectra, inputs), **options), mic.shape[-1], self.n_fft, self.hop)
+        window = window_for(self.n_fft, signals[0])
+        spectra = [whole_spectrum(x, window, self.hop) for x in signals]
+        output = whole_waveform(self.filter(*self._arguments(spectra, inputs), **options), mic.shape[-1], window, self.hop)
         return output if lengths is None else torch.where(valid.squeeze(-2), output, 0)
 
     def frames_in(self, samples: int, state: WaveformState | None = None, *, final: bool = False) -> int:
@@ -114,13 +115,14 @@ class WaveformFilter(nn.Module):
             received, position = state.received + mic.shape[-1], state.position
         if final:
             signals = [pad(x, (0, end_padding(received, self.n_fft, self.hop))) for x in signals]
-        spectra = [analyse(x, self.n_fft, self.hop) for x in signals]
+        window = window_for(self.n_fft, signals[0])
+        spectra = [analyse(x, window, self.hop) for x in signals]
         options |= {"state": None if state is None else state.filter, "final": final}
         spectrum, filter_state = self.filter.stream(*self._arguments(spectra, inputs), **options)
-        summed = synthesise(spectrum, self.n_fft, self.hop)
+        summed = synthesise(spectrum, window, self.hop)
         finished = summed.shape[-1] - overlap
         if state is not None:
             summed = summed + pad(state.tail, (0, finished))
-        held = [x[..., spectra[0].shape[-1] * self.hop :].clone() for x in signals]
+        held = [keep_from(x, spectra[0].shape[-1] * self.hop) for x in signals]
         output = summed[..., max(0, -position) : min(finished, received - position)]
-        return output, WaveformState(held, summed[..., finished:].clone(), received, position + finished, filter_state)
+        return output, WaveformState(held, keep_from(summed, finished), received, position + finished, filter_state)

@@ -1,0 +1,19 @@
+// The few definitions that make a kernel's CUDA source plain C++, with its threads run one after the other.
+#include <cmath>
+#include <cstring>
+using std::fabs, std::fma, std::logb, std::scalbn, std::sqrt;
+#define __global__
+#define __launch_bounds__(threads)
+static struct { unsigned x; } blockIdx, blockDim, threadIdx, gridDim;
+static double __longlong_as_double(long long bits) {
+  double value;
+  std::memcpy(&value, &bits, sizeof value);
+  return value;
+}
+#define LAUNCHER                                                           \
+  extern "C" void launch(unsigned blocks, unsigned threads, void **args) { \
+    gridDim.x = blocks, blockDim.x = threads;                              \
+    for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x)                \
+      for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x)          \
+        kernel(*static_cast<Parameters *>(args[0]));                       \
+  }

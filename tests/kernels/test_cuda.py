@@ -1,0 +1,39 @@
+"""What can be proved about the CUDA kernels without a GPU; see stand_in.py."""
+
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+pytestmark = [
+    pytest.mark.skipif(not torch.backends.cuda.is_built() or not importlib.util.find_spec("cuda"), reason="no NVRTC"),
+    pytest.mark.skipif(not shutil.which("g++"), reason="the stand-in for the driver needs g++"),
+    pytest.mark.skipif(torch.cuda.is_available(), reason="the real driver is loaded, and all numerical tests use it"),
+]
+
+
+def stand_in(folder, *arguments):
+    environment = os.environ | {"TORCH_GEIC_CACHE": str(folder / "cache"), "PYTHONPATH": os.pathsep.join(sys.path)}
+    command = [sys.executable, Path(__file__).with_name("stand_in.py"), folder, *arguments]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("scenario", ["training", "devices", "faults"])
+def test_launching(scenario, tmp_path):
+    stand_in(tmp_path, scenario)
+
+
+def test_kernels_with_every_kind_of_statement(tmp_path):
+    stand_in(tmp_path, "kernels", "3", "4", "complex64", "gevd", "sums_2", "band_losses")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", ["2 0 complex64", "4 0 complex128", "8 8 complex64"])
+def test_every_kernel(size, tmp_path):
+    stand_in(tmp_path, "kernels", *size.split())
