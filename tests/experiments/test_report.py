@@ -35,12 +35,33 @@ def labels(tmp_path_factory):
     return make(tmp_path_factory.mktemp("labels"), "mode=labels", "points=8", "algorithms=[geic,mwf_ext]")
 
 
-def scene_means(results, by, metric, bins):
+@pytest.fixture(scope="module")
+def grid(tmp_path_factory):
+    overrides = "mode=labels", "labels=oracle,energy", "miss=0,0.2", "algorithms=[geic,mwf_ext]", "activity.duration=4"
+    return make(tmp_path_factory.mktemp("grid"), *overrides)
+
+
+def table_of(results, by, bins):
+    """The rows that count, with each drawn variable of `by` replaced by the centre of its bin."""
     rows = results.load().astype({"erle_i": float, "sd_i": float, "echo_path": str, "algorithm": str})
     rows["delta_ser_i"] = rows["erle_i"] - rows["sd_i"]
     for name in {"beta_e", "gamma_s"} & set(by):
         rows[name] = (np.minimum(np.floor(rows[name] * bins), bins - 1) + 0.5) / bins
-    return rows.groupby(["echo_path", *by, "algorithm", "scene"])[metric].mean()
+    return rows[rows["sd_i"] < 40]
+
+
+def anova_interval(values):
+    """Half the 95 % interval of the mean of a (scene, draw) table, from the mean squares of a two-way ANOVA."""
+    (scenes, draws), mean = values.shape, values.mean()
+    of_scenes, of_draws = draws * values.mean(1).var(ddof=1), scenes * values.mean(0).var(ddof=1)
+    rest = ((values - values.mean(1)[:, None] - values.mean(0) + mean) ** 2).sum() / (scenes - 1) / (draws - 1)
+    parts = np.array([of_scenes, max(of_draws - rest, 0)]) / values.size
+    freedom = parts.sum() ** 2 / (parts**2 / [scenes - 1, draws - 1]).sum()
+    return scipy.stats.t.ppf(0.975, freedom) * parts.sum() ** 0.5
+
+
+def crossed(rows, metric):
+    return rows.assign(draw=rows["point"] % 32).pivot_table(metric, "scene", "draw").to_numpy()
 
 
 @pytest.mark.parametrize(
@@ -49,32 +70,47 @@ def scene_means(results, by, metric, bins):
 )
 def test_means_and_intervals(name, by, request):
     results = request.getfixturevalue(name)
-    found = R.summarise(results, by, "delta_ser_i", bins=4).set_index(["echo_path", *by, "algorithm"]).sort_index()
-    expected = scene_means(results, by, "delta_ser_i", 4).groupby(level=["echo_path", *by, "algorithm"])
+    keys = list(dict.fromkeys(["echo_path", *by, *["forgetting"] * (name == "model"), "algorithm"]))
+    found = R.summarise(results, by, "delta_ser_i", bins=4).query("rows > 0").set_index(keys).sort_index()
+    rows = table_of(results, by, 4)
+    expected = rows.groupby([*keys, "scene"])["delta_ser_i"].mean().groupby(level=keys)
     assert found.index.equals(expected.mean().index)
     np.testing.assert_allclose(found["mean"], expected.mean(), atol=1e-9)
     np.testing.assert_allclose(found["std"], expected.std(), atol=1e-6)
-    np.testing.assert_allclose(found["ci"], expected.sem() * scipy.stats.t.ppf(0.975, expected.count() - 1), atol=1e-5)
+    if name == "model":
+        intervals = [anova_interval(crossed(cell, "delta_ser_i")) for _, cell in rows.groupby(keys)]
+        np.testing.assert_allclose(found["ci"], intervals, atol=1e-5)
+
+
+def test_on_a_grid_the_interval_is_students_over_scenes(grid):
+    expected = table_of(grid, [], 0).groupby(["echo_path", "algorithm", "scene"])["erle_i"].mean()
+    for row in R.summarise(grid, metrics="erle_i", pool="labels").itertuples():
+        interval = scipy.stats.ttest_1samp(expected[row.echo_path, row.algorithm], 0).confidence_interval()
+        assert (row.mean - row.ci, row.mean + row.ci) == pytest.approx(tuple(interval), abs=1e-4)
 
 
 @pytest.mark.parametrize("metric", ["erle_i", "sd_i"])
 @pytest.mark.parametrize("among", [None, ["mwf_ext", "geic_gj", "geic_gevd"]])
 def test_winners_come_from_paired_differences(metric, among, model):
     found = R.compare(model, ["beta_e", "gamma_e"], metric, among=among, bins=4)
-    means = scene_means(model, ["beta_e", "gamma_e"], metric, 4) * (-1 if metric == "sd_i" else 1)
+    cells = table_of(model, ["beta_e"], 4).groupby(["echo_path", "beta_e", "gamma_e", "forgetting"])
     for row in found.itertuples():
-        cell = means[row.echo_path, row.beta_e, row.gamma_e].unstack("algorithm")[among or slice(None)]
-        winner, *others = cell.mean().sort_values(ascending=False).index
-        intervals = [scipy.stats.ttest_rel(cell[winner], cell[other]).confidence_interval() for other in others]
+        cell = cells.get_group((row.echo_path, row.beta_e, row.gamma_e, row.forgetting))
+        merits = {
+            name: crossed(own, metric) * (-1 if metric == "sd_i" else 1) for name, own in cell.groupby("algorithm")
+        }
+        winner, *others = sorted(among or merits, key=lambda name: -merits[name].mean())
+        leads = [(x.mean(), anova_interval(x)) for x in (merits[winner] - merits[other] for other in others)]
         assert (row.winner, row.runner_up) == (winner, others[0])
-        assert (row.lead - row.ci, row.lead + row.ci) == pytest.approx(tuple(intervals[0]), abs=1e-5)
-        assert row.clear == (all(interval.low > 0 for interval in intervals) and row.lead > 0.01)
-    assert len(found) == 16
+        assert (row.lead, row.ci) == pytest.approx(leads[0], abs=1e-5)
+        assert row.clear == (all(lead > ci for lead, ci in leads) and row.lead > 0.01)
+    assert len(found) == 32
     assert not found["clear"].all()
 
 
 def test_theory_gap(labels):
     rows = labels.load(filters=[(f"{name}_frames", ">", 0) for name in ("alpha", "beta", "gamma")])
+    rows = rows.query("sd_i < 40 and predicted_sd_i < 40")
     for row in R.theory_gap(labels).itertuples():
         chosen = rows[(rows["echo_path"] == row.echo_path) & (rows["algorithm"] == row.algorithm)]
         gaps = (chosen[row.metric] - chosen[f"predicted_{row.metric}"]).abs()
@@ -82,15 +118,16 @@ def test_theory_gap(labels):
 
 
 def test_figures_show_the_summaries(model, labels):
-    axes = R.plot_curves(model, "beta_e", ["erle_i"], bins=4).axes[1]
+    axes = R.plot_curves(model, "beta_e", ["erle_i"], bins=4).axes[3]
     expected = R.summarise(model, "beta_e", "erle_i", bins=4).query(
-        "echo_path == 'hammerstein' and algorithm == 'mwf_ext'"
+        "echo_path == 'hammerstein' and forgetting == '0.99' and algorithm == 'mwf_ext'"
     )
     np.testing.assert_allclose(axes.lines[3].get_xydata(), expected[["beta_e", "mean"]])
-    assert (axes.get_xlabel(), axes.get_ylabel()) == ("beta_e (share of frames)", "ERLEᴵ (dB)")
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("$β_e$, echo in the mixture matrix", "ERLEᴵ (dB)")
+    assert axes.get_title().replace("\n", " ") == "Hammerstein echo, forgetting factor = 0.99"
     image = R.plot_heatmaps(model, "beta_e", "gamma_e", "erle_i", bins=4).axes[3].collections[0].get_array()
     expected = R.summarise(model, ["beta_e", "gamma_e"], "erle_i", bins=4).query(
-        "echo_path == 'linear' and algorithm == 'mwf_ext'"
+        "echo_path == 'linear' and forgetting == 'none' and algorithm == 'mwf_ext'"
     )
     np.testing.assert_allclose(image, expected.pivot(index="gamma_e", columns="beta_e", values="mean"))
     hatched = [
@@ -131,8 +168,21 @@ def test_the_page_stands_alone_and_escapes_the_users_text(labels, tmp_path):
     assert "Theory against simulation" in page.text
     assert not {tag for tag, _ in page.tags} & {"script", "link"}
     images = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
-    assert len(images) == 8
+    assert len(images) == 10
     assert all(source.startswith("data:image/png;base64,") for source in images)
+
+
+def test_the_page_opens_with_the_answers_and_folds_the_rest(grid, tmp_path):
+    path = R.write_report(grid, tmp_path / "page.html", maps=[], filters=[("echo_path", "==", "linear")])
+    first, *folds = path.read_text(encoding="utf-8").split("<details")
+    assert "<img" not in first
+    assert [fold.startswith(" open") for fold in folds].count(True) == 1
+    for text in ("How much VAD error is tolerated", "Who wins", "What the detector did", "<td>energy</td>"):
+        assert text in first
+    rows = grid.load(filters=[("labels", "==", "energy"), ("miss", "==", 0), ("echo_path", "==", "linear")])
+    for name in ("speech_miss", "speech_false_alarm", "gamma_s"):
+        assert f"<td>{rows[name].mean():.2f} ±" in first
+    assert str(grid.folder.parent) not in path.read_text(encoding="utf-8")
 
 
 def test_the_page_of_an_incomplete_sweep_with_an_awkward_name(tmp_path):

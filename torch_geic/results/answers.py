@@ -10,7 +10,7 @@ import pandas as pd
 from torch_geic.results import tables
 from torch_geic.results.contests import contests
 from torch_geic.results.detectors import realised
-from torch_geic.results.limits import Loss, NoToleranceError, limits_of, losses
+from torch_geic.results.limits import UNCERTAIN, Loss, NoToleranceError, limits_of, losses
 from torch_geic.results.names import display
 from torch_geic.results.selection import ERROR_FREE, Selection
 from torch_geic.results.statistics import HEADLINE, JUDGED, averaged, error_free, summaries
@@ -73,6 +73,8 @@ class Answers:
             caption += f" The others of {', '.join(map(display, averaged_over))} are averaged over."
         if set(selection.drawn) & set(self._limits):
             caption += " For a drawn error, the value without it is extrapolated, so its tolerance is rough."
+        if (data["limited_by"] == UNCERTAIN).any():
+            caption += ' "≥" marks a lower bound, where too few points were drawn to find the limit.'
         return Answer("tolerance", "How much VAD error is tolerated", caption, data, tables.tolerance_table(data))
 
     @cached_property
@@ -148,7 +150,7 @@ class Answers:
     @cached_property
     def error_free(self) -> Answer | None:
         perfect = error_free(self.selection) if self.selection.varied else None
-        return perfect and self._means("error_free", "Without VAD errors", perfect, False)
+        return None if perfect is None else self._means("error_free", "Without VAD errors", perfect, False)
 
     @cached_property
     def detectors(self) -> Answer | None:

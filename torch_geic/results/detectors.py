@@ -26,7 +26,7 @@ def realised(
     rates = RATES if m.rates else ()
 
     def series(rows: Rows) -> list[Series]:
-        selected = rows.selected.any(0, keepdims=True)  # the algorithms share their labels
+        selected = rows.selected.max(0)[None]  # the algorithms share their labels
         factors = [Series(rows[name][:1], selected & (rows[f"{name[:-2]}_frames"][:1] > 0)) for name in FACTORS]
         return [*[Series(rows[name][:1], selected) for name in rates], *factors]
 

@@ -73,7 +73,7 @@ def draw_means(
                 axes.vlines(rows["reference"], at - 0.15, at + 0.15, "black", label="without VAD errors")
         counts = own.groupby("algorithm")[["muted", "rows", "capped"]].sum().reindex(names)
         muted = counts["muted"] / counts.sum(axis=1)
-        ticks = [display(name) + f"\n{share:.0%} muted" * (share >= 0.005) for name, share in muted.items()]
+        ticks = [display(str(name)) + f"\n{share:.0%} muted" * (share >= 0.005) for name, share in muted.items()]
         axes.use_sticky_edges = False
         axes.set_yticks(range(len(names)), [typeset(tick) for tick in ticks])
         axes.set(xlabel=with_unit(metrics[column]), ylim=(len(names) - 0.5, -0.5))
@@ -83,6 +83,13 @@ def draw_means(
             axes.tick_params(labelleft=False)
     shading = "the 95 % interval" if spread == "ci" else "one standard deviation"
     return panels.finish(f"{averaged(selection, table)} Shading: {shading}.")
+
+
+def _fit(axes: Axes, rows: pd.DataFrame) -> None:
+    """Let the vast interval of a bin with few points run off the panel, rather than flatten every curve."""
+    if rows["ci"].max() > (most := 4 * rows["ci"].quantile(0.75)) > 0:
+        values = rows.filter(["mean", "reference"])
+        axes.set_ylim(values.min().min() - most, values.max().max() + most)
 
 
 def draw_curves(
@@ -102,17 +109,19 @@ def draw_curves(
         title, own = groups[row]
         for dash, (kind, some) in enumerate(facets(own[own["metric"] == metrics[column]], kinds)):
             for hue, rows in some.groupby(lines, sort=False):
-                at, look = place(axes, scale, rows[x]), style(hues.index(hue))  # type: ignore[arg-type]
+                at, look = place(axes, scale, rows[x]), style(hues.index(hue))
                 name = typeset(", ".join(filter(None, [describe_cell({lines: hue}), kind])))
                 axes.plot(at, rows["mean"], label=name, linestyle=_DASHES[dash % len(_DASHES)], **look)
                 band = rows["mean"] - rows["ci"], rows["mean"] + rows["ci"]
                 axes.fill_between(at, *band, alpha=0.15, linewidth=0, color=look["color"])
                 if (muted := (rows["muted"] > 0).to_numpy()).any():
                     axes.scatter(
-                        at[muted], rows["mean"][muted], 22, "white", look["marker"], ec=look["color"], zorder=3
+                        at[muted], rows["mean"][muted], 22, "white", marker=look["marker"], ec=look["color"], zorder=3
                     )
                 if _has_reference(selection, table) and x in selection.varied:
                     axes.hlines(rows["reference"].iloc[0], at.min(), at.max(), look["color"], "dotted", linewidth=0.8)
+        if panels.ours:
+            _fit(axes, own[own["metric"] == metrics[column]])
         panels.title(axes, title)
         panels.label_x(axes, x)
         axes.set_ylabel(with_unit(metrics[column]))
@@ -142,7 +151,7 @@ def draw_heatmaps(
         image[up, across] = rows["mean"]
         mesh = axes.pcolormesh(image, cmap="viridis", vmin=table["mean"].min(), vmax=table["mean"].max())
         muted = (rows["muted"] > rows["rows"]).to_numpy()
-        axes.scatter(across[muted] + 0.5, up[muted] + 0.5, 12, COLOURS[3], "x", linewidths=0.8)
+        axes.scatter(across[muted] + 0.5, up[muted] + 0.5, 12, COLOURS[3], marker="x", linewidths=0.8)
         panels.title(axes, f"{display(names[column])}, {title}")
         _map_axes(panels, axes, x, y)
     side = "bottom" if panels.article else "right"

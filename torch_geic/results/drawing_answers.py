@@ -78,7 +78,9 @@ def draw_limits(
             axes.plot(at, rows["tolerated"], label=typeset(display(name)), **look)
             axes.vlines(at, rows["low"], np.minimum(rows["high"], rows["tried"]), look["color"], linewidth=0.8)
             beyond = rows["beyond_range"].to_numpy()
-            axes.scatter(at[beyond], 1.06 * rows["tried"][beyond], 25, look["color"], r"$\uparrow$", linewidths=0.3)
+            axes.scatter(
+                at[beyond], 1.06 * rows["tried"][beyond], 25, look["color"], marker=r"$\uparrow$", linewidths=0.3
+            )
         panels.title(axes, title)
         panels.label_x(axes, over)
         axes.set(ylabel=panels.wrap(f"tolerated {error_name(variable)}"), ylim=(0, 1.13 * own["tried"].max()))

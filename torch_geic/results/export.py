@@ -3,7 +3,7 @@
 import io
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -31,28 +31,25 @@ _LATEX = (
     | {letter: rf"$\{name}$" for letter, name in _GREEK.items()}
     | {sign: rf"\{sign}" for sign in "&%$#_{}"}
     | {sign: f"${sign}$" for sign in "<>|*"}
-    | {"±": r"$\pm$", "→": r"$\to$", "−": "$-$", "ᴵ": r"\textsuperscript{I}", "[": "{[}", "]": "{]}"}
+    | {"±": r"$\pm$", "≥": r"$\geq$", "→": r"$\to$", "−": "$-$", "ᴵ": r"\textsuperscript{I}", "[": "{[}", "]": "{]}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 )
 
 
-def checked_path(path: str | os.PathLike[str], suffixes: Iterable[str]) -> Path:
-    path, suffixes = Path(path).expanduser(), list(suffixes)
+def _check_ours(path: Path, ours: Callable[[bytes], bool]) -> None:
+    if path.exists() and not ours(path.read_bytes()):
+        raise InputError(f"output={path}: exists and is not a report, so it is not overwritten")
+
+
+def checked_path(path: str | os.PathLike[str], suffixes: Sequence[str]) -> Path:
+    """A path that is free or holds one of our files, and whose name says what will be in it."""
+    path = Path(path).expanduser()
     if path.is_dir():
         raise InputError(f"output={path}: is a folder, and must be a file")
+    if path.suffix.lower() != ".csv":
+        _check_ours(path, lambda old: any(signature.encode() in old for signature in _SIGNATURES))
     if path.suffix.lower() not in suffixes:
         raise InputError(f"output={path}: must end in one of {', '.join(filter(None, suffixes))}")
-    return path
-
-
-def write_over_ours(path: Path, content: bytes) -> Path:
-    """Write a file, unless one of that name is not ours. A CSV file is taken for ours if its columns are the same."""
-    if path.exists():
-        old = path.read_bytes()
-        same_columns = path.suffix.lower() == ".csv" and old.splitlines()[:1] == content.splitlines()[:1]
-        if not (same_columns or any(signature.encode() in old for signature in _SIGNATURES)):
-            raise InputError(f"output={path}: exists and is not a report, so it is not overwritten")
-    write_new(path, content, replace=True)
     return path
 
 
@@ -70,7 +67,8 @@ def save_figure(figure: "Figure", path: str | os.PathLike[str]) -> Path:
         figure.savefig(
             content, format=suffix[1:], dpi=300 if figure.get_figwidth() < 5 else 150, metadata=_METADATA[suffix]
         )
-    return write_over_ours(path, content.getvalue())
+    write_new(path, content.getvalue(), replace=True)
+    return path
 
 
 def _latex(table: pd.DataFrame) -> str:
@@ -79,7 +77,7 @@ def _latex(table: pd.DataFrame) -> str:
         return re.sub(r"(?<![\w$])-(?=\d)", "$-$", escaped)
 
     head, *body = [" & ".join(map(escape, row)) + r" \\" for row in (table.columns, *table.to_numpy())]
-    columns = "".join("r" if table[name].str.contains(r"^[-<> ]*\d").any() else "l" for name in table)
+    columns = "".join("r" if table[name].astype(str).str.match(r"[-<>≥ ]*\d(?! −)").any() else "l" for name in table)
     rules = [r"\toprule", head, r"\midrule", *body, r"\bottomrule"]
     return "\n".join([f"% {MARK}", rf"\begin{{tabular}}{{{columns}}}", *rules, r"\end{tabular}", ""])
 
@@ -87,8 +85,14 @@ def _latex(table: pd.DataFrame) -> str:
 def save_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> Path:
     """Write a table as .csv with all its numbers, or as .tex, laid out by `format_table`, and return the path.
 
-    The LaTeX is a `tabular` that needs the package booktabs. An earlier export is replaced, and no other file.
+    The LaTeX is a `tabular` that needs the package booktabs. An earlier export is replaced, and no other file; a CSV
+    file is taken for one if it has the same columns.
     """
     path = checked_path(path, TABLE_SUFFIXES)
-    text = _latex(format_table(table)) if path.suffix.lower() == ".tex" else table.to_csv(index=False)
-    return write_over_ours(path, text.encode())
+    if path.suffix.lower() == ".tex":
+        content = _latex(format_table(table)).encode()
+    else:
+        content = table.to_csv(index=False).encode()
+        _check_ours(path, lambda old: old.splitlines()[:1] == content.splitlines()[:1])
+    write_new(path, content, replace=True)
+    return path

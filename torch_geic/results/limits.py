@@ -15,6 +15,7 @@ from torch_geic.results.selection import ERROR_FREE, Names, Rows, Scale, Selecti
 from torch_geic.results.statistics import JUDGED
 
 MOST_MUTED = 0.05  # the further share of the rows that may be muted
+UNCERTAIN = "uncertainty"
 
 
 class NoToleranceError(InputError):
@@ -29,6 +30,7 @@ class Loss(NamedTuple):
     mean: np.ndarray  # (criterion, level)
     ci: np.ndarray
     scenes: int
+    noisy: bool  # whether each level has draws of its own of some other variable
 
 
 def _baseline(scale: Scale, origin: float) -> np.ndarray:
@@ -85,12 +87,13 @@ def losses(
     shape = (len(metrics) + 1, len(selection.algorithms), -1, len(scale.levels))
     mean, ci, scenes = [x.reshape(shape) for x in (estimate.mean, estimate.ci, estimate.scenes)]
     errors, found = np.abs(np.array(scale.levels) - origin).round(12), []
+    noisy = variable in selection.drawn and len(selection.drawn) > 1
     for c, cell in enumerate(selection.cells(groups).to_dict("records")):
         for a, name in enumerate(selection.algorithms):
             if tried := [k for k in np.argsort(errors) if errors[k] > 0 and scenes[-1, a, c, k] > 0]:
                 curves = [np.pad(x[:, a, c, tried], [(0, 0), (1, 0)]) for x in (mean, ci)]
                 key = {str(column): value for column, value in cell.items()} | {"algorithm": name}
-                found.append(Loss(key, np.r_[0, errors[tried]], curves[0], curves[1], scenes[-1, a, c].max()))
+                found.append(Loss(key, np.r_[0, errors[tried]], curves[0], curves[1], scenes[-1, a, c].max(), noisy))
     if not found:
         raise NoToleranceError(
             f"{variable}: no scene has rows both at {origin:g} and beyond it that are selected and better than chance"
@@ -119,15 +122,17 @@ def limits_of(found: Sequence[Loss], variable: str, metrics: Sequence[str], with
         crossings = list(_crossings(loss.errors, loss.mean, allowed))
         low, high = [min(_crossings(loss.errors, loss.mean + sign * margin, allowed)) for sign in (1, -1)]
         first, tried = int(np.argmin(crossings)), loss.errors[-1]
-        beyond, silent = math.isinf(crossings[first]), np.isnan(loss.mean[first, loss.errors > crossings[first]][:1])
-        rows.append(
-            loss.cell
-            | {"variable": variable, "tolerated": min(crossings[first], tried)}
-            | ({"low": min(low, tried), "high": high} if loss.scenes > 1 else {"low": math.nan, "high": math.nan})
-            | {"beyond_range": beyond, "tried": tried}
-            | {"limited_by": "nothing" if beyond else "muted" if silent.any() else [*metrics, "muted"][first]}
-            | {"scenes": loss.scenes}
-        )
+        tolerated, cause = crossings[first], [*metrics, "muted"][first]
+        if math.isinf(tolerated):
+            tolerated, cause = tried, "nothing"
+        elif np.isnan(loss.mean[first, loss.errors > tolerated][:1]).any():
+            cause = "muted"
+        elif loss.noisy and math.isinf(high) and loss.scenes > 1:
+            tolerated, cause = low, UNCERTAIN  # the crossing may be the luck of the other variables' draws
+        low, high = (min(low, tried), high) if loss.scenes > 1 else (math.nan, math.nan)
+        limit = {"variable": variable, "tolerated": tolerated, "low": low, "high": high}
+        marks = {"beyond_range": cause == "nothing", "tried": tried, "limited_by": cause, "scenes": loss.scenes}
+        rows.append(loss.cell | limit | marks)
     return pd.DataFrame(rows)
 
 
@@ -154,7 +159,8 @@ def tolerance(
     sweep. `high` is infinite whenever the interval reaches beyond that. With a single scene, both bounds are NaN.
 
     Every other error on a grid is held at its error-free value; if it has none, or is named in `by` or `filters`, it
-    gets a column. Errors that were drawn are averaged over.
+    gets a column. Errors that were drawn are averaged over. If the variable is one of several such, a limit that its
+    interval does not confirm may be luck; `tolerated` is then `low`, and `limited_by` is "uncertainty".
 
     Args:
         results: a folder of results.

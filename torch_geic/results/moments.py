@@ -2,14 +2,15 @@
 
 Each of the S scenes gives one mean m_s for each cell, and the estimate is their mean. It has two errors. The scenes are
 a sample. So are the drawn points, and since all scenes share them, more scenes do not average that error away. The
-draws are cut into K consecutive blocks, and r_sk is the part of block k in the deviations of scene s from m_s. Then
+draws are dealt into K blocks, and r_sk is the part of block k in the deviations of scene s from m_s. Then
 
     V_scenes = var(m_s) / S,    V_points = K / (K − 1) · Σ_k Σ_{s ≠ t} r_sk r_tk / (S (S − 1)).
 
 Their sum is the variance of a crossed random-effects design, and the interval is Student's, with Satterthwaite's
-degrees of freedom.
+degrees of freedom. Blocks hold unequal numbers n_k of a cell's rows, so K is their effective number (Σ n_k)² / Σ n_k².
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -19,8 +20,7 @@ from scipy.special import stdtrit
 
 from torch_geic.results.selection import Rows, Scale, Selection, Series
 
-# A long block of Sobol draws is itself spread evenly, so few blocks give credit for that, and more give a steadier V.
-BLOCKS = 16
+BLOCKS = 32
 
 
 def ratio(values: np.ndarray, count: np.ndarray) -> np.ndarray:
@@ -35,9 +35,15 @@ def half_width(*terms: tuple[np.ndarray, np.ndarray | int]) -> np.ndarray:
     return stdtrit(np.where(spread > 0, ratio(total**2, spread), 1), 0.975) * np.sqrt(total)
 
 
+@functools.lru_cache(maxsize=2)
+def _deal(draws: int) -> np.ndarray:
+    # At random, since runs of consecutive Sobol draws share their errors, which would then go unseen.
+    return np.random.default_rng(0).permutation(draws) % BLOCKS
+
+
 def blocks_of(selection: Selection, points: np.ndarray) -> np.ndarray:
     """The block of each point's draw. Every cell of a grid has the same draws."""
-    return points % selection.draws * min(BLOCKS, selection.draws) // selection.draws
+    return _deal(selection.draws)[points % selection.draws]
 
 
 class SceneMeans(NamedTuple):
@@ -142,7 +148,8 @@ class Estimate:
     def ci(self) -> np.ndarray:
         terms = [(ratio(self.std**2, self.scenes), self.scenes - 1)]
         if self._drawn:
-            blocks = (self._sums["counts"] > 0).sum(-1)
+            counts = self._sums["counts"]
+            blocks = ratio(counts.sum(-1) ** 2, (counts**2).sum(-1))
             shared = np.maximum((self._sums["residuals"] ** 2).sum(-1) - self._sums["own"], 0)
             terms.append((ratio(shared * blocks, (blocks - 1) * self.scenes * (self.scenes - 1)), blocks - 1))
         return half_width(*terms)

@@ -92,7 +92,7 @@ class Panels:
         turned = rows <= fit and (columns > fit or columns == 1)
         across = rows if turned else min(columns if columns > 1 else count, fit)
         down, self._letters = math.ceil(count / across), round(15 * width / across)
-        self.figure = new_figure(width, down * min(2.3, max(1.55, width / across * size[1] / size[0])) + 0.35)
+        self.figure = new_figure(width, down * min(1.9, max(1.55, width / across * size[1] / size[0])) + 0.35)
         grid = self.figure.add_gridspec(down, across)
         axes = np.array([self.figure.add_subplot(grid[k]) for k in range(count)])
         self.axes = axes.reshape(columns, rows).T if turned else axes.reshape(rows, columns)

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from torch_geic.errors import InputError
 from torch_geic.figures import to_png
+from torch_geic.files import write_new
 from torch_geic.results import drawing, drawing_answers, tables
 from torch_geic.results.answers import TERMS, Answer, Answers
 from torch_geic.results.contests import CONTESTS, contests
@@ -23,7 +24,6 @@ from torch_geic.results.export import (
     checked_path,
     save_figure,
     save_table,
-    write_over_ours,
 )
 from torch_geic.results.names import FACTOR_SYMBOL, display, explained, without_folders
 from torch_geic.results.panels import Canvas, TooManyPanelsError, Width
@@ -40,7 +40,8 @@ h1 { font-size: 1.4rem; margin: 0 } h2 { font-size: 1.05rem; margin: .9rem 0 0 }
 img { max-width: 100%; display: block; margin: 1rem 0 } .table, pre { overflow: auto; max-height: 20rem }
 details .table, details pre { max-height: none }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .1rem 1.2rem .1rem 0; text-align: left; vertical-align: top; border-bottom: 1px solid #ddd } sub { line-height: 0 }
+th, td { padding: .1rem 1.2rem .1rem 0; text-align: left; vertical-align: top; border-bottom: 1px solid #ddd }
+sub { line-height: 0 }
 th { position: sticky; top: 0; background: white }
 details { border-top: 1px solid #ccc; padding: .4rem 0 } summary { cursor: pointer; font-weight: 600 }
 .warning { background: #fdf0d5; border-left: 4px solid #D55E00; padding: .5rem 1rem; color: #222 }
@@ -225,7 +226,8 @@ def write_report(
     elif suffix in TABLE_SUFFIXES:
         save_table((answers.main if against is None else _against(selection, against)).data, path)
     else:
-        write_over_ours(path, "\n".join(_page(title or folder.absolute().name, selection, first, folds)).encode())
+        page = "\n".join(_page(title or folder.absolute().name, selection, first, folds))
+        write_new(path, page.encode(), replace=True)
     if export is not None:
         items = {(type(item), item.name): item for item in (*first, *[item for fold in folds for item in fold.items])}
         _export(Path(export).expanduser(), list(items.values()), width)

@@ -173,7 +173,8 @@ def difference(
         if not np.array_equal(first.scale(name).edges, second.scale(name).edges):  # type: ignore[arg-type]
             raise InputError(f"by={name}: is not drawn from the same interval in both sweeps")
     tables = [side.cells(view.by) for side, view in zip(sides, views, strict=True)]
-    cells = pd.merge(*[table.astype(object).assign(**{f"_{k}": table.index}) for k, table in enumerate(tables)])
+    tables = [table.astype(object).assign(**{f"_{k}": table.index}) for k, table in enumerate(tables)]
+    cells = tables[0].merge(tables[1])
     algorithms = [name for name in first.algorithms if name in second.algorithms]
     if cells.empty or not algorithms:
         what = "algorithm" if len(cells) else f"value of {', '.join(cells.columns.drop(['_0', '_1']))}"

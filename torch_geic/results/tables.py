@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from torch_geic.results.contests import NOBODY
+from torch_geic.results.limits import UNCERTAIN
 from torch_geic.results.names import RATE_VARIABLES, display, error_name, level, short, with_unit
 
 Row = dict[Any, Any]
@@ -17,7 +18,7 @@ _WORTH_NAMING = 0.15  # the least share of a variance
 def keys_of(table: pd.DataFrame) -> list[str]:
     """The columns that name a summary's cell: the echo path, the variables and the axes. They stand first."""
     ends = ("scenes", "rows", *_NAMED)
-    names = list(table.columns[table.columns.get_loc("echo_path") :])  # type: ignore[misc]
+    names = list(table.columns[table.columns.get_loc("echo_path") :])
     return names[: min(names.index(end) for end in ends if end in names)]
 
 
@@ -64,6 +65,8 @@ def _tolerated(row: Row) -> str:
     def size(key: str) -> str:
         return f"{float(f'{scale * row[key]:.2g}'):g}"
 
+    if row["limited_by"] == UNCERTAIN:
+        return f"≥ {size('low')}{unit}"
     if row["beyond_range"]:
         return f"> {size('tried')}{unit}" + (f" (from {size('low')})" if row["low"] < row["tried"] else "")
     high = f"> {size('tried')}" if math.isinf(row["high"]) else size("high")
@@ -148,7 +151,7 @@ def format_table(table: pd.DataFrame) -> pd.DataFrame:
     Any other table keeps its rows and columns, and its numbers are rounded to four digits.
     """
     layouts: dict[tuple[str, ...], Callable[[pd.DataFrame], pd.DataFrame]] = {
-        ("algorithm", "variable", "tolerated", "low", "high", "beyond_range", "tried"): tolerance_table,
+        ("algorithm", "variable", "tolerated", "low", "high", "beyond_range", "limited_by", "tried"): tolerance_table,
         ("algorithm", "metric", "variable", "share", "ci", "std"): sensitivity_table,
         ("quantity", "mean", "ci"): realised_table,
         ("algorithm", "metric", "scenes", "difference", "ci", "clear"): difference_table,

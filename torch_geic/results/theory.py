@@ -27,11 +27,11 @@ class Agreement(NamedTuple):
     muted: np.ndarray  # (cell, algorithm)
 
     def table(self) -> pd.DataFrame:
-        rows = []
+        rows, cells = [], list(self.cells.itertuples(index=False))
         for k, c, a in np.ndindex(self.gaps.shape[:3]):
             if count := int(self.gaps[k, c, a].sum()):
                 median, p90 = _STEP * np.searchsorted(self.gaps[k, c, a].cumsum(), [0.5 * count, 0.9 * count])
-                names = (list(PREDICTED)[k], *self.cells.iloc[c], self.selection.algorithms[a])
+                names = (list(PREDICTED)[k], *cells[c], self.selection.algorithms[a])
                 rows.append((*names, count, median, p90, self.muted[c, a]))
         return pd.DataFrame(rows, columns=["metric", *self.cells, "algorithm", "rows", "median", "p90", "muted"])
 

@@ -17,12 +17,13 @@ import numpy as np
 import pandas as pd
 
 from torch_geic.errors import InputError
-from torch_geic.results.moments import BLOCKS, blocks_of, cell_of, half_width, ratio
+from torch_geic.results.moments import blocks_of, cell_of, half_width, ratio
 from torch_geic.results.reading import Filters
 from torch_geic.results.selection import Chance, Names, Scale, Selection, Source
 
 _STEADY_DB = 0.01  # a metric that varies by less is rounding, and nothing explains it
 _DRAWS_PER_COEFFICIENT = 4
+_SCENE_GROUPS = 16
 
 
 class TooFewPointsError(InputError):
@@ -37,7 +38,7 @@ class _Points:
         self.cells = selection.cells(by)
         shape = (len(m.algorithms), len(self.cells), m.points)
         # The groups serve only the interval, so a vast sweep makes do with fewer.
-        groups = min(m.scenes, BLOCKS, max(4, 2**24 // math.prod(shape)))
+        groups = min(m.scenes, _SCENE_GROUPS, max(4, 2**24 // math.prod(shape)))
         self.totals, self.counts = np.zeros((groups, *shape)), np.zeros((groups, *shape), np.int32)
         self.muted, self.selected = np.zeros(shape[:2], int), np.zeros(shape[:2], int)
         self.values = np.zeros((len(selection.varied), m.points))
@@ -122,7 +123,7 @@ def shares_of(selection: Selection, metric: str) -> pd.DataFrame:
         raise TooFewPointsError(f"{selection.results.folder}: has a single point, so no variable explains anything")
     points, rows = _Points(selection, selection.grouping(()), metric), []
     for c, cell in enumerate(points.cells.to_dict("records")):
-        for a in np.flatnonzero(points.selected[:, c]):
+        for a in np.flatnonzero(points.selected[:, c]).tolist():
             for name, (share, ci, std) in zip(selection.varied, _explain(selection, points, a, c), strict=True):
                 names = {"algorithm": selection.algorithms[a], "metric": metric, "variable": name}
                 rows.append(cell | names | {"share": share, "ci": ci, "std": std, "muted": points.muted[a, c]})

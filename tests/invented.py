@@ -1,0 +1,29 @@
+"""Stored results whose metrics follow a formula, so that every summary of them has a known answer."""
+
+import functools
+
+import numpy as np
+
+from torch_geic.experiments.manifest import labels_digest, manifest_of
+from torch_geic.experiments.points import points_of
+from torch_geic.results.format import METRICS
+from torch_geic.results.writing import Writer
+
+
+def invent(settings, formula, points=None):
+    """Store what `formula(scene, **variables and axes)` gives: metrics that broadcast to (path, algorithm, point).
+
+    Metrics that it leaves out are 0. `points` (point, variable) takes the place of the sweep's own.
+    """
+    writer = Writer(manifest_of(settings), settings.output, functools.partial(labels_digest, settings))
+    m = writer.manifest
+    points = points_of(settings, range(m.points)).numpy() if points is None else points
+    for part in m.parts():
+        variables = dict(zip(settings.variables, points[part.points].T, strict=True))
+        shape = (len(m.echo_paths), len(m.algorithms), len(part.points))
+        scenes = [formula(scene, **variables, **m.conditions[part.condition]) for scene in part.scenes]
+        columns = {
+            key: np.stack([np.broadcast_to(s.get(key, 0), shape) for s in scenes]).astype(float) for key in METRICS
+        }
+        writer.write(part, variables | columns, m.algorithms)
+    return writer.finish()
