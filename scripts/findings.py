@@ -5,7 +5,6 @@
 Finished sweeps are found again in results/, so a second run only draws.
 """
 
-import itertools
 import shlex
 import sys
 from pathlib import Path
@@ -14,50 +13,24 @@ import pandas as pd
 
 import torch_geic as tg
 from torch_geic import results as R
-from torch_geic.figures import to_png
-from torch_geic.results.names import display, means_table
 
 SWEEPS = {
+    "tolerance": "study=tolerance baselines=true scenes=64",
+    "arrays": "study=arrays",
+    "factors": "study=factors",
+    "detector": "study=detector scenes=64",
     "model": "vad=error_free gamma_s=range(0,0.95,0.05) gamma_e=range(0,1.05,0.1) activity=conversation scenes=64",
-    "labels": "mode=labels miss=range(0,0.51,0.05) false_alarm=range(0,0.51,0.05) burst=5 baselines=true scenes=64",
     "long": "mode=labels miss=0,0.1,0.3 false_alarm=0,0.1,0.3 burst=5 activity.duration=10,60 scenes=16",
-    "energy": "mode=labels labels=energy baselines=true scenes=64",
 }
 BLIND = ["geic_gevd", "mwf_ext", "mwf", "aec", "aec_nr", "nr_aec"]  # they are told nothing of the talker's place
 METRICS = ["delta_snr_i", "delta_ser_i", "sd_i"]
-ALLOWED_DB = 3
+NO_ERRORS = [("miss", "==", 0), ("false_alarm", "==", 0)]
 
 
 def show(title: str, table: pd.DataFrame) -> None:
-    rows = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
-    print(f"\n{title}\n", *["| " + " | ".join(map(str, row)) + " |" for row in rows], sep="\n")
-
-
-def tolerance(results: R.Results) -> pd.DataFrame:
-    """The largest rate up to which the mean ΔSNR, ΔSER and SD all stay near their values without errors."""
-    means = R.summarise(results, ["miss", "false_alarm"], METRICS)
-    rows = []
-    for name, own in means.groupby("algorithm", sort=False):
-        row = {"algorithm": display(str(name))}
-        for path, cells in own.groupby("echo_path", sort=False):
-            table = cells.pivot(index=["miss", "false_alarm"], columns="metric", values="mean")[METRICS]
-            fine = ((table.loc[0, 0] - table) * [1, 1, -1] < ALLOWED_DB).all(axis=1)
-            row[f"{path}: ΔSNRᴵ / ΔSERᴵ / SDᴵ"] = "{:.1f} / {:.1f} / {:.1f}".format(*table.loc[0, 0].round(1) + 0.0)
-            for rate, other in (("miss", "false_alarm"), ("false_alarm", "miss")):
-                held = fine.xs(0, level=other).cummin()
-                row[f"{path}: {rate}"] = f"{'≥ ' * int(held.all())}{held[held].index.max():.0%}"
-        rows.append(row)
-    return pd.DataFrame(rows)
-
-
-def departures(results: R.Results) -> pd.DataFrame:
-    rows = results.load()
-    gaps = pd.DataFrame(
-        {display(key): (rows[key] - rows[f"predicted_{key}"]).abs() for key in ("delta_snr_i", "erle_i", "sd_i")}
-    )
-    groups = gaps.groupby([rows["activity.duration"], rows["algorithm"].map(display)], observed=True)
-    text = groups.median().map("{:.1f}".format) + groups.quantile(0.9).map(" ({:.1f})".format)
-    return text.reset_index()
+    text = R.format_table(table.drop(columns="reference", errors="ignore"))
+    rows = [text.columns, ["---"] * text.shape[1], *text.to_numpy()]
+    print(f"\n{title}\n", *["| " + " | ".join(row) + " |" for row in rows], sep="\n")
 
 
 def main(speech: str, noise: str, figures: str = "docs/figures") -> None:
@@ -67,27 +40,35 @@ def main(speech: str, noise: str, figures: str = "docs/figures") -> None:
         print("torch-geic sweep", shlex.join(arguments))
         found[name] = tg.run_sweep(tg.configure("sweep", *arguments))
     paper = tg.run_paper(tg.configure("paper", speech=speech, noise=noise))
-    show("The paper's experiment, mean ± standard deviation", means_table(R.summarise(paper), "std"))
-    show(f"Without errors, and the rates that cost less than {ALLOWED_DB} dB", tolerance(found["labels"]))
-    show(
-        "With the energy detector",
-        means_table(R.summarise(found["energy"], metrics=METRICS)),
-    )
-    print(found["energy"].load().groupby("echo_path")[list(tg.vad.Factors._fields)].mean().round(2))
-    for metric, among in itertools.product(METRICS[:2], (None, BLIND)):
-        cells = R.compare(found["labels"], ["miss", "false_alarm"], metric, among=among)
-        wins = cells.groupby(["echo_path", "winner"])["lead"].agg(cells="size", median_lead="median").round(1)
-        show(f"The best {metric}, among {among or 'all'}", wins.reset_index())
-    show("|measured − predicted|: median (90th percentile)", departures(found["long"]))
-    Path(figures).mkdir(parents=True, exist_ok=True)
+    means = R.summarise(paper)
+    show("The paper's experiment, mean ± standard deviation", means.assign(ci=means["std"]))
+    for name in ("tolerance", "arrays"):
+        show(f"{name}: without errors", R.summarise(found[name], metrics=METRICS, filters=NO_ERRORS))
+        for error in ("miss", "false_alarm"):
+            show(f"{name}: tolerated", limits := R.tolerance(found[name], error))
+            show("What sets each limit", limits.drop(columns=["low", "high", "beyond_range", "tried", "scenes"]))
+        show(f"{name}: shares", R.sensitivity(found[name]))
+    show("The factors' shares", pd.concat(R.sensitivity(found["factors"], metric) for metric in METRICS))
+    show("The energy detector's errors", R.realised(found["detector"], filters=[("labels", "==", "energy")]))
+    show("With each detector", R.summarise(found["detector"], metrics=METRICS))
+    for metric in METRICS[:2]:
+        for among in (None, BLIND):
+            cells = R.compare(found["tolerance"], ["miss", "false_alarm"], metric, among=among)
+            wins = cells.groupby(["echo_path", "winner"]).agg(
+                cells=("lead", "size"), clear=("clear", "sum"), median_lead=("lead", "median")
+            )
+            show(f"The best {metric}, among {among or 'all'}", wins.reset_index())
+    show("|measured − predicted|", R.theory_gap(found["long"], filters=[("echo_path", "==", "linear")]))
     for name, figure in {
         "paper": R.plot_means(paper, spread="std"),
         "model": R.plot_heatmaps(found["model"], "gamma_s", "gamma_e"),
-        "misses": R.plot_curves(found["labels"], "miss", METRICS),
-        "winners": R.plot_winners(found["labels"], "miss", "false_alarm", ["delta_snr_i", "delta_ser_i"], among=BLIND),
+        "misses": R.plot_tolerance(found["tolerance"], ["miss", "false_alarm"]),
+        "arrays": R.plot_tolerance(found["arrays"], "miss", over="array.mics"),
+        "factors": R.plot_sensitivity(found["factors"]),
+        "winners": R.plot_winners(found["tolerance"], "miss", "false_alarm", METRICS[:2], among=BLIND),
         "theory": R.plot_theory(found["long"]),
     }.items():
-        (Path(figures) / f"{name}.png").write_bytes(to_png(figure))
+        R.save_figure(figure, Path(figures) / f"{name}.png")
 
 
 if __name__ == "__main__":

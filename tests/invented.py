@@ -4,9 +4,10 @@ import functools
 
 import numpy as np
 
+from torch_geic.constants import FACTORS
 from torch_geic.experiments.manifest import labels_digest, manifest_of
 from torch_geic.experiments.points import points_of
-from torch_geic.results.format import METRICS
+from torch_geic.results.format import FRAME_COUNTS, METRICS, PREDICTED, RATES
 from torch_geic.results.writing import Writer
 
 
@@ -25,5 +26,7 @@ def invent(settings, formula, points=None):
         columns = {
             key: np.stack([np.broadcast_to(s.get(key, 0), shape) for s in scenes]).astype(float) for key in METRICS
         }
+        if m.mode == "labels":
+            columns |= dict.fromkeys((*FACTORS, *FRAME_COUNTS, *RATES, *PREDICTED.values()), np.ones(1))
         writer.write(part, variables | columns, m.algorithms)
     return writer.finish()

@@ -70,6 +70,7 @@ def test_tolerance_of_a_drawn_error_and_of_one_that_mutes(make):
     )
     row = R.tolerance(muting, "gamma_s").iloc[1]
     assert (row["tolerated"], row["limited_by"], row["beyond_range"]) == (0.2, "muted", False)
+    assert (row["low"], row["high"]) == (0.2, 0.4)
 
 
 def test_sensitivity_gives_the_indices_of_ishigamis_function(make):
@@ -220,6 +221,19 @@ def test_files_for_an_article(make, tmp_path):
         (tmp_path / name).write_text("my own work")
         with pytest.raises(tg.InputError, match="is not overwritten"):
             R.write_report(results, tmp_path / name)
+
+
+def test_mwf_ext_outputs_nothing_only_where_both_gamma_factors_reach_their_beta(sweep):
+    overrides = (
+        "vad=error_free",
+        "beta_s=0.5",
+        "beta_e=0.5",
+        "gamma_s=0.1,0.9",
+        "gamma_e=0.1,0.9",
+        "algorithms=[mwf_ext]",
+    )
+    rows = sweep(*overrides).load()
+    assert ((rows["sd"] > 99) == ((rows["gamma_s"] > 0.5) & (rows["gamma_e"] > 0.5))).all()
 
 
 def test_a_study_is_chosen_by_name_and_takes_overrides():

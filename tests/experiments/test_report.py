@@ -181,7 +181,7 @@ def test_the_page_opens_with_the_answers_and_folds_the_rest(grid, tmp_path):
         assert text in first
     rows = grid.load(filters=[("labels", "==", "energy"), ("miss", "==", 0), ("echo_path", "==", "linear")])
     for name in ("speech_miss", "speech_false_alarm", "gamma_s"):
-        assert f"<td>{rows[name].mean():.2f} ±" in first
+        assert f"<td>{rows[name].mean():.2f}&nbsp;±" in first
     assert str(grid.folder.parent) not in path.read_text(encoding="utf-8")
 
 

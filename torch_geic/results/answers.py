@@ -69,8 +69,10 @@ class Answers:
         )
         if len(self._limits) > 1 and not selection.drawn:
             caption += " Each error is taken alone."
-        if averaged_over := [*selection.drawn * (len(selection.varied) > 1), *selection.pool]:
-            caption += f" The others of {', '.join(map(display, averaged_over))} are averaged over."
+        if selection.drawn and len(selection.varied) > 1:
+            caption += " Any other error that was drawn is averaged over."
+        if selection.pool:
+            caption += f" Pooled: {', '.join(map(display, selection.pool))}."
         if set(selection.drawn) & set(self._limits):
             caption += " For a drawn error, the value without it is extrapolated, so its tolerance is rough."
         if (data["limited_by"] == UNCERTAIN).any():

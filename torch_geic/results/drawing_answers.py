@@ -32,9 +32,13 @@ def draw_losses(
             lines.setdefault((variable, title), []).append(loss)
     columns = len(found) if len({title for _, title in lines}) * len(found) == len(lines) else 1
     order = list(lines)
+    if columns > 3:  # too many for one row, so each variable gets a row of its own
+        columns = len(lines) // columns
+    else:
+        order = [key for start in range(len(lines) // columns) for key in order[start :: len(lines) // columns]]
     panels = Panels(selection, canvas, len(lines) // columns, columns)
     for row, column, axes in panels:
-        variable, title = key = order[column * (len(lines) // columns) + row]
+        variable, title = key = order[row * columns + column]
         for loss in lines[key]:
             name, mean, ci = loss.cell["algorithm"], loss.mean[:-1], loss.ci[:-1]
             look = style(selection.algorithms.index(name))

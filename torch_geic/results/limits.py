@@ -101,14 +101,20 @@ def losses(
     return found
 
 
-def _crossings(errors: np.ndarray, curves: np.ndarray, limits: Sequence[float]) -> Iterator[float]:
-    """Where each curve first exceeds its limit. A level with no audible row exceeds any."""
-    for curve, limit in zip(np.where(np.isnan(curves), np.inf, curves), limits, strict=True):
+def _crossings(errors: np.ndarray, curves: np.ndarray, limits: Sequence[float], late: bool = False) -> Iterator[float]:
+    """Where each curve first exceeds its limit. A level with no audible row exceeds any.
+
+    Silence may set in anywhere between two levels, and `late` puts it at the second.
+    """
+    for index, (curve, limit) in enumerate(zip(np.where(np.isnan(curves), np.inf, curves), limits, strict=True)):
         if not (over := np.flatnonzero(curve > limit)).size:
             yield math.inf
+        elif late and (index == len(curves) - 1 or math.isinf(curve[over[0]])):
+            yield errors[over[0]]
         else:
             k = over[0]
-            yield errors[k - 1] + (errors[k] - errors[k - 1]) * (limit - curve[k - 1]) / (curve[k] - curve[k - 1])
+            share = (limit - curve[k - 1]) / (curve[k] - curve[k - 1])
+            yield round(errors[k - 1] + (errors[k] - errors[k - 1]) * share, 8)
 
 
 def limits_of(found: Sequence[Loss], variable: str, metrics: Sequence[str], within_db: float) -> pd.DataFrame:
@@ -118,9 +124,10 @@ def limits_of(found: Sequence[Loss], variable: str, metrics: Sequence[str], with
     allowed, rows = [*[within_db] * len(metrics), MOST_MUTED], []
     for loss in found:
         # Where a level has no interval, nothing is known of it in either direction.
-        margin = np.where(np.isnan(loss.ci), 1e9, loss.ci)
+        margin = np.where(np.isnan(loss.ci), 1e12, loss.ci)
         crossings = list(_crossings(loss.errors, loss.mean, allowed))
-        low, high = [min(_crossings(loss.errors, loss.mean + sign * margin, allowed)) for sign in (1, -1)]
+        low = min(_crossings(loss.errors, loss.mean + margin, allowed))
+        high = min(_crossings(loss.errors, loss.mean - margin, allowed, late=True))
         first, tried = int(np.argmin(crossings)), loss.errors[-1]
         tolerated, cause = crossings[first], [*metrics, "muted"][first]
         if math.isinf(tolerated):

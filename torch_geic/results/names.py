@@ -73,6 +73,7 @@ _UNITS = {
     "s": ("room.t60", "activity.duration"),
     "m": ("array.spacing", "sources.distance"),
 }
+_PATHS = ("speech", "noise", "room", "responses", "labels", "output")
 RATE_VARIABLES = ("miss", "false_alarm", "confusion")
 FACTOR_SYMBOL = re.compile(r"([αβγ])_([se])")
 
@@ -101,7 +102,9 @@ def explained(name: str) -> str:
 def error_name(variable: str) -> str:
     """The distance of a variable from its error-free value."""
     return (
-        display(variable) + " − 1" if variable == "burst" else "1 − " * (ERROR_FREE[variable] == 1) + display(variable)
+        display(variable) + " − 1"
+        if variable == "burst"
+        else "1 − " * (ERROR_FREE[variable] == 1) + with_unit(variable)
     )
 
 
@@ -122,15 +125,13 @@ def describe_cell(cell: Mapping[str, Any]) -> str:
     return ", ".join(words(name, value) for name, value in cell.items())
 
 
-def without_folders(value: Any) -> Any:
+def without_folders(value: Any, key: str = "") -> Any:
     """Settings or sources with each path cut down to its last name, so that what is shared tells nothing of a disk."""
     if isinstance(value, Mapping):
-        paths = ("speech", "noise", "room", "responses", "labels", "output")
-        return {key: _last_name(item) if key in paths else without_folders(item) for key, item in value.items()}
-    return value
-
-
-def _last_name(value: Any) -> Any:
+        return {name: without_folders(item, name) for name, item in value.items()}
     if isinstance(value, list):
-        return [_last_name(item) for item in value]
-    return PurePath(value).name or value if isinstance(value, str) else without_folders(value)
+        return [without_folders(item, key) for item in value]
+    # The arguments of a user's own function may be paths too.
+    if isinstance(value, str) and (key in _PATHS or value.startswith("~") or PurePath(value).is_absolute()):
+        return PurePath(value).name or value
+    return value

@@ -19,12 +19,11 @@ from torch_geic.results.names import (
     FACTOR_SYMBOL,
     RATE_VARIABLES,
     describe_cell,
-    display,
     error_name,
     explained,
     without_folders,
 )
-from torch_geic.results.selection import Selection
+from torch_geic.results.selection import ERROR_FREE, Selection
 
 Width = float | Literal["column", "page"] | None
 Target = Axes | Sequence[Axes] | np.ndarray | None
@@ -76,7 +75,7 @@ class Panels:
         self, selection: Selection, canvas: Canvas, rows: int, columns: int, size: tuple[float, float] = (3.4, 2.7)
     ) -> None:
         self.selection, self.ours, self.article = selection, canvas.ax is None, canvas.width is not None
-        count, self._letters = rows * columns, round(11.5 * size[0])
+        count, self._letters = rows * columns, round(10.3 * size[0])
         if canvas.ax is not None:
             self.axes = self._given(canvas, rows, columns)
             self.figure: Figure = self.axes[0, 0].figure.figure
@@ -122,7 +121,7 @@ class Panels:
 
     def label_x(self, axes: Axes, variable: str, error: bool = False) -> None:
         """With `error`, x is the distance from the variable's error-free value."""
-        lowered = error and error_name(variable) != display(variable)
+        lowered = error and ERROR_FREE[variable] != 0
         axes.set_xlabel(self.wrap(error_name(variable) if lowered else explained(variable)))
         if variable in RATE_VARIABLES:
             axes.xaxis.set_major_formatter(PercentFormatter(1, symbol=" %"))

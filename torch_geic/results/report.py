@@ -86,6 +86,8 @@ def _over_variables(answers: Answers, maps: Sequence[tuple[str, str]] | None) ->
             raise InputError(f"maps: [{x}, {y}] must be two different variables")
     found = summaries(s, [*[(name,) for name in varied], *pairs], JUDGED)
     for name, table in zip(varied, found, strict=False):
+        if not table["rows"].any():
+            continue
         draw = functools.partial(drawing.draw_curves, s, table, name, JUDGED, "algorithm")
         yield _Fold(f"Over {explained(name)}", [_Picture(f"curves_{name}", f"The metrics over {display(name)}", draw)])
     won = iter(contests(s, list(itertools.product(pairs, CONTESTS)), answers.among))
@@ -126,7 +128,9 @@ def _first_screen(answers: Answers, against: Source | None) -> list[Answer]:
     shares = answers.leaders
     paired = None if against is None else _against(answers.selection, against)
     means = None if answers.tolerance or shares else answers.means
-    return [a for a in (paired, answers.detectors, answers.tolerance, shares, means, answers.winners) if a]
+    # The tolerances of drawn errors are rough, so they do not lead.
+    main = (answers.tolerance, shares) if answers.on_a_grid else (shares, answers.tolerance)
+    return [answer for answer in (paired, answers.detectors, *main, means, answers.winners) if answer]
 
 
 def _tag(name: str, text: object) -> str:
@@ -140,7 +144,7 @@ def _lowered(markup: str) -> str:
 
 def _html(item: Answer | _Picture) -> str:
     if isinstance(item, Answer):
-        table = _lowered(item.text.to_html(index=False, border=0, escape=True))
+        table = _lowered(item.text.to_html(index=False, border=0, escape=True)).replace(" ± ", "&nbsp;±&nbsp;")
         return f'{_tag("h2", item.title)}{_tag("p", item.caption)}<div class="table">{table}</div>'
     try:
         data = base64.b64encode(to_png(item.draw(Canvas(most_panels=_MOST_PANELS)))).decode()
@@ -220,7 +224,10 @@ def write_report(
     if suffix in FIGURE_SUFFIXES and against is not None and export is None:
         raise InputError(f"against: gives a table, so output={path} cannot show it; name a .html, .csv or .tex file")
     if suffix in pages or export is not None:
-        first, folds = _first_screen(answers, against), list(_folds(answers, maps))
+        first = _first_screen(answers, against)
+        folds = sorted(
+            _folds(answers, maps), key=lambda fold: all(item.name != answers.main.name for item in fold.items)
+        )
     if suffix in FIGURE_SUFFIXES:
         save_figure(answers.figure(Canvas(width=width)), path)
     elif suffix in TABLE_SUFFIXES:

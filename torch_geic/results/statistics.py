@@ -90,7 +90,7 @@ def averaged(selection: Selection, table: pd.DataFrame) -> str:
     """In words, what a summary has averaged over and what it has kept apart."""
     fixed = [*table, *[name for name, relation, _ in selection.filters if relation in ("=", "==")]]
     others = [display(name) for name in (*selection.varied, *selection.pool) if name not in fixed]
-    scenes = int(table["scenes"].max())
+    scenes = int(table["scenes"].max()) or selection.results._manifest.scenes
     text = f"Means over {scenes} scene{'s' * (scenes != 1)}" + (f" and over {', '.join(others)}." if others else ".")
     if selection.chance == "worse":
         text += " Only detectors worse than chance count."
