@@ -90,7 +90,7 @@ class Panels:
         fit = max(1, int(width / 1.6))
         turned = rows <= fit and (columns > fit or columns == 1)
         across = rows if turned else min(columns if columns > 1 else count, fit)
-        down, self._letters = math.ceil(count / across), round(15 * width / across)
+        down, self._letters = math.ceil(count / across), round(13.5 * width / across)
         self.figure = new_figure(width, down * min(1.9, max(1.55, width / across * size[1] / size[0])) + 0.35)
         grid = self.figure.add_gridspec(down, across)
         axes = np.array([self.figure.add_subplot(grid[k]) for k in range(count)])
@@ -117,7 +117,8 @@ class Panels:
         return typeset(textwrap.fill(text, self._letters, break_on_hyphens=False))
 
     def title(self, axes: Axes, text: str) -> None:
-        axes.set_title(self.wrap(text), fontsize="medium")
+        phrases = text.split(", ") if len(text) > self._letters else [text]
+        axes.set_title(",\n".join(map(self.wrap, phrases)), fontsize="medium")
 
     def label_x(self, axes: Axes, variable: str, error: bool = False) -> None:
         """With `error`, x is the distance from the variable's error-free value."""
