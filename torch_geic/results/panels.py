@@ -75,7 +75,7 @@ class Panels:
         self, selection: Selection, canvas: Canvas, rows: int, columns: int, size: tuple[float, float] = (3.4, 2.7)
     ) -> None:
         self.selection, self.ours, self.article = selection, canvas.ax is None, canvas.width is not None
-        count, self._letters = rows * columns, round(10.3 * size[0])
+        count, self._letters = rows * columns, round(15 * (size[0] - 1.1))
         if canvas.ax is not None:
             self.axes = self._given(canvas, rows, columns)
             self.figure: Figure = self.axes[0, 0].figure.figure
