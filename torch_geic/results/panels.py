@@ -19,12 +19,11 @@ from torch_geic.results.names import (
     FACTOR_SYMBOL,
     RATE_VARIABLES,
     describe_cell,
-    display,
     error_name,
     explained,
     without_folders,
 )
-from torch_geic.results.selection import Selection
+from torch_geic.results.selection import ERROR_FREE, Selection
 
 Width = float | Literal["column", "page"] | None
 Target = Axes | Sequence[Axes] | np.ndarray | None
@@ -76,7 +75,7 @@ class Panels:
         self, selection: Selection, canvas: Canvas, rows: int, columns: int, size: tuple[float, float] = (3.4, 2.7)
     ) -> None:
         self.selection, self.ours, self.article = selection, canvas.ax is None, canvas.width is not None
-        count, self._letters = rows * columns, round(11.5 * size[0])
+        count, self._letters = rows * columns, round(15 * (size[0] - 1.1))
         if canvas.ax is not None:
             self.axes = self._given(canvas, rows, columns)
             self.figure: Figure = self.axes[0, 0].figure.figure
@@ -91,8 +90,8 @@ class Panels:
         fit = max(1, int(width / 1.6))
         turned = rows <= fit and (columns > fit or columns == 1)
         across = rows if turned else min(columns if columns > 1 else count, fit)
-        down, self._letters = math.ceil(count / across), round(15 * width / across)
-        self.figure = new_figure(width, down * min(2.3, max(1.55, width / across * size[1] / size[0])) + 0.35)
+        down, self._letters = math.ceil(count / across), round(13.5 * width / across)
+        self.figure = new_figure(width, down * min(1.9, max(1.55, width / across * size[1] / size[0])) + 0.35)
         grid = self.figure.add_gridspec(down, across)
         axes = np.array([self.figure.add_subplot(grid[k]) for k in range(count)])
         self.axes = axes.reshape(columns, rows).T if turned else axes.reshape(rows, columns)
@@ -118,11 +117,12 @@ class Panels:
         return typeset(textwrap.fill(text, self._letters, break_on_hyphens=False))
 
     def title(self, axes: Axes, text: str) -> None:
-        axes.set_title(self.wrap(text), fontsize="medium")
+        phrases = text.split(", ") if len(text) > self._letters else [text]
+        axes.set_title(",\n".join(map(self.wrap, phrases)), fontsize="medium")
 
     def label_x(self, axes: Axes, variable: str, error: bool = False) -> None:
         """With `error`, x is the distance from the variable's error-free value."""
-        lowered = error and error_name(variable) != display(variable)
+        lowered = error and ERROR_FREE[variable] != 0
         axes.set_xlabel(self.wrap(error_name(variable) if lowered else explained(variable)))
         if variable in RATE_VARIABLES:
             axes.xaxis.set_major_formatter(PercentFormatter(1, symbol=" %"))

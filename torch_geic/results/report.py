@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from torch_geic.errors import InputError
 from torch_geic.figures import to_png
+from torch_geic.files import write_new
 from torch_geic.results import drawing, drawing_answers, tables
 from torch_geic.results.answers import TERMS, Answer, Answers
 from torch_geic.results.contests import CONTESTS, contests
@@ -23,7 +24,6 @@ from torch_geic.results.export import (
     checked_path,
     save_figure,
     save_table,
-    write_over_ours,
 )
 from torch_geic.results.names import FACTOR_SYMBOL, display, explained, without_folders
 from torch_geic.results.panels import Canvas, TooManyPanelsError, Width
@@ -40,7 +40,8 @@ h1 { font-size: 1.4rem; margin: 0 } h2 { font-size: 1.05rem; margin: .9rem 0 0 }
 img { max-width: 100%; display: block; margin: 1rem 0 } .table, pre { overflow: auto; max-height: 20rem }
 details .table, details pre { max-height: none }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .1rem 1.2rem .1rem 0; text-align: left; vertical-align: top; border-bottom: 1px solid #ddd } sub { line-height: 0 }
+th, td { padding: .1rem 1.2rem .1rem 0; text-align: left; vertical-align: top; border-bottom: 1px solid #ddd }
+sub { line-height: 0 }
 th { position: sticky; top: 0; background: white }
 details { border-top: 1px solid #ccc; padding: .4rem 0 } summary { cursor: pointer; font-weight: 600 }
 .warning { background: #fdf0d5; border-left: 4px solid #D55E00; padding: .5rem 1rem; color: #222 }
@@ -85,6 +86,8 @@ def _over_variables(answers: Answers, maps: Sequence[tuple[str, str]] | None) ->
             raise InputError(f"maps: [{x}, {y}] must be two different variables")
     found = summaries(s, [*[(name,) for name in varied], *pairs], JUDGED)
     for name, table in zip(varied, found, strict=False):
+        if not table["rows"].any():
+            continue
         draw = functools.partial(drawing.draw_curves, s, table, name, JUDGED, "algorithm")
         yield _Fold(f"Over {explained(name)}", [_Picture(f"curves_{name}", f"The metrics over {display(name)}", draw)])
     won = iter(contests(s, list(itertools.product(pairs, CONTESTS)), answers.among))
@@ -125,7 +128,9 @@ def _first_screen(answers: Answers, against: Source | None) -> list[Answer]:
     shares = answers.leaders
     paired = None if against is None else _against(answers.selection, against)
     means = None if answers.tolerance or shares else answers.means
-    return [a for a in (paired, answers.detectors, answers.tolerance, shares, means, answers.winners) if a]
+    # The tolerances of drawn errors are rough, so they do not lead.
+    main = (answers.tolerance, shares) if answers.on_a_grid else (shares, answers.tolerance)
+    return [answer for answer in (paired, answers.detectors, *main, means, answers.winners) if answer]
 
 
 def _tag(name: str, text: object) -> str:
@@ -139,7 +144,7 @@ def _lowered(markup: str) -> str:
 
 def _html(item: Answer | _Picture) -> str:
     if isinstance(item, Answer):
-        table = _lowered(item.text.to_html(index=False, border=0, escape=True))
+        table = _lowered(item.text.to_html(index=False, border=0, escape=True)).replace(" ± ", "&nbsp;±&nbsp;")
         return f'{_tag("h2", item.title)}{_tag("p", item.caption)}<div class="table">{table}</div>'
     try:
         data = base64.b64encode(to_png(item.draw(Canvas(most_panels=_MOST_PANELS)))).decode()
@@ -219,13 +224,17 @@ def write_report(
     if suffix in FIGURE_SUFFIXES and against is not None and export is None:
         raise InputError(f"against: gives a table, so output={path} cannot show it; name a .html, .csv or .tex file")
     if suffix in pages or export is not None:
-        first, folds = _first_screen(answers, against), list(_folds(answers, maps))
+        first = _first_screen(answers, against)
+        folds = sorted(
+            _folds(answers, maps), key=lambda fold: all(item.name != answers.main.name for item in fold.items)
+        )
     if suffix in FIGURE_SUFFIXES:
         save_figure(answers.figure(Canvas(width=width)), path)
     elif suffix in TABLE_SUFFIXES:
         save_table((answers.main if against is None else _against(selection, against)).data, path)
     else:
-        write_over_ours(path, "\n".join(_page(title or folder.absolute().name, selection, first, folds)).encode())
+        page = "\n".join(_page(title or folder.absolute().name, selection, first, folds))
+        write_new(path, page.encode(), replace=True)
     if export is not None:
         items = {(type(item), item.name): item for item in (*first, *[item for fold in folds for item in fold.items])}
         _export(Path(export).expanduser(), list(items.values()), width)

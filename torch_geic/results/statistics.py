@@ -90,7 +90,7 @@ def averaged(selection: Selection, table: pd.DataFrame) -> str:
     """In words, what a summary has averaged over and what it has kept apart."""
     fixed = [*table, *[name for name, relation, _ in selection.filters if relation in ("=", "==")]]
     others = [display(name) for name in (*selection.varied, *selection.pool) if name not in fixed]
-    scenes = int(table["scenes"].max())
+    scenes = int(table["scenes"].max()) or selection.results._manifest.scenes
     text = f"Means over {scenes} scene{'s' * (scenes != 1)}" + (f" and over {', '.join(others)}." if others else ".")
     if selection.chance == "worse":
         text += " Only detectors worse than chance count."
@@ -173,7 +173,8 @@ def difference(
         if not np.array_equal(first.scale(name).edges, second.scale(name).edges):  # type: ignore[arg-type]
             raise InputError(f"by={name}: is not drawn from the same interval in both sweeps")
     tables = [side.cells(view.by) for side, view in zip(sides, views, strict=True)]
-    cells = pd.merge(*[table.astype(object).assign(**{f"_{k}": table.index}) for k, table in enumerate(tables)])
+    tables = [table.astype(object).assign(**{f"_{k}": table.index}) for k, table in enumerate(tables)]
+    cells = tables[0].merge(tables[1])
     algorithms = [name for name in first.algorithms if name in second.algorithms]
     if cells.empty or not algorithms:
         what = "algorithm" if len(cells) else f"value of {', '.join(cells.columns.drop(['_0', '_1']))}"
