@@ -5,8 +5,8 @@ import functools
 import numpy as np
 
 from torch_geic.constants import FACTORS
-from torch_geic.experiments.manifest import labels_digest, manifest_of
-from torch_geic.experiments.points import points_of
+from torch_geic.experiments.jobs.manifest import labels_digest, manifest_of
+from torch_geic.experiments.jobs.points import points_of
 from torch_geic.results.format import FRAME_COUNTS, METRICS, PREDICTED, RATES
 from torch_geic.results.writing import Writer
 
@@ -18,7 +18,7 @@ def invent(settings, formula, points=None):
     """
     writer = Writer(manifest_of(settings), settings.output, functools.partial(labels_digest, settings))
     m = writer.manifest
-    points = points_of(settings, range(m.points)).numpy() if points is None else points
+    points = points_of(settings.variables, settings.draws, settings.seed, range(m.points)).numpy() if points is None else points
     for part in m.parts():
         variables = dict(zip(settings.variables, points[part.points].T, strict=True))
         shape = (len(m.echo_paths), len(m.algorithms), len(part.points))

@@ -29,10 +29,10 @@ def matrices(count: int, mics: int, feeds: int, device: torch.device) -> list[Te
 def _with_backward(function: Callable[..., Tensor], inputs: list[Tensor], count: int | None = None) -> Work:
     """The gradients of the output's energy for the first `count` inputs. It returns the first of them."""
     leaves = [x.detach().requires_grad_() for x in inputs[:count]]
+    seed = 1e-8 * function(*inputs)  # `eigh` refuses a gradient whose rounding error passes an absolute limit
 
     def work() -> Tensor:
-        output = function(*leaves, *inputs[len(leaves) :])
-        return torch.autograd.grad(output, leaves, output.detach())[0]
+        return torch.autograd.grad(function(*leaves, *inputs[len(leaves) :]), leaves, seed)[0]
 
     return work
 
@@ -80,12 +80,13 @@ def _whole_signal(clock: Clock, mics: int, loudspeakers: int, past: int = 0) -> 
 
 def _tracked(clock: Clock, mics: int, loudspeakers: int, past: int = 0) -> list[str]:
     inputs, channels = clips(mics, loudspeakers, clock.device), mics + loudspeakers * (past + 1)
-    # The baseline has no guards, so both start from matrices that it can invert.
-    start = 100 * torch.eye(channels, dtype=torch.complex64, device=clock.device)
+    # The baseline has no guards, so both start from matrices that it can invert, and whose ratios do not tie.
+    eye = 100 * torch.eye(channels, dtype=torch.complex64, device=clock.device)
+    start = eye * torch.arange(channels + 1, 1, -1, device=clock.device), eye
     module = tg.MWFExt(forgetting=0.995, past_frames=past)
 
     def ours(on: Tensor, off: Tensor, mic: Tensor, feed: Tensor) -> Tensor:
-        return module(mic, feed, on, off, start=(start, start))
+        return module(mic, feed, on, off, start=start)
 
     def other(on: Tensor, off: Tensor, mic: Tensor, feed: Tensor) -> Tensor:
         return TUNED.tracked(torch.cat([mic, F.stack_frames(feed, past)], 1), [on, off], mics, 0.995, start)

@@ -57,6 +57,8 @@ CUresult cuLaunchKernel(CUfunction function, unsigned grid_x, unsigned grid_y, u
   ++launches, last_device = function->context->device, last_stream = stream;
   return function->twin(grid_x, block_x, args), CUDA_SUCCESS;
 }
+// NVRTC asks for this, for the driver's own cache of compiled code.
+CUresult cuGetExportTable(const void **, const CUuuid *) { return CUDA_ERROR_NOT_SUPPORTED; }
 CUresult cuGetProcAddress(const char *name, void **found, int, cuuint64_t, CUdriverProcAddressQueryResult *status) {
   *found = nullptr;
 #define OFFER(function) if (!std::strcmp(name, #function)) *found = reinterpret_cast<void *>(function);
