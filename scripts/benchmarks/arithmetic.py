@@ -56,14 +56,14 @@ def _peak(clock: Clock) -> float:
     """Operations a second of a kernel that does nothing but independent multiply-adds, on all threads."""
     host, chains, steps, groups = cpu.host(), 12, 100_000, 64
     program, result = Program(False, host.width(False)), torch.zeros(1)
-    cursor = program.emit("cursor", "", program.parameter(), 0, 0, 0, detail=torch.float32)
+    cursor = program.emit("cursor", "", *[program.parameter() for _ in range(4)], detail=torch.float32)
     factor = program.emit("part", "real", program.emit("load", "", cursor, 0), detail=0)
     sums = {k: factor + float(k + 1) for k in range(chains)}
     for _ in program.range(0, steps, carry=[sums]):
         sums.update({k: fma(x, factor, factor) for k, x in sums.items()})
     program.emit("store", "", cursor, 0, sum(sums.values()))
     function = host.load(host.compile(finish(program)), False, clock.device)
-    (seconds,) = clock.medians(partial(function.launch, [result.data_ptr()], groups, 0, steps))
+    (seconds,) = clock.medians(partial(function.launch, [result.data_ptr(), 0, 0, 0], groups, 0, steps))
     return 2 * chains * steps * groups * program.width / seconds
 
 

@@ -16,7 +16,8 @@ from torch_geic.kernels.slots import Slot
 
 # A group's lanes lie along one dimension. A launch covers so many further ones.
 OUTER_DIMS = 3
-_STEPS_AHEAD = 8  # how early a step's memory is asked for
+_STEPS_AHEAD = 3  # how early a step's memory is asked for
+_MOST_PREFETCHED_ROWS = 16
 
 
 class Header(NamedTuple):
@@ -31,6 +32,11 @@ class Header(NamedTuple):
     steps: Index
     block_steps: Index  # sums and saved states go by blocks of steps
     blocks: Index
+
+
+def _carries_in_memory(program: Program) -> bool:
+    """A CPU has too few registers for what one step hands to the next, and LLVM would copy it from slot to slot."""
+    return program.width > 1
 
 
 class _Tensor:
@@ -68,8 +74,9 @@ class _Tensor:
     def _store(self, offset: Index, value: Complex) -> None:
         self.program.emit("store", "", self.cursor, offset, *[value.re, value.im][: 1 + self.cursor.detail.is_complex])
 
-    def read(self, step: Index = 0) -> Block:
+    def read(self, step: Index = 0, carried: bool = False) -> Block:
         unrolled = self.form.is_small if self.window == 1 else self.form.shape[0] <= 4
+        unrolled = unrolled and not (carried and _carries_in_memory(self.program))
         block = Block(self.program, self.form, unrolled)
         for i, j, offset in self._positions(self.form, step):
             value = self._load(offset)
@@ -83,11 +90,17 @@ class _Tensor:
         for i, j, offset in self._positions(form, step):
             self._store(offset, entry(i, j) + self._load(offset) if self.window > 1 else entry(i, j))
 
-    def prefetch(self, step: Index) -> None:
-        rows = self.form.shape[0] // self.window
-        if self.form.shape[1] == 1 and rows <= 16:
-            for row in range(rows):
-                self.program.emit("prefetch", "", self.cursor, step * self.step_stride + self._window_offset(0, row))
+    def prefetch(self, step: Index, direction: int) -> None:
+        """Ask for the memory of later steps. Lanes that lie apart each run along their own lines, and take turns."""
+        rows, width = self.form.shape[0] // self.window, self.program.width
+        for row in range(rows if self.slot.dims in ("t", "r.t", "r.w") and rows <= _MOST_PREFETCHED_ROWS else 0):
+            near, far = [
+                (step + direction * ahead) * self.step_stride + self._window_offset(0, row)
+                for ahead in (_STEPS_AHEAD, 2 * width)
+            ]
+            self.program.emit("prefetch", "", self.cursor, near)
+            if not self.form.is_complex:
+                self.program.emit("prefetch", "", self.cursor, far, step - step // width * width)
 
 
 class _Kernel:
@@ -118,7 +131,7 @@ class _Kernel:
             for node, tensor in zip(recording.inputs, self.inputs, strict=True)
             if not tensor.slot.stepped and node not in self.old_states
         }
-        self.states = [self.inputs[k].read() for k, _ in recording.carried]
+        self.states = [self.inputs[k].read(carried=True) for k, _ in recording.carried]
 
     def like_input(self, k: int) -> _Tensor:
         signature = self.recording.signatures[k]
@@ -126,18 +139,21 @@ class _Kernel:
 
     def zeros(self, nodes: Sequence[Matrix]) -> list[Block]:
         forms = [Form.of(node) for node in nodes]
-        return [Block(self.program, form, form.is_small).assign(lambda i, j: Complex()) for form in forms]
+        unrolled = not _carries_in_memory(self.program)
+        return [Block(self.program, form, unrolled and form.is_small).assign(lambda i, j: Complex()) for form in forms]
 
     def span(self, block: Index) -> tuple[Index, Index]:
         first = block * self.header.block_steps
         return first, smaller(first + self.header.block_steps, self.header.steps)
 
-    def known(self, step: Index, states: Sequence[Entry], ahead: int = _STEPS_AHEAD) -> dict[Matrix, Entry]:
+    def known(self, step: Index, states: Sequence[Entry], direction: int = 1) -> dict[Matrix, Entry]:
         known = self.fixed | dict(zip(self.old_states, states, strict=True))
-        for node, tensor in zip(self.recording.inputs, self.inputs, strict=True):
+        # Real inputs are the likeliest to need a call that gathers them, and it is cheapest while little else is held.
+        pairs = zip(self.recording.inputs, self.inputs, strict=True)
+        for node, tensor in sorted(pairs, key=lambda pair: pair[0].is_complex):
             if tensor.slot.stepped:
                 known[node] = tensor.read(step).share()
-                tensor.prefetch(step + ahead)
+                tensor.prefetch(step, direction)
         return known
 
 
@@ -153,7 +169,7 @@ def _add(blocks: Sequence[Block], entries: Sequence[Entry]) -> None:
 def _replace(blocks: Sequence[Block], entries: Sequence[Entry], nodes: Sequence[Matrix]) -> None:
     """All new values are computed before any old one is overwritten."""
     entries = [_fitted(entry, node, block.form) for block, entry, node in zip(blocks, entries, nodes, strict=True)]
-    copies = [Block(b.program, b.form, b.unrolled).assign(entry) for b, entry in zip(blocks, entries, strict=True)]
+    copies = [Block(b.program, b.form, b.form.is_small).assign(entry) for b, entry in zip(blocks, entries, strict=True)]
     for block, copy in zip(blocks, copies, strict=True):
         block.assign(copy.get)
 
@@ -217,7 +233,7 @@ def backward(recording: Recording, needed: Sequence[bool], width: int) -> Progra
 
     def copy(sources: Sequence[Block], destinations: Sequence[Block]) -> None:
         for source, destination in zip(sources, destinations, strict=True):
-            destination.assign(source.get, unroll=source.form.is_small)
+            destination.assign(source.get)
 
     def advance(block: Index, keep: bool) -> None:
         first, after = kernel.span(block)
@@ -232,7 +248,7 @@ def backward(recording: Recording, needed: Sequence[bool], width: int) -> Progra
         advance(block, keep=False)
 
     carried = dict(recording.carried)
-    state_grads = [kernel.outputs[k].read() for k in carried.values()]
+    state_grads = [kernel.outputs[k].read(carried=True) for k in carried.values()]
     fixed_seeds = {
         seed: tensor.read().share()
         for k, (seed, tensor) in enumerate(zip(seeds, kernel.outputs, strict=True))
@@ -247,12 +263,12 @@ def backward(recording: Recording, needed: Sequence[bool], width: int) -> Progra
         first, after = kernel.span(block)
         for back in program.range(0, after - first, carry=_variables(state_grads, totals)):
             step = after - 1 - back
-            known = kernel.known(step, [old.get for old in saved(header.blocks + step - first)], -_STEPS_AHEAD)
+            known = kernel.known(step, [old.get for old in saved(header.blocks + step - first)], -1)
             known |= fixed_seeds | {seeds[k]: g.share() for k, g in zip(carried.values(), state_grads, strict=True)}
             for seed, tensor in zip(seeds, kernel.outputs, strict=True):
                 if tensor.slot.stepped:
                     known[seed] = tensor.read(step).share()
-                    tensor.prefetch(step - _STEPS_AHEAD)
+                    tensor.prefetch(step, -1)
             entries = dict(zip(grads, lower(program, list(grads.values()), known), strict=True))
             for k, target in targets.items():
                 if k not in summed and k not in carried:

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import mmap
 import os
 import threading
 from array import array
@@ -17,7 +18,8 @@ from torch_geic.kernels.program import Program
 
 # Waking a thread takes about as long as so many multiplications of a group.
 _LEAST_WORK_PER_THREAD = 5000
-_CHUNKS_PER_THREAD = 8
+_CHUNKS_PER_THREAD = 4
+LARGE_BYTES = 1 << 22  # from here on, huge pages pay
 _FORKED_WITHOUT_EXEC = 0x40  # a flag of a process on Linux
 
 
@@ -109,6 +111,16 @@ def _openmp() -> Callable[..., None] | None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
+
+
+def prefer_huge_pages(x: torch.Tensor) -> None:
+    """Ask Linux to back a new tensor with huge pages, as NumPy does. Faulting in small ones takes longer than filling them."""
+    if hasattr(mmap, "MADV_HUGEPAGE"):
+        skipped = -x.data_ptr() % mmap.PAGESIZE
+        _libc().madvise(ctypes.c_void_p(x.data_ptr() + skipped), ctypes.c_size_t(x.nbytes - skipped), mmap.MADV_HUGEPAGE)
+
+
+_libc = functools.cache(lambda: ctypes.CDLL(None))
 
 
 class Function:

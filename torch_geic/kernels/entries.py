@@ -88,6 +88,7 @@ class Block:
         self.program, self.form, self.unrolled, self.start = program, form, unrolled, start
         self.variables: dict[Any, Real] = {}
         self.array = array or (None if unrolled else program.array(form.reals))
+        self._assigned = False
 
     def _parts(self, i: Index, j: Index) -> range:
         return range(2 if self.form.is_complex and not (self.form.is_lower and i == j) else 1)
@@ -107,12 +108,14 @@ class Block:
             self.variables.update(enumerate(parts, place))  # type: ignore[arg-type]
         else:
             # An index that is not constant may turn out to lie on the diagonal, and then reads both parts.
-            for k, part in enumerate([*parts, 0.0][: 1 + self.form.is_complex]):
+            parts += [0.0] * (self.form.is_complex and len(parts) == 1 and not self._assigned)
+            for k, part in enumerate(parts):
                 self.program.emit("write", "", self.array, self.start + place, part, detail=k)
 
     def assign(self, entry: Entry, unroll: bool | None = None) -> "Block":
-        for i, j in self.form.positions(self.program, self.unrolled if unroll is None else unroll):
+        for i, j in self.form.positions(self.program, self.form.is_small if unroll is None else unroll):
             self.set(i, j, entry(i, j))
+        self._assigned = True
         return self
 
     def share(self) -> Entry:

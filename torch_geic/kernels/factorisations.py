@@ -64,9 +64,9 @@ class _Jacobi:
     def __init__(self, program: Program, form: Form, a: Entry, unroll: bool) -> None:
         self.program, self.unroll, self.size = program, unroll, form.shape[1]
         self.limits = torch.finfo(torch.float64 if program.double else torch.float32)
-        self.a = Block(program, Form((self.size, self.size), form.is_complex, True), unroll).assign(a)
+        self.a = Block(program, Form((self.size, self.size), form.is_complex, True), unroll).assign(a, unroll)
         # The first row is for the eigenvalues.
-        self.result = Block(program, form, unroll).assign(lambda i, j: Complex())
+        self.result = Block(program, form, unroll).assign(lambda i, j: Complex(), unroll)
         for k in program.range(0, self.size, unroll):
             self.result.set(k + 1, k, Complex(1.0))
 

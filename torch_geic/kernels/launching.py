@@ -11,7 +11,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torch_geic.kernels import assembly
+from torch_geic.kernels import assembly, cpu
 from torch_geic.kernels.cache import cached
 from torch_geic.kernels.lowering import products
 from torch_geic.kernels.matrix import ancestors
@@ -98,6 +98,8 @@ class Launch:
             job.output_layouts() if kernel.needed is None else [job.gradient_layout(k, tensors[k]) for k in wanted]
         )
         self.zeroed = [n for n, k in enumerate(wanted) if job.recording.signatures[k].window > 1]
+        sizes = [math.prod(layout.shape) * layout.dtype.itemsize for layout in self.results]
+        self.large = [n for n, size in enumerate(sizes) if size >= cpu.LARGE_BYTES and self.device.type == "cpu"]
         layouts = [Layout(x.shape, x.stride(), x.dtype) for x in tensors] + self.results
         all_slots = [*slots.inputs, *slots.outputs, *[slots.inputs[k] for k in wanted]]
         strides = [_strides(slot, layout, len(job.lanes)) for slot, layout in zip(all_slots, layouts, strict=True)]
@@ -124,6 +126,8 @@ class Launch:
 
     def __call__(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         results = [layout.empty(self.device) for layout in self.results]
+        for k in self.large:
+            cpu.prefer_huge_pages(results[k])
         for k in self.zeroed:
             results[k].zero_()
         addresses, parameters = [x.data_ptr() for x in (*tensors, *results)], self.parameters.copy()

@@ -254,7 +254,8 @@ class _Printer:
         within = self.add(f"icmp slt {lanes} {counting}, {limit}")
         clamped = self.add(f"select {self.m} {within}, {lanes} {counting}, {lanes} {limit}")
         offsets = self.add(f"mul {lanes} {clamped}, {self.splat(self.name(stride), 'i64')}")
-        self.allocations.append(f"{name}.table = alloca {lanes}, align 8")
+        # This also aligns the stack, without which every spilled vector would straddle two lines of the cache.
+        self.allocations.append(f"{name}.table = alloca {lanes}, align {_LINE}")
         self.lines.append(f"store {lanes} {offsets}, {lanes}* {name}.table, align 8")
         self.lines.append(f"{name}.offsets = bitcast {lanes}* {name}.table to i64*")
         start = self.add(f"inttoptr i64 {self.name(address)} to {s.real}*")
@@ -312,10 +313,14 @@ class _Printer:
         self.lines.append(f"br label %{label}.end")
         self.start(f"{label}.end")
 
-    def _prefetch(self, x: Value, cursor: Value, offset: Any) -> None:
+    def _prefetch(self, x: Value, cursor: Value, offset: Any, lane: Value | None = None) -> None:
+        """For one lane, or else for all as if they lay side by side."""
         s, at = self._address(cursor, offset)
+        if lane is not None:
+            entry = self.add(f"getelementptr i64, i64* {self.name(cursor)}.offsets, i64 {self.name(lane)}")
+            at = self.add(f"getelementptr {s.real}, {s.real}* {at}, i64 {self.add(f'load i64, i64* {entry}')}")
         start = self.add(f"bitcast {s.real}* {at} to i8*")
-        for byte in (*range(0, s.bytes, _LINE), s.bytes - 1):
+        for byte in (*range(0, s.bytes, _LINE), s.bytes - 1) if lane is None else (0,):
             line = self.add(f"getelementptr i8, i8* {start}, i64 {byte}")
             self.lines.append(f"call void @llvm.prefetch.p0i8(i8* {line}, i32 0, i32 3, i32 1)")
 

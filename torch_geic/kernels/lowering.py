@@ -69,7 +69,7 @@ class _Lowering:
 
     def _stored(self, node: Matrix, unroll: bool = False) -> Entry:
         if node not in self.cheap:
-            self.entries[node] = Block(self.program, Form.of(node), unroll).assign(self.entries[node]).share()
+            self.entries[node] = Block(self.program, Form.of(node), unroll).assign(self.entries[node], unroll).share()
             self.cheap.add(node)
         return self.entries[node]
 

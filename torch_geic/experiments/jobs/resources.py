@@ -10,7 +10,7 @@ from torch_geic.settings.sweep import SweepSettings
 from torch_geic.simulation import scene_bytes
 
 _CPU_BATCH = 4  # a CPU gains nothing from more scenes at once
-_CPU_PIECE_BYTES = 16e6
+_CPU_PIECE_BYTES = 48e6
 _LEAST_WORKING_BYTES = 8e6
 # The libraries under PyTorch report it in their own ways, as plain `RuntimeError`s.
 _OUT_OF_MEMORY = (
