@@ -71,7 +71,9 @@ class Plain:
         matrices = [(x * (mask / mask.sum(-1, keepdim=True)).unsqueeze(-2)) @ x.mH for mask in masks]
         return (self.mwf_ext_weights(*matrices, mic.shape[1]).conj().unsqueeze(-2) @ x).squeeze(-2)
 
-    def tracked(self, spectrum: Tensor, masks: list[Tensor], mics: int, forgetting: float, starts: list[Tensor]) -> Tensor:
+    def tracked(
+        self, spectrum: Tensor, masks: list[Tensor], mics: int, forgetting: float, starts: list[Tensor]
+    ) -> Tensor:
         """The recursion frame by frame, then all frames' filters at once. `spectrum` is (scene, C, freq, frame)."""
         x = spectrum.permute(3, 0, 2, 1).contiguous()
         products = torch.view_as_real(x[..., None] * x[..., None, :].conj())

@@ -12,6 +12,10 @@ STFT = scipy.signal.ShortTimeFFT(np.sqrt(scipy.signal.get_window("hann", 512)), 
 KEYS = ["scene", "point", "echo_path", "algorithm"]
 
 
+def later(x, frames):
+    return np.pad(x, ((0, 0), (0, 0), (frames, 0)))[..., : x.shape[-1]]
+
+
 class Scene:
     def __init__(self, settings, index, echo_path):
         dtype = torch.float64 if settings.precision == "double" else torch.float32
@@ -20,6 +24,10 @@ class Scene:
         silent = 0 * s.loudspeaker[0]
         signals = (s.speech[0], silent), (s.noise[0], silent), (s.echo[echo_path][0], s.loudspeaker[0])
         self.speech, self.noise, self.echo = (STFT.stft(torch.cat(x).double().numpy()) for x in signals)
+        self.speech, self.noise, self.echo = (
+            np.concatenate([x, *[later(x[self.mics :], k + 1) for k in range(settings.past_frames)]])
+            for x in (self.speech, self.noise, self.echo)
+        )
         self.talking, self.playing = (
             np.array([x[0, max(0, 256 * t - 256) : 256 * t + 256].any() for t in range(self.speech.shape[-1])])
             for x in (s.speech_active, s.echo_active)

@@ -36,6 +36,7 @@ def test_every_command_runs_from_an_installation(origin, tmp_path):
     assert Path(where.strip()) == site / "torch_geic" / "conf"
     command, small = site / "bin" / "torch-geic", ("scenes=2", "activity.duration=4")
     assert tg.__version__ in run(command, "--version", **options)
+    assert "The kernels work on" in run(command, "check", **options)
     assert "MWF_ext" in run(command, "paper", *small, "output=paper", **options)
     run(command, "sweep", *small, "vad=error_free", "output=sweep", **options)
     run(command, "report", "results=sweep", **options)

@@ -1,9 +1,10 @@
-"""The names and ranges of VAD errors. Both the settings and the torch code use them, and neither may load the other."""
+"""Names and ranges that both the settings and the torch code use, since neither may load the other."""
 
 import math
 
 from torch_geic.errors import InputError
 
+PAPER_ALGORITHMS = ("geic", "geic_gj", "geic_gevd", "mwf_ext")
 FACTORS = ("alpha_s", "alpha_e", "beta_s", "beta_e", "gamma_s", "gamma_e")
 VAD_PRESETS = {
     "error_free": (0.0, 1.0, 1.0, 1.0, 0.0, 1.0),

@@ -1,4 +1,4 @@
-"""The filters beside tuned `torch.linalg`, at the sizes of training, with default options and all of Python's overhead."""
+"""The filters beside tuned `torch.linalg`, at the sizes of training, with default options and Python's overhead."""
 
 from collections.abc import Callable
 from functools import partial

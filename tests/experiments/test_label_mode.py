@@ -13,11 +13,12 @@ from torch_geic.constants import FACTORS
 from torch_geic.results import summarise, theory_gap
 
 
-def test_the_users_labels_give_the_slow_implementations_rows(tmp_path, device):
+@pytest.mark.parametrize("size", [[], ["array.mics=3", "past_frames=2"]], ids=["paper", "larger"])
+def test_the_users_labels_give_the_slow_implementations_rows(size, tmp_path, device, route):
     speech, echo = np.random.default_rng(0).random((2, 1, 126)) < 0.5
     np.savez(tmp_path / "labels.npz", speech=speech, echo=echo)
     values = {"labels": tmp_path / "labels.npz", "output": tmp_path / "out", "device": device.type}
-    settings = tg.configure("sweep", "mode=labels", "activity.duration=2", scenes=1, baselines=True, **values)
+    settings = tg.configure("sweep", "mode=labels", "activity.duration=2", *size, scenes=1, baselines=True, **values)
     rows = tg.run_sweep(settings, progress=False).load(filters=[("echo_path", "==", "hammerstein")])
     scene = Scene(settings, 0, "hammerstein")
     masks = ~speech[0] & echo[0], speech[0] & echo[0], ~speech[0] & echo[0]
@@ -76,6 +77,20 @@ def test_masks_that_select_nothing_are_recorded_and_pass_the_microphone(sweep):
 def test_no_row_depends_on_the_batch_or_the_memory(forgetting, sweep):
     common = "mode=labels", "points=3", "burst=3", f"forgetting={forgetting}"
     assert_same_rows(sweep(*common, batch_size=1, memory_gb=0.005).load(), sweep(*common, name="other").load(), 0.02)
+
+
+@pytest.mark.parametrize("mode", [[], ["mode=labels"], ["mode=labels", "forgetting=0.98", "start=1"]], ids=" ".join)
+def test_a_function_of_statistics_gives_the_rows_of_the_same_algorithm_built_in(mode, tmp_path):
+    overrides = "activity=conversation", "activity.duration=3", "past_frames=1", "future_frames=1", "precision=double"
+    settings = tg.configure("sweep", *mode, *overrides, scenes=2, points=3, baselines=True, memory_gb=0.05)
+    own = {f"own_{name}": function for name, function in tg.experiments.ALGORITHMS.items()}
+    settings = dataclasses.replace(settings, extra_algorithms=own, output=str(tmp_path / "out"))
+    rows = tg.run_sweep(settings, progress=False).load(
+        ["algorithm", "delta_snr_i", "erle_i", "sd_i", "erle_residual_i"]
+    )
+    for name in tg.experiments.ALGORITHMS:
+        found, expected = (rows[rows["algorithm"] == key].iloc[:, 1:] for key in (name, f"own_{name}"))
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-4)
 
 
 def test_the_papers_rows_equal_the_slow_implementation(tmp_path):

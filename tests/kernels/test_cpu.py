@@ -12,8 +12,10 @@ import torch
 from models import close, positive
 
 import torch_geic.functional as F
+from torch_geic import checking
+from torch_geic.cli import main
 from torch_geic.kernels import cache, cpu, execution, routes
-from torch_geic.kernels.launching import Kernel, program_of
+from torch_geic.kernels.launching import Kernel, Launch, program_of
 from torch_geic.kernels.operators import DEFINITIONS
 from torch_geic.kernels.verification import verify
 
@@ -163,3 +165,14 @@ def test_without_llvm_one_line_says_so_and_the_dense_route_runs(monkeypatch, not
     F.gevd(*pair)
     (line,) = notices()
     assert line.startswith("Cannot run kernels on cpu (ModuleNotFoundError") and "using the dense route" in line
+
+
+def test_the_command_check_passes_sound_kernels_and_names_wrong_ones(monkeypatch, capsys):
+    monkeypatch.setattr(checking, "_CASES", checking._CASES[:1])
+    assert main(["check", "device=cpu"]) == 0
+    printed = capsys.readouterr().out
+    assert f"torch {torch.__version__}" in printed and printed.endswith("The kernels work on cpu.\n")
+    call = Launch.__call__
+    monkeypatch.setattr(Launch, "__call__", lambda *arguments: [1.01 * x for x in call(*arguments)])
+    assert main(["check", "device=cpu"]) == 1
+    assert "the kernels differ from the dense route in: MWF_ext" in capsys.readouterr().err

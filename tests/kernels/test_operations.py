@@ -98,7 +98,10 @@ def test_a_loop_over_time_equals_a_loop_in_python(rows, taps, steps, route, devi
     gain, state, outputs, total = inputs[1][:, None], inputs[3], [], 0
     for t in range(steps):
         now = x[..., t].mT
-        state = state * gain / (1 + state.abs().square().sum(-1, True)) + now * window[..., t : t + taps].sum((0, 2))[:, None]
+        state = (
+            state * gain / (1 + state.abs().square().sum(-1, True))
+            + now * window[..., t : t + taps].sum((0, 2))[:, None]
+        )
         outputs.append((state.conj() * now).sum(-1))
         total = total + state * gain
     found, expected = _recursion(*inputs), [torch.stack(outputs, -1), total, state]

@@ -41,7 +41,7 @@ class _Stretches:
         return self._window(first * old, last * old), start - first * new
 
     def read(self, start: int, stop: int, rate: int) -> torch.Tensor:
-        """Samples `start` to `stop` of the file resampled to `rate`, `(channel, sample)`, with zeros beyond its ends."""
+        """Samples `start` to `stop` of the file resampled to `rate`, `(channel, sample)`, and zeros past its ends."""
         source, place = self._source(start, stop, rate)
         return resample(source, self.rate, rate)[:, place : place + stop - start]
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from torch_geic.kernels.execution import are_plain
 from torch_geic.kernels.slots import broadcast
 
 
@@ -18,9 +19,10 @@ def check_shape(name: str, x: Tensor, *dims: str | tuple[str, int]) -> None:
     """Require the shape (..., *dims), where a dimension is a name, or a name and its size."""
     if not isinstance(x, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, found {type(x).__name__}")
-    fits = x.ndim >= len(dims)
-    for size, dim in zip(reversed(x.shape), reversed(dims), strict=False):
-        fits = fits and (isinstance(dim, str) or size == dim[1])
+    shape = x.shape
+    fits = len(shape) >= len(dims)
+    for place, dim in enumerate(dims, -len(dims)):
+        fits = fits and (isinstance(dim, str) or shape[place] == dim[1])
     if not fits:
         expected = ", ".join(dim if isinstance(dim, str) else f"{dim[0]}={dim[1]}" for dim in dims)
         raise ValueError(f"{name}: expected shape (..., {expected}), found {_found(x)}")
@@ -58,7 +60,7 @@ def check_matrices(**matrices: Tensor) -> int:
 
 
 def check_integer(name: str, value: int, low: int, high: int | None = None, why: str = "") -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if type(value) is not int and (isinstance(value, bool) or not isinstance(value, numbers.Integral)):
         raise TypeError(f"{name} must be an integer, found {value!r}")
     if value < low or (high is not None and value > high):
         bounds = f"at least {low}" if high is None else f"from {low} to {high}"
@@ -73,9 +75,7 @@ def check_mics(num_mics: int, channels: int, reference: int = 0, rank: int = 1) 
 
 def has_readable_values(x: Tensor) -> bool:
     """Whether looking at a tensor's values is free: it is in the host's memory, and nothing is tracing the program."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
-        return False
-    return type(x) is Tensor and x.device.type == "cpu"
+    return not torch.compiler.is_compiling() and x.is_cpu and are_plain([x])
 
 
 def real_type(x: Tensor) -> torch.dtype:
@@ -93,7 +93,7 @@ def as_mask(name: str, mask: Tensor, spectrum: Tensor) -> Tensor:
     if mask.is_complex():
         raise TypeError(f"{name} must be boolean or real, found {mask.dtype}")
     check_batches({"the spectrum": spectrum.shape[:-3], name: mask.shape[:-2]})
-    return mask.to(real_type(spectrum))
+    return mask if mask.dtype == real_type(spectrum) else mask.to(real_type(spectrum))
 
 
 def as_real(value: float | Tensor, like: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The filters' designs, from covariance matrices to weights. The functions, the modules and the sweeps all use these."""
+"""The filters' designs, from covariance matrices to weights. Functions, modules and sweeps all use these."""
 
 from typing import Protocol
 

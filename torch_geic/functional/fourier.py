@@ -1,12 +1,13 @@
 """The short-time Fourier transform with a square-root Hann window, and its exact inverse."""
 
+import functools
 from typing import overload
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_geic.functional._checks import check_complex, check_integer, check_shape, real_type
+from torch_geic.functional._checks import check_complex, check_integer, check_shape, has_readable_values, real_type
 
 
 def check_framing(n_fft: int, hop: int) -> None:
@@ -31,8 +32,16 @@ def num_frames(samples: int | Tensor, n_fft: int = 512, hop: int = 256) -> int |
     return (samples + n_fft - 1) // hop
 
 
+def _window(n_fft: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.sin(torch.arange(n_fft, dtype=dtype, device=device) * (torch.pi / n_fft))
+
+
+_kept_window = functools.lru_cache(maxsize=8)(torch.inference_mode(False)(_window))
+
+
 def window_for(n_fft: int, like: Tensor) -> Tensor:
-    return torch.sin(torch.arange(n_fft, dtype=real_type(like), device=like.device) * (torch.pi / n_fft))
+    """It is kept for ordinary tensors on the host, where making it is a tenth of a stream's step."""
+    return (_kept_window if has_readable_values(like) else _window)(n_fft, real_type(like), like.device)
 
 
 def analyse(samples: Tensor, window: Tensor, hop: int) -> Tensor:
@@ -51,12 +60,15 @@ def synthesise(spectrum: Tensor, window: Tensor, hop: int) -> Tensor:
     if spectrum.numel() == 0:
         return window.new_zeros(shape)
     if n_fft % hop == 0:  # the squared windows that overlap at a sample then have a constant sum
-        inverse = window * (2 * hop / n_fft)
+        inverse = window if n_fft == 2 * hop else window * (2 * hop / n_fft)
     else:
         parts = -(-n_fft // hop)
         inverse = window / pad(window.square(), (0, parts * hop - n_fft)).view(parts, hop).sum(0).repeat(parts)[:n_fft]
+    frames = torch.fft.irfft(spectrum.mT, n_fft) * inverse
+    if spectrum.shape[-1] == 1:
+        return frames.squeeze(-2)
     # Overlap-add is the adjoint of cutting into frames.
-    return torch.ops.aten.unfold_backward(torch.fft.irfft(spectrum.mT, n_fft) * inverse, shape, len(shape) - 1, n_fft, hop)
+    return torch.ops.aten.unfold_backward(frames, shape, len(shape) - 1, n_fft, hop)
 
 
 def whole_spectrum(waveform: Tensor, window: Tensor, hop: int) -> Tensor:

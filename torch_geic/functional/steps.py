@@ -66,7 +66,7 @@ tracked_matrix = Formula(
 
 
 def tracked(design: Formula) -> Formula:
-    """The filter that tracks a design's matrices, and filters each frame with weights from the matrices that include it.
+    """The filter that tracks a design's matrices, and filters each frame with the matrices that include it.
 
     It takes the microphones, the feeds, a mask for each matrix, λ, the design's other inputs, and the averages. It
     returns the output and the new averages.

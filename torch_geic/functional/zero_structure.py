@@ -13,8 +13,8 @@ def _moved_last(x: Matrix, rows: int) -> Matrix:
 def _selection(keys: Matrix, count: int) -> Matrix:
     """The columns of the identity for the `count` smallest of a column of keys, in their own order."""
     index = keys.graph.constant(1, (len(keys), len(keys))).lower().sum(1) - 1
-    earlier = index.H < index
-    chosen = where(earlier, 1 - (keys < keys.H), keys.H < keys).sum(1) < count
+    earlier = index > index.H
+    chosen = where(earlier, 1 - (keys < keys.H), keys > keys.H).sum(1) < count
     position = (earlier * chosen.H).sum(1)
     return chosen * (abs(position - index[:count].H) < 0.5)
 

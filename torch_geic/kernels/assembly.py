@@ -1,13 +1,14 @@
 """Whole kernels: reading and writing tensors in place, the loop over time, and the same in reverse for gradients."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 
 from torch_geic.kernels.entries import Block, Complex, Entry, Form
 from torch_geic.kernels.gradients import differentiate
-from torch_geic.kernels.lowering import anywhere, lower
+from torch_geic.kernels.lowering import anywhere, can_overwrite, lower
 from torch_geic.kernels.matrix import Matrix, ancestors
 from torch_geic.kernels.program import Index, Program, equal, select, smaller
 from torch_geic.kernels.pruning import finish
@@ -112,11 +113,12 @@ class _Kernel:
         self.header = header = Header(*[program.parameter() for _ in Header._fields])
         if not recording.stepped:
             self.header = header._replace(steps=1, block_steps=1, blocks=1)
-        rest, self.position = program.pure("group", "index"), []
+        rest, indices = program.pure("group", "index"), []
         for size in (header.groups, header.third_size, header.second_size):
-            self.position.insert(0, rest - rest // size * size)
+            indices.append(rest - rest // size * size)
             rest = rest // size
-        self.position = [rest, *self.position[:-1], self.position[-1] * width]
+        # The index of the group's first lane along each of the four dimensions.
+        self.position: list[Index] = [rest, indices[2], indices[1], indices[0] * width]
         self.last_lane = smaller(header.lanes - self.position[-1], width) - 1
         self.inputs = [self.like_input(k) for k in range(len(recording.inputs))]
         # In the backward kernel, these hold the outputs' gradients.
@@ -156,6 +158,18 @@ class _Kernel:
                 tensor.prefetch(step, direction)
         return known
 
+    def advance(self, step: Index, outputs: Sequence[Matrix], use: Callable[[list[Entry]], None]) -> None:
+        """One step: hand these outputs' entries to `use`, and leave the states with their next values."""
+        nodes, states = (
+            [*outputs, *self.new_states],
+            list(zip(self.old_states, self.new_states, self.states, strict=True)),
+        )
+        homes = {new: block for old, new, block in states if can_overwrite(old, new, nodes)}
+        entries = lower(self.program, nodes, self.known(step, [state.share() for state in self.states]), homes)
+        use(entries[: len(outputs)])
+        pairs = zip(states, entries[len(outputs) :], strict=True)
+        _replace([(block, entry, new) for (_, new, block), entry in pairs if homes.get(new) is not block])
+
 
 def _variables(*groups: Sequence[Block]) -> list[dict]:
     return [block.variables for blocks in groups for block in blocks]
@@ -166,11 +180,12 @@ def _add(blocks: Sequence[Block], entries: Sequence[Entry]) -> None:
         block.assign(lambda i, j: block.get(i, j) + entry(i, j))  # noqa: B023
 
 
-def _replace(blocks: Sequence[Block], entries: Sequence[Entry], nodes: Sequence[Matrix]) -> None:
-    """All new values are computed before any old one is overwritten."""
-    entries = [_fitted(entry, node, block.form) for block, entry, node in zip(blocks, entries, nodes, strict=True)]
-    copies = [Block(b.program, b.form, b.form.is_small).assign(entry) for b, entry in zip(blocks, entries, strict=True)]
-    for block, copy in zip(blocks, copies, strict=True):
+def _replace(changes: Sequence[tuple[Block, Entry, Matrix]]) -> None:
+    """Give blocks the entries of nodes. All new values are computed before any old one is overwritten."""
+    copies = [
+        Block(b.program, b.form, b.form.is_small).assign(_fitted(entry, node, b.form)) for b, entry, node in changes
+    ]
+    for (block, _, _), copy in zip(changes, copies, strict=True):
         block.assign(copy.get)
 
 
@@ -184,16 +199,18 @@ def forward(recording: Recording, width: int) -> Program:
     program, states, nodes = kernel.program, kernel.states, recording.outputs
     summed = [k for k in range(count) if recording.stepped and not kernel.outputs[k].slot.stepped]
     totals = kernel.zeros([nodes[k] for k in summed])
+
+    def keep(step: Index, sums: Sequence[Block], entries: Sequence[Entry]) -> None:
+        for k in range(count):
+            if k not in summed:
+                kernel.outputs[k].write(entries[k], nodes[k], step)
+        _add(sums, [entries[k] for k in summed])
+
     for block in program.range(0, kernel.header.blocks, carry=_variables(states, totals)):
         # Summing block by block keeps the rounding error of a long sum small.
         sums = kernel.zeros([nodes[k] for k in summed])
         for step in program.range(*kernel.span(block), carry=_variables(states, sums)):
-            entries = lower(program, nodes, kernel.known(step, [state.share() for state in states]))
-            for k in range(count):
-                if k not in summed:
-                    kernel.outputs[k].write(entries[k], nodes[k], step)
-            _add(sums, [entries[k] for k in summed])
-            _replace(states, entries[count:], nodes[count:])
+            kernel.advance(step, nodes[:count], functools.partial(keep, step, sums))
         _add(totals, [part.get for part in sums])
     for k, result in zip([*summed, *range(count, len(nodes))], [*totals, *states], strict=True):
         kernel.outputs[k].write(result.share(), result.form)
@@ -240,8 +257,7 @@ def backward(recording: Recording, needed: Sequence[bool], width: int) -> Progra
         for step in program.range(first, after, carry=_variables(states)) if states else ():
             if keep:
                 copy(states, saved(header.blocks + step - first))
-            known = kernel.known(step, [state.share() for state in states])
-            _replace(states, lower(program, kernel.new_states, known), kernel.new_states)
+            kernel.advance(step, [], lambda entries: None)
 
     for block in program.range(0, header.blocks, carry=_variables(states)):
         copy(states, saved(block))
@@ -274,7 +290,7 @@ def backward(recording: Recording, needed: Sequence[bool], width: int) -> Progra
                 if k not in summed and k not in carried:
                     target.write(entries[k], grads[k], step)
             _add(totals, [_fitted(entries[k], grads[k], recording.inputs[k]) for k in summed])
-            _replace(state_grads, [entries[k] for k in carried], [grads[k] for k in carried])
+            _replace([(state, entries[k], grads[k]) for k, state in zip(carried, state_grads, strict=True)])
     for k, result in zip([*summed, *carried], [*totals, *state_grads], strict=True):
         if k in targets:
             targets[k].write(result.share(), result.form)

@@ -114,10 +114,12 @@ if hasattr(os, "register_at_fork"):
 
 
 def prefer_huge_pages(x: torch.Tensor) -> None:
-    """Ask Linux to back a new tensor with huge pages, as NumPy does. Faulting in small ones takes longer than filling them."""
+    """Ask Linux to back a new tensor with huge pages, as NumPy does. Small ones are slow to fault in."""
     if hasattr(mmap, "MADV_HUGEPAGE"):
         skipped = -x.data_ptr() % mmap.PAGESIZE
-        _libc().madvise(ctypes.c_void_p(x.data_ptr() + skipped), ctypes.c_size_t(x.nbytes - skipped), mmap.MADV_HUGEPAGE)
+        _libc().madvise(
+            ctypes.c_void_p(x.data_ptr() + skipped), ctypes.c_size_t(x.nbytes - skipped), mmap.MADV_HUGEPAGE
+        )
 
 
 _libc = functools.cache(lambda: ctypes.CDLL(None))

@@ -93,6 +93,11 @@ def _solve(node: Matrix, factor: Tensor, b: Tensor) -> Tensor:
     )
 
 
+def _where(node: Matrix, condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    dtype = torch.promote_types(a.dtype, b.dtype)
+    return torch.where(condition != 0, a.to(dtype), b.to(dtype))
+
+
 def _place(node: Matrix, a: Tensor) -> Tensor:
     (top, left), (rows, columns) = node.detail, node.shape
     return pad(a, (left, columns - left - a.shape[-1], top, rows - top - a.shape[-2]))
@@ -111,9 +116,7 @@ _OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "detach": lambda node, a: a.detach(),
     "gradient_only": lambda node, a: a - a.detach(),
     "less": lambda node, a, b: (a < b).to(a.dtype),
-    "where": lambda node, condition, a, b: torch.where(
-        condition != 0, *[x.to(torch.promote_types(a.dtype, b.dtype)) for x in (a, b)]
-    ),
+    "where": _where,
     "adjoint": lambda node, a: a.mH,
     "slice": lambda node, a: a.narrow(-2, node.detail[0], node.shape[0]).narrow(-1, node.detail[1], node.shape[1]),
     "place": _place,

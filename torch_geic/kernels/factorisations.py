@@ -80,7 +80,7 @@ class _Jacobi:
                 yield p, q
 
     def negligible(self, p: Index, q: Index) -> Real:
-        """The |a_qp|² below which a rotation would change nothing. It is relative, so small eigenvalues are exact too."""
+        """The |a_qp|² below which a rotation would change nothing. It is relative, for small eigenvalues' sake."""
         product = absolute(self.a.get(p, p).re * self.a.get(q, q).re)
         return product * (self.limits.eps / 2) ** 2 + self.limits.tiny / self.limits.eps
 

@@ -40,7 +40,8 @@ def _solve_gradients(x: Matrix, grad: Matrix, factor: Matrix, b: Matrix) -> list
     return [of_b @ -x.H, of_b]
 
 
-def _block(x: Matrix, top: int, left: int, shape: tuple[int, int]) -> Matrix:
+def _block(x: Matrix, corner: tuple[int, int], shape: tuple[int, int]) -> Matrix:
+    top, left = corner
     return x[top : top + shape[0], left : left + shape[1]]
 
 
@@ -58,7 +59,7 @@ _RULES: dict[str, Callable[..., Sequence[Matrix | None]]] = {
     "where": lambda y, g, condition, a, b: [None, where(condition, g, 0), where(condition, 0, g)],
     "adjoint": lambda y, g, a: [g.H],
     "slice": lambda y, g, a: [g.placed(a.shape, *y.detail)],
-    "place": lambda y, g, a: [_block(g, *y.detail, a.shape)],
+    "place": lambda y, g, a: [_block(g, y.detail, a.shape)],
     "lower": lambda y, g, a: [g],
     "hermitian": lambda y, g, a: [_onto_triangle(g + g.H)],
     "diagonal": lambda y, g, a: [g.graph.eye(len(g)) * g],

@@ -5,7 +5,7 @@ import itertools
 import math
 import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Protocol
 
 import torch
@@ -31,7 +31,7 @@ class Function(Protocol):
     def launch(self, parameters: Sequence[int], groups: int, scratch: int, work: int) -> None: ...
 
 
-class BackEnd(Protocol):
+class BackEnd(Hashable, Protocol):
     @property
     def checks_itself(self) -> bool:
         """Whether each kernel is compared with the dense route before its first use."""

@@ -326,7 +326,7 @@ class _Printer:
 
 
 def source(program: Program, x86: bool) -> str:
-    """A module with the function `void kernel(int64 *)`, which any number of threads may call on one parameter block."""
+    """A module with the function `void kernel(int64 *)`, which many threads may call on one parameter block."""
     printer = _Printer(program)
     printer.block(program.statements)
     loads = [f"  %{name}.at = getelementptr i64, i64* %control, i64 {k}" for k, name in enumerate(CONTROL)]

@@ -4,7 +4,8 @@ Small matrices are unrolled, so that only the entries that are needed are comput
 is used once is computed inside its user's loop and never stored.
 """
 
-from collections import Counter
+import math
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
 from torch_geic.kernels import factorisations
@@ -47,12 +48,36 @@ def anywhere(entry: Entry, form: Form | Matrix) -> Entry:
     return lambda i, j: Complex() if less(i, j) is True else choose(less(i, j), Complex(), entry(i, smaller(i, j)))
 
 
+def _reads(nodes: Sequence[Matrix], outputs: Sequence[Matrix]) -> dict[Matrix, float]:
+    """How many times each node's entries are read, on average."""
+    reads: dict[Matrix, float] = defaultdict(float)
+    for node in outputs:
+        reads[node] += 1
+    for node in nodes:
+        for arg in node.args:
+            reads[arg] += math.prod(node.shape) / math.prod(arg.shape) if node.op in ("slice", "diagonal") else 1
+    return reads
+
+
+def can_overwrite(old: Matrix, new: Matrix, outputs: Sequence[Matrix]) -> bool:
+    """Whether a matrix serves only to make the same entries of another, which may then take its place."""
+    nodes = ancestors(outputs, values_only=True)
+    while old is not new:
+        users = [node for node in nodes if old in node.args]
+        if len(users) != 1 or old in outputs or users[0].op not in _ELEMENTWISE or Form.of(users[0]) != Form.of(old):
+            return False
+        (old,) = users
+    return True
+
+
 class _Lowering:
-    def __init__(self, program: Program, known: Mapping[Matrix, Entry], outputs: Sequence[Matrix]) -> None:
+    def __init__(
+        self, program: Program, known: Mapping[Matrix, Entry], outputs: Sequence[Matrix], homes: Mapping[Matrix, Block]
+    ) -> None:
         self.program, self.entries = program, dict(known)
         self.cheap = set(known)  # those whose entries may be asked for again and again
         nodes = [node for node in ancestors(outputs, values_only=True) if node not in known]
-        uses = Counter([*outputs, *[arg for node in nodes for arg in node.args]])
+        reads = _reads(nodes, outputs)
         for node in nodes:
             unroll = Form.of(node).is_small and products(node) <= _MOST_UNROLLED_PRODUCTS
             if node.op in ("cholesky", "solve", "eigh"):
@@ -62,10 +87,17 @@ class _Lowering:
             self.entries[node] = self._entry(node, unroll)
             is_outer = node.op == "matmul" and node.args[0].shape[1] == 1
             is_view = node.op in _VIEWS or (not unroll and (is_outer or node.op == "lower"))
-            if is_view and (node.op == "gradient_only" or self.cheap.issuperset(node.args)):
+            if node in homes:
+                self.entries[node] = homes[node].assign(self.entries[node]).share()
                 self.cheap.add(node)
-            elif Form.of(node).is_small or uses[node] > 1:
+            elif is_view and (node.op == "gradient_only" or self.cheap.issuperset(node.args)):
+                self.cheap.add(node)
+            elif Form.of(node).is_small or reads[node] > self._worth_storing(node):
                 self._stored(node, unroll)
+
+    def _worth_storing(self, node: Matrix) -> float:
+        """From how many passes over it on. Scaling a matrix again is quicker than a copy that the cache cannot hold."""
+        return 2.5 if node.op == "multiply" and self.cheap.issuperset(node.args) else 1.25
 
     def _stored(self, node: Matrix, unroll: bool = False) -> Entry:
         if node not in self.cheap:
@@ -183,7 +215,16 @@ class _Lowering:
         return entry
 
 
-def lower(program: Program, outputs: Sequence[Matrix], known: Mapping[Matrix, Entry]) -> list[Entry]:
-    """Add the outputs' computation to the program. Each entry that is returned should be asked for once."""
-    entries = _Lowering(program, known, outputs).entries
+def lower(
+    program: Program,
+    outputs: Sequence[Matrix],
+    known: Mapping[Matrix, Entry],
+    homes: Mapping[Matrix, Block] | None = None,
+) -> list[Entry]:
+    """Add the outputs' computation to the program. Each entry that is returned should be asked for once.
+
+    Args:
+        homes: blocks in which some of the nodes are to be stored.
+    """
+    entries = _Lowering(program, known, outputs, homes or {}).entries
     return [entries[node] for node in outputs]

@@ -44,7 +44,7 @@ class Matrix:
     """One small real or complex matrix for each member of a batch. A vector is a column, and a scalar is 1×1.
 
     Elementwise operators broadcast, as in NumPy. Indexing keeps both dimensions. A comparison gives 1 or 0, and is 0
-    for NaN. `is_lower` says that the matrix is known to be lower triangular with a real diagonal, which halves its work.
+    for NaN. `is_lower` says that the matrix is known to be lower triangular with a real diagonal, which saves work.
     """
 
     __slots__ = ("args", "detail", "graph", "is_complex", "is_lower", "number", "op", "shape")

@@ -52,7 +52,7 @@ def _in_layouts(results: Sequence[Tensor], layouts: Sequence[Layout]) -> list[Te
 
 @contextlib.contextmanager
 def _as_outside_an_operator() -> Iterator[None]:
-    """Inside one, the dispatcher may have switched off autograd and lazy conjugation, and the dense route needs both."""
+    """Inside one, the dispatcher may have switched off autograd and lazy conjugation, which the dense route needs."""
     with contextlib.ExitStack() as stack:
         for name in ("AutogradFunctionality", "ADInplaceOrView", "Conjugate", "Negative", "ZeroTensor"):
             stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(getattr(torch._C.DispatchKey, name), False))

@@ -95,11 +95,11 @@ def log(x: Real) -> Real:
         return math.log(x)
     mantissa, exponent = x.program.pure("mantissa", "real", x), x.program.pure("exponent", "real", x)
     high = less(math.sqrt(2), mantissa)
-    mantissa, exponent = select(high, 0.5 * mantissa, mantissa), select(high, exponent + 1.0, exponent)
-    ratio, series = (mantissa - 1.0) / (mantissa + 1.0), 0.0
+    near_one, doublings = select(high, 0.5 * mantissa, mantissa), select(high, exponent + 1.0, exponent)
+    ratio, series = (near_one - 1.0) / (near_one + 1.0), 0.0
     for k in reversed(range(11 if x.program.double else 5)):
         series = series * (ratio * ratio) + 2 / (2 * k + 1)
-    return select(less(x, math.inf), fma(ratio, series, exponent * math.log(2)), x)
+    return select(less(x, math.inf), fma(ratio, series, doublings * math.log(2)), x)
 
 
 def absolute(x: Real) -> Real:

@@ -118,7 +118,8 @@ class Layout(NamedTuple):
 
 
 def _strides(shape: Sequence[int], order: Sequence[int]) -> tuple[int, ...]:
-    strides, stride = [0] * len(shape), 1
+    strides = [0] * len(shape)
+    stride: Any = 1  # it is symbolic while a model is traced
     for dim in reversed(order):
         strides[dim], stride = stride, stride * torch.sym_max(shape[dim], 1)
     return tuple(strides)
@@ -126,7 +127,7 @@ def _strides(shape: Sequence[int], order: Sequence[int]) -> tuple[int, ...]:
 
 def in_own_order(x: Tensor) -> Layout:
     """Memory like a tensor's own, without its gaps. A gradient in this order need not be transposed by autograd."""
-    order = sorted(range(x.ndim), key=lambda dim: -x.stride(dim))
+    order = sorted(range(x.ndim), key=lambda dim: -x.stride()[dim])
     return Layout(tuple(x.shape), _strides(x.shape, order), x.dtype)
 
 

@@ -1,5 +1,7 @@
 """Comparing a kernel with the dense route, on random inputs that are well conditioned."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -18,7 +20,7 @@ def random_inputs(recording: Recording, generator: torch.Generator) -> list[Tens
     """Hermitian matrices are positive definite, and real numbers lie between 0.2 and 0.8."""
     tensors = []
     for slot, s in zip(recording.definition.inputs, recording.signatures, strict=True):
-        options = {"dtype": s.dtype, "generator": generator, "device": "cpu"}
+        options: dict[str, Any] = {"dtype": s.dtype, "generator": generator, "device": "cpu"}
         sizes = slot.sizes((s.rows, s.columns), _STEPS) | {"w": _STEPS + s.window - 1}
         shape = slot.join(_LANES, sizes)
         if slot.hermitian:

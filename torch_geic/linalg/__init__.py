@@ -1,1 +1,1 @@
-"""Algebra on small Hermitian matrices that stays finite for singular ones, in the `Matrix` type. None of it is public."""
+"""Algebra on small Hermitian matrices that stays finite for singular ones, in the `Matrix` type. It is not public."""

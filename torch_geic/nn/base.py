@@ -187,8 +187,11 @@ class SpectralFilter(nn.Module):
         mic, *masks = blocks if ready == frames else [x.narrow(-1, 0, ready) for x in blocks]
         window = padded(feed, 0, ready + self.future_frames - frames)
         output, *averages = self._track(problem, mic, window, masks, averages)
-        feed, *waiting = [keep_from(x, ready) for x in (feed, *blocks)]
-        return output, FilterState(averages, feed, waiting)
+        # Without future frames nothing ever waits, and the empty tensors only keep the stream's shapes.
+        waiting = (
+            state.waiting if state is not None and not self.future_frames else [keep_from(x, ready) for x in blocks]
+        )
+        return output, FilterState(averages, keep_from(feed, ready), waiting)
 
     def _check_state(self, state: FilterState) -> None:
         mic, taps = state.waiting[0], self.past_frames + 1 + self.future_frames

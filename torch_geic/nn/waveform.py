@@ -9,7 +9,16 @@ from torch.nn.functional import pad
 
 from torch_geic.functional import num_frames
 from torch_geic.functional._checks import check_batches, check_shape
-from torch_geic.functional.fourier import analyse, as_waveform, check_framing, end_padding, synthesise, whole_spectrum, whole_waveform, window_for
+from torch_geic.functional.fourier import (
+    analyse,
+    as_waveform,
+    check_framing,
+    end_padding,
+    synthesise,
+    whole_spectrum,
+    whole_waveform,
+    window_for,
+)
 from torch_geic.nn.base import FilterState, append, keep_from, within
 from torch_geic.nn.filters import GEIC, GEICGEVD, MWFExt
 
@@ -82,7 +91,9 @@ class WaveformFilter(nn.Module):
             options["lengths"] = num_frames(lengths, self.n_fft, self.hop)
         window = window_for(self.n_fft, signals[0])
         spectra = [whole_spectrum(x, window, self.hop) for x in signals]
-        output = whole_waveform(self.filter(*self._arguments(spectra, inputs), **options), mic.shape[-1], window, self.hop)
+        output = whole_waveform(
+            self.filter(*self._arguments(spectra, inputs), **options), mic.shape[-1], window, self.hop
+        )
         return output if lengths is None else torch.where(valid.squeeze(-2), output, 0)
 
     def frames_in(self, samples: int, state: WaveformState | None = None, *, final: bool = False) -> int:
@@ -122,7 +133,7 @@ class WaveformFilter(nn.Module):
         summed = synthesise(spectrum, window, self.hop)
         finished = summed.shape[-1] - overlap
         if state is not None:
-            summed = summed + pad(state.tail, (0, finished))
+            summed.narrow(-1, 0, overlap).add_(state.tail)
         held = [keep_from(x, spectra[0].shape[-1] * self.hop) for x in signals]
         output = summed[..., max(0, -position) : min(finished, received - position)]
         return output, WaveformState(held, keep_from(summed, finished), received, position + finished, filter_state)

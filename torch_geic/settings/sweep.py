@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field, StrictBool
 
-from torch_geic.constants import FACTORS, LABEL_ERRORS, VAD_PRESETS
+from torch_geic.constants import FACTORS, LABEL_ERRORS, PAPER_ALGORITHMS, VAD_PRESETS
 from torch_geic.errors import InputError
 from torch_geic.settings.base import Count, Device, Index, NonNegative, Number, Positive, settings
 from torch_geic.settings.description import describe, detector_names, label
@@ -18,7 +18,6 @@ from torch_geic.settings.points import MOST_LISTED, Choice, Interval, Variable, 
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.settings.spelling import choose, tidy_key
 
-PAPER_ALGORITHMS = ("geic", "geic_gj", "geic_gevd", "mwf_ext")
 BASELINES = ("mwf", "aec", "aec_nr", "nr_aec")
 LABELS = ("oracle", "energy")
 AXES = (

@@ -55,7 +55,7 @@ def noise_material(settings: SceneSettings, batch: Batch) -> Tensor:
 
 
 def _loop(length: int, start: int | np.integer, samples: int) -> Iterator[tuple[int, int, int]]:
-    """Playing a clip from `start` on, over and over: each piece's place in the result and in the clip, and its length."""
+    """Playing a clip in a loop from `start` on: each piece's place in the result and in the clip, and its length."""
     done = 0
     while done < samples:
         count = min(length - int(start), samples - done)

@@ -1,4 +1,4 @@
-"""NumPy's uniform numbers, made on any device, so that a scene is the same everywhere and its noise need not be uploaded.
+"""NumPy's uniform numbers on any device, so that a scene is the same everywhere and no noise is uploaded.
 
 NumPy's generator is PCG64: s ← a·s + c modulo 2¹²⁸, and each state gives 64 bits. After j steps the state is
 s + Cⱼ·((a − 1)·s + c), with Cⱼ = 1 + a + … + aʲ⁻¹, so all states of a block follow from its first at once.
@@ -36,7 +36,7 @@ def _halves(x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _outputs(states: Tensor, strides: Tensor, sums: Tensor) -> Tensor:
-    """The 64 bits of each state s + C·t, from the words of all three. Signed integers wrap around as unsigned ones do."""
+    """The 64 bits of each state s + C·t, from the words of all three. Signed integers wrap as unsigned ones do."""
     (s_low, s_high), (t_low, t_high), (c_low, c_high) = states.unbind(), strides.unbind(), sums.unbind()
     (c0, c1), (t0, t1), (s0, s1) = _halves(c_low), _halves(t_low), _halves(s_low)
     # Long multiplication in digits of 32 bits. A product of two digits, plus two more, still fits in 64.

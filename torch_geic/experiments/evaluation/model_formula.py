@@ -8,8 +8,8 @@ takes the ill conditioning of the noise out of what single precision has to do.
 from functools import cached_property
 from typing import NamedTuple
 
-from torch_geic.experiments.evaluation.filters import Given
 from torch_geic.experiments.evaluation.components import POWERS
+from torch_geic.experiments.evaluation.filters import Given
 from torch_geic.functional import spatial
 from torch_geic.functional.modes import decompose
 from torch_geic.kernels import HERMITIAN, MATRIX, REAL_VECTOR, SCALAR, VECTOR, Matrix, Slot, formula, stack

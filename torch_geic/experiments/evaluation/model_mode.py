@@ -1,11 +1,14 @@
 """The paper's model of VAD errors: filters and metrics from component covariances, mixed by the six factors."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torch_geic import vad
-from torch_geic.experiments.evaluation.filters import Filters
+from torch_geic.constants import PAPER_ALGORITHMS
 from torch_geic.experiments.evaluation.components import Components, table_metrics
+from torch_geic.experiments.evaluation.filters import Filters
 from torch_geic.experiments.evaluation.model_formula import band_powers, change_basis
 from torch_geic.experiments.evaluation.observation import Observation
 from torch_geic.experiments.evaluation.workspace import Workspace
@@ -38,10 +41,8 @@ class ModelMode:
         self.vectors = observation.rtf, observation.steering
         # To the formula, the echo paths are one more dimension: (path, scene, 1, freq, ...).
         matrices = [torch.stack(each) for each in zip(*[c.matrices for c in self.components], strict=True)]
-        basis = change_basis(*matrices, *self.vectors, reference=filters.reference)
-        self.basis = [x.to(self.dtype.to_complex() if x.is_complex() else self.dtype) for x in basis]
-        self.before = torch.stack([c.before for c in self.components], 1).to(self.dtype)
-        self.bands = observation.bands.like(self.before)
+        self.basis = change_basis(*matrices, *self.vectors, reference=filters.reference)
+        self.before, self.bands = torch.stack([c.before for c in self.components], 1), observation.bands
 
     def __call__(self, points: Tensor, workspace: Workspace) -> dict[str, Tensor]:
         """Each metric as (scene, echo path, algorithm, point), for points (point, 6)."""
@@ -52,26 +53,39 @@ class ModelMode:
         built_in = None
         if self.filters.built_in:
             # Twice the band powers of four parts.
-            per_point = 8 * len(self.filters.built_in) * self.before.select(0, 0).numel() * self.dtype.itemsize
-            built_in = torch.cat([self._built_in(piece) for piece in factors.split(workspace.fit(per_point), 2)], -1)
+            per_point = 8 * len(self.filters.built_in) * self.before.shape[1:].numel() * self.dtype.itemsize
+            pieces = factors.split(workspace.fit(per_point), 2)
+            groups = [
+                torch.cat([self._built_in(piece, replace(self.filters, names=names), dtype) for piece in pieces], -1)
+                for names, dtype in self._groups()
+            ]
+            built_in = groups[0] if len(groups) == 1 else torch.cat(groups, 1)
         own = self._own(factors, workspace).unbind(1) if self.filters.own else ()
         return self.filters.in_order(built_in, own).permute(0, 3, 2, 1, 4)
 
-    def _built_in(self, factors: Tensor) -> Tensor:
+    def _groups(self) -> list[tuple[tuple[str, ...], torch.dtype]]:
+        """The built-in algorithms by precision. A baseline may meet the linear echo, whose power single cannot resolve."""
+        paper = tuple(name for name in self.filters.built_in if name in PAPER_ALGORITHMS)
+        baselines = tuple(name for name in self.filters.built_in if name not in paper)
+        return [group for group in ((paper, self.dtype), (baselines, torch.float64)) if group[0]]
+
+    def _built_in(self, factors: Tensor, filters: Filters, dtype: torch.dtype) -> Tensor:
         """(metric, algorithm, path, scene, point)"""
         # The smallest positive factor still tells that there is echo in the matrix.
-        factors = torch.where(factors > 0, factors.clamp_min(1e-30), 0).to(self.dtype).mT.contiguous().mT
-        linear_passes = self.unheard or "mwf" in self.filters.names
-        options = self.filters.options | {"unheard": self.unheard, "linear_passes": linear_passes}
-        mu, weights, sums = factors.new_full((), self.filters.mu), self.bands.matrix.select(0, 0), []
-        for bins in self.bands.stretches:
-            basis = [x.narrow(3, bins.start, len(bins)) for x in self.basis]
-            sums += band_powers(*basis, weights.narrow(0, bins.start, len(bins)), factors, mu, **options)
+        factors = torch.where(factors > 0, factors.clamp_min(1e-30), 0).to(dtype).mT.contiguous().mT
+        basis = [x.to(dtype.to_complex() if x.is_complex() else dtype) for x in self.basis]
+        bands, before, mu = self.bands.like(factors), self.before.to(dtype).unbind(), factors.new_full((), filters.mu)
+        options = filters.options | {"unheard": self.unheard, "linear_passes": self.unheard or "mwf" in filters.names}
+        sums = []
+        for bins in bands.stretches:
+            weights = bands.matrix.select(0, 0).narrow(0, bins.start, len(bins))
+            stretch = [x.narrow(3, bins.start, len(bins)) for x in basis]
+            sums.append(band_powers(*stretch, weights, factors, mu, **options)[0])
         # (part, algorithm, path, scene, point, band)
-        after = self.bands.join(sums).unflatten(3, (len(self.filters.built_in), -1)).permute(4, 3, 1, 2, 5, 0)
+        after = bands.join(sums).unflatten(3, (len(filters.names), -1)).permute(4, 3, 1, 2, 5, 0)
         speech, noise, residual, *linear = after.unbind()
-        echoes = [linear[0] + residual, linear[0]] if linear else [residual, torch.zeros_like(self.before.select(0, 0))]
-        return table_metrics(self.bands, self.before.unbind(), [speech, noise, *echoes, residual])
+        echoes = [linear[0] + residual, linear[0]] if linear else [residual, torch.zeros_like(before[0])]
+        return table_metrics(bands, before, [speech, noise, *echoes, residual]).to(self.dtype)
 
     def _own(self, factors: Tensor, workspace: Workspace) -> Tensor:
         """(metric, algorithm, path, scene, point), from the extended matrices in double precision."""

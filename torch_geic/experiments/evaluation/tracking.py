@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_geic.experiments.evaluation.filters import Filters, Given
 from torch_geic.experiments.evaluation.components import POWERS, Components
+from torch_geic.experiments.evaluation.filters import Filters, Given
 from torch_geic.experiments.evaluation.observation import Observation
 from torch_geic.experiments.evaluation.whole_signal import three_matrices
 from torch_geic.experiments.evaluation.workspace import Workspace

@@ -38,7 +38,7 @@ def observe(s: SweepSettings, indices: Sequence[int], device: torch.device) -> t
 def label_mode(s: SweepSettings, indices: Sequence[int], device: torch.device) -> LabelMode:
     scenes, observation = observe(s, indices, device)
     source = s.labels if s.labels_file is None else read_labels(s)
-    labels = {path: base_labels(source, scenes, observation, path) for path in s.echo_paths}
+    labels = {path: base_labels(source, scenes, observation, path) for path in observation.echo}
     tracking = None if s.forgetting is None else Tracking(s.forgetting, s.start)
     return LabelMode(observation, Detectors(labels, s.joint_detector, s.errors_in, s.seed), filters_of(s), tracking)
 

@@ -23,7 +23,7 @@ class Pipeline:
     """While one batch is evaluated, a thread simulates the next, and others write the last.
 
     On a GPU, batches take two streams in turn. All of a batch's work, up to the copy of its columns to the host, is
-    queued on its own stream, so no tensor crosses between the two, and the evaluating thread never waits for the device.
+    queued on its own stream, so no tensor crosses between the two, and evaluating never waits for the device.
 
     Args:
         prepare: simulates the scenes with these indices.

@@ -1,6 +1,7 @@
 """Gathering a sweep's rows into parts, and writing each as soon as it is whole, while the next are computed."""
 
 import collections
+import functools
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -61,8 +62,8 @@ class Store:
             wanted: for each scene to keep, its row in the columns, and its part.
         """
         self._finish(1)
-        job = points, columns, wait
-        self._pending.append([self._threads.submit(self._add, scene, *place, *job) for scene, place in wanted.items()])
+        add = functools.partial(self._add, points=points, columns=columns, wait=wait)
+        self._pending.append([self._threads.submit(add, scene, *place) for scene, place in wanted.items()])
 
     def _add(
         self,
