@@ -64,7 +64,7 @@ class ModelMode:
         return self.filters.in_order(built_in, own).permute(0, 3, 2, 1, 4)
 
     def _groups(self) -> list[tuple[tuple[str, ...], torch.dtype]]:
-        """The built-in algorithms by precision. A baseline may meet the linear echo, whose power single cannot resolve."""
+        """The built-in algorithms by precision. Baselines meet the linear echo, which can be too strong for single."""
         paper = tuple(name for name in self.filters.built_in if name in PAPER_ALGORITHMS)
         baselines = tuple(name for name in self.filters.built_in if name not in paper)
         return [group for group in ((paper, self.dtype), (baselines, torch.float64)) if group[0]]
