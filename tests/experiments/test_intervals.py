@@ -8,7 +8,7 @@ from invented import invent
 
 import torch_geic as tg
 from torch_geic import results as R
-from torch_geic.experiments import manifest
+from torch_geic.experiments.jobs import manifest
 
 SCENES, SERIES = 6, (2, 8, 1)  # each echo path and algorithm is an experiment of its own
 OTHERS = tg.vad.Factors._fields[1:]

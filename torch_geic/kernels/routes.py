@@ -16,8 +16,8 @@ logger = logging.getLogger(__name__)
 Route = Literal["auto", "kernels", "dense"]
 # Below this many lanes without a loop over time, a job is over sooner than its kernel would be compiled.
 FEWEST_LANES = 32
-# Beyond this many rows, a group's matrices no longer fit in a processor's cache.
-MOST_ROWS = 96
+# Beyond this many rows, a group's matrices take tens of megabytes, and LAPACK's eigensolver is the quicker.
+MOST_ROWS = 160
 
 
 def _checked(route: Any, name: str) -> Route:
