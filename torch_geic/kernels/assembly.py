@@ -204,6 +204,7 @@ def forward(recording: Recording, width: int) -> Program:
         for k in range(count):
             if k not in summed:
                 kernel.outputs[k].write(entries[k], nodes[k], step)
+                kernel.outputs[k].prefetch(step, 1)
         _add(sums, [entries[k] for k in summed])
 
     for block in program.range(0, kernel.header.blocks, carry=_variables(states, totals)):
@@ -289,6 +290,7 @@ def backward(recording: Recording, needed: Sequence[bool], width: int) -> Progra
             for k, target in targets.items():
                 if k not in summed and k not in carried:
                     target.write(entries[k], grads[k], step)
+                    target.prefetch(step, -1)
             _add(totals, [_fitted(entries[k], grads[k], recording.inputs[k]) for k in summed])
             _replace([(state, entries[k], grads[k]) for k, state in zip(carried, state_grads, strict=True)])
     for k, result in zip([*summed, *carried], [*totals, *state_grads], strict=True):
