@@ -37,7 +37,7 @@ def main() -> None:
     for name in arguments.tables or TABLES:
         print()
         for k, cells in enumerate(TABLES[name](Clock(arguments.device, arguments.repeats))):
-            print("|", " | ".join(cells), "|", *[f"\n|---|{'--:|' * (len(cells) - 1)}"] * (k == 0), flush=True)
+            print(f"| {' | '.join(cells)} |" + f"\n|---|{'--:|' * (len(cells) - 1)}" * (k == 0), flush=True)
 
 
 if __name__ == "__main__":

@@ -103,7 +103,7 @@ def test_notebooks_execute(notebook, tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
-    [["train_masks.py", "--steps", "20"], ["benchmark.py", "--repeats=1", "filters", "arithmetic", "stream", "sweeps"]],
+    [["train_masks.py", "--steps", "20"], ["benchmark.py", "--repeats=1", "geic", "arithmetic", "stream", "sweeps"]],
     ids=lambda x: x[0],
 )
 def test_scripts_run(arguments, tmp_path):

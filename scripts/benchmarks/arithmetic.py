@@ -62,7 +62,7 @@ def _peak(clock: Clock) -> float:
     for _ in program.range(0, steps, carry=[sums]):
         sums.update({k: fma(x, factor, factor) for k, x in sums.items()})
     program.emit("store", "", cursor, 0, sum(sums.values()))
-    function = host.load(host.compile(finish(program)), False, clock.device)
+    function = host.load(host.compile(finish(program)), 4 * program.width, clock.device)
     (seconds,) = clock.medians(partial(function.launch, [result.data_ptr(), 0, 0, 0], groups, 0, steps))
     return 2 * chains * steps * groups * program.width / seconds
 

@@ -6,7 +6,6 @@ import resource
 import statistics
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -76,31 +75,29 @@ def _peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def _sweep_memory(*overrides: str) -> tuple[float, float]:
+def _sweep_memory(*overrides: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
         run, settings = tg.run_sweep, tg.configure("sweep", *overrides, device="cpu", output=folder)
-        before, started = _peak_gigabytes(), time.perf_counter()
+        before = _peak_gigabytes()
         run(settings, progress=False)
-        return time.perf_counter() - started, _peak_gigabytes() - before
+        return _peak_gigabytes() - before
 
 
-def _training_memory(mics: int, past: int) -> tuple[float, float]:
+def _training_memory(mics: int, past: int) -> float:
     mic, feed = torch.randn(8, mics, 160000), torch.randn(8, 2, 160000)
     logits = torch.randn(8, 257, 626, requires_grad=True)
     module = tg.WaveformFilter(tg.MWFExt(forgetting=0.995, past_frames=past))
-    before, started = _peak_gigabytes(), time.perf_counter()
+    before = _peak_gigabytes()
     module(mic, feed, logits.sigmoid(), (-logits).sigmoid()).square().mean().backward()
-    return time.perf_counter() - started, _peak_gigabytes() - before
+    return _peak_gigabytes() - before
 
 
 def memory(clock: Clock) -> Table:
-    def cells(measured: tuple[float, float]) -> list[str]:
-        return [duration(measured[0]), f"{measured[1]:.2f} GB"]
-
-    yield "work", "time", "peak memory beyond the libraries"
+    gigabytes = "{:.2f} GB".format
+    yield "work", "peak memory beyond the libraries"
     for mics, past in ((2, 0), (4, 16)):
         work = f"forward and backward through 8 tracked clips of 10 s, M = {mics}, `past_frames={past}`"
-        yield work, *cells(_apart(_training_memory, mics, past))
+        yield work, gigabytes(_apart(_training_memory, mics, past))
     for job in (
         *("scenes=32 points=8192", "scenes=320 points=8192", "scenes=32 points=81920"),
         "scenes=32 points=8192 activity.duration=100",
@@ -109,9 +106,9 @@ def memory(clock: Clock) -> Table:
         "mode=labels scenes=4 points=64 activity.duration=100 past_frames=8",
         "mode=labels scenes=4 points=16 activity.duration=100 forgetting=0.995",
     ):
-        yield f"`{job}`", *cells(_apart(_sweep_memory, *job.split()))
+        yield f"`{job}`", gigabytes(_apart(_sweep_memory, *job.split()))
     with tempfile.TemporaryDirectory() as folder:
         with soundfile.SoundFile(path := Path(folder, "noise.wav"), "w", 16000, 1) as file:
             for minute in range(180):
                 file.write(0.1 * np.random.default_rng(minute).standard_normal(60 * 16000, np.float32))
-        yield "the default sweep, with a noise file of 3 hours", *cells(_apart(_sweep_memory, f"noise={path}"))
+        yield "the default sweep, with a noise file of 3 hours", gigabytes(_apart(_sweep_memory, f"noise={path}"))

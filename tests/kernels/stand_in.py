@@ -49,9 +49,9 @@ class Gpu(cuda.Gpu):
         TWINS[cubin] = build(f"{source}\nLAUNCHER", "-include", HERE / "on_the_host.h")
         return cubin
 
-    def load(self, code, double, device):
+    def load(self, code, vector_bytes, device):
         variable("next_twin", ctypes.c_void_p).value = ctypes.cast(TWINS[code].launch, ctypes.c_void_p).value
-        return super().load(code, double, device)
+        return super().load(code, vector_bytes, device)
 
 
 def training():

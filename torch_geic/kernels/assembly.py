@@ -1,30 +1,26 @@
-"""Whole kernels: reading and writing tensors in place, the loop over time, and the same in reverse for gradients."""
+"""Whole kernels: a graph in its loop over time, and the same in reverse for gradients."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 
+from torch_geic.kernels.access import Group, TensorAccess, carries_in_memory
 from torch_geic.kernels.entries import Block, Complex, Entry, Form
 from torch_geic.kernels.gradients import differentiate
 from torch_geic.kernels.lowering import anywhere, can_overwrite, lower
 from torch_geic.kernels.matrix import Matrix, ancestors
-from torch_geic.kernels.program import Index, Program, equal, select, smaller
+from torch_geic.kernels.program import Index, Program, smaller
 from torch_geic.kernels.pruning import finish
 from torch_geic.kernels.recording import Recording
-from torch_geic.kernels.slots import Slot
 
 # A group's lanes lie along one dimension. A launch covers so many further ones.
 OUTER_DIMS = 3
-_STEPS_AHEAD = 3  # how early a step's memory is asked for
-_MOST_PREFETCHED_ROWS = 16
 
 
 class Header(NamedTuple):
-    """A kernel's first parameters. For each tensor follow its address, and its strides in reals along the outer
-    dimensions, the lanes, the steps, the rows and the columns.
-    """
+    """A kernel's first parameters. Those of each `TensorAccess` follow."""
 
     lanes: Index
     groups: Index  # along the lanes
@@ -33,75 +29,6 @@ class Header(NamedTuple):
     steps: Index
     block_steps: Index  # sums and saved states go by blocks of steps
     blocks: Index
-
-
-def _carries_in_memory(program: Program) -> bool:
-    """A CPU has too few registers for what one step hands to the next, and LLVM would copy it from slot to slot."""
-    return program.width > 1
-
-
-class _Tensor:
-    """A tensor's matrices, for the lanes of one group."""
-
-    def __init__(self, kernel: "_Kernel", slot: Slot, node: Matrix, dtype: torch.dtype, window: int = 1) -> None:
-        self.program = program = kernel.program
-        self.slot, self.form, self.window = slot, Form.of(node), window
-        address = program.parameter()
-        strides = [program.parameter() for _ in kernel.position]
-        self.step_stride, self.row_stride, self.column_stride = [program.parameter() for _ in range(3)]
-        offset = sum(index * stride for index, stride in zip(kernel.position, strides, strict=True))
-        self.cursor = program.emit("cursor", "", address, offset, strides[-1], kernel.last_lane, detail=dtype)
-
-    def _positions(self, form: Form, step: Index) -> Iterator[tuple[Index, Index, Index]]:
-        """Each entry's row, column and offset."""
-        if self.window == 1:
-            for i, j in form.positions(self.program, form.is_small):
-                row, column = (i * (i + 1) // 2 + j, 0) if "p" in self.slot.dims else (i, j)
-                yield i, j, step * self.step_stride + (row * self.row_stride + column * self.column_stride)
-            return
-        rows = form.shape[0] // self.window
-        for age in self.program.range(0, self.window, form.shape[0] <= 4):
-            for i in self.program.range(0, rows, True):
-                yield age * rows + i, 0, step * self.step_stride + self._window_offset(age, i)
-
-    def _window_offset(self, age: Index, row: Index) -> Index:
-        return (self.window - 1 - age) * self.step_stride + row * self.row_stride
-
-    def _load(self, offset: Index) -> Complex:
-        pair = self.program.emit("load", "", self.cursor, offset)
-        parts = range(1 + self.cursor.detail.is_complex)
-        return Complex(*[self.program.emit("part", "real", pair, detail=k) for k in parts])
-
-    def _store(self, offset: Index, value: Complex) -> None:
-        self.program.emit("store", "", self.cursor, offset, *[value.re, value.im][: 1 + self.cursor.detail.is_complex])
-
-    def read(self, step: Index = 0, carried: bool = False) -> Block:
-        unrolled = self.form.is_small if self.window == 1 else self.form.shape[0] <= 4
-        unrolled = unrolled and not (carried and _carries_in_memory(self.program))
-        block = Block(self.program, self.form, unrolled)
-        for i, j, offset in self._positions(self.form, step):
-            value = self._load(offset)
-            block.set(i, j, Complex(value.re, select(equal(i, j), 0.0, value.im)) if self.form.is_lower else value)
-        return block
-
-    def write(self, entry: Entry, node: Matrix | Form, step: Index = 0) -> None:
-        """Windows overlap, so what is written through one is added."""
-        form = self.form._replace(is_lower="p" in self.slot.dims)
-        entry = entry if form.is_lower else anywhere(entry, node)
-        for i, j, offset in self._positions(form, step):
-            self._store(offset, entry(i, j) + self._load(offset) if self.window > 1 else entry(i, j))
-
-    def prefetch(self, step: Index, direction: int) -> None:
-        """Ask for the memory of later steps. Lanes that lie apart each run along their own lines, and take turns."""
-        rows, width = self.form.shape[0] // self.window, self.program.width
-        for row in range(rows if self.slot.dims in ("t", "r.t", "r.w") and rows <= _MOST_PREFETCHED_ROWS else 0):
-            near, far = [
-                (step + direction * ahead) * self.step_stride + self._window_offset(0, row)
-                for ahead in (_STEPS_AHEAD, 2 * width)
-            ]
-            self.program.emit("prefetch", "", self.cursor, near)
-            if not self.form.is_complex:
-                self.program.emit("prefetch", "", self.cursor, far, step - step // width * width)
 
 
 class _Kernel:
@@ -117,13 +44,13 @@ class _Kernel:
         for size in (header.groups, header.third_size, header.second_size):
             indices.append(rest - rest // size * size)
             rest = rest // size
-        # The index of the group's first lane along each of the four dimensions.
-        self.position: list[Index] = [rest, indices[2], indices[1], indices[0] * width]
-        self.last_lane = smaller(header.lanes - self.position[-1], width) - 1
+        first_lane = indices[0] * width
+        last_lane = smaller(header.lanes - first_lane, width) - 1
+        self.group = Group(program, [rest, indices[2], indices[1], first_lane], last_lane)
         self.inputs = [self.like_input(k) for k in range(len(recording.inputs))]
         # In the backward kernel, these hold the outputs' gradients.
         self.outputs = [
-            _Tensor(self, *triple)
+            TensorAccess(self.group, *triple)
             for triple in zip(self.slots.outputs, recording.outputs, recording.output_types, strict=True)
         ]
         self.old_states = [recording.inputs[k] for k, _ in recording.carried]
@@ -135,13 +62,15 @@ class _Kernel:
         }
         self.states = [self.inputs[k].read(carried=True) for k, _ in recording.carried]
 
-    def like_input(self, k: int) -> _Tensor:
+    def like_input(self, k: int) -> TensorAccess:
         signature = self.recording.signatures[k]
-        return _Tensor(self, self.slots.inputs[k], self.recording.inputs[k], signature.dtype, signature.window)
+        return TensorAccess(
+            self.group, self.slots.inputs[k], self.recording.inputs[k], signature.dtype, signature.window
+        )
 
     def zeros(self, nodes: Sequence[Matrix]) -> list[Block]:
         forms = [Form.of(node) for node in nodes]
-        unrolled = not _carries_in_memory(self.program)
+        unrolled = not carries_in_memory(self.program)
         return [Block(self.program, form, unrolled and form.is_small).assign(lambda i, j: Complex()) for form in forms]
 
     def span(self, block: Index) -> tuple[Index, Index]:
@@ -160,10 +89,8 @@ class _Kernel:
 
     def advance(self, step: Index, outputs: Sequence[Matrix], use: Callable[[list[Entry]], None]) -> None:
         """One step: hand these outputs' entries to `use`, and leave the states with their next values."""
-        nodes, states = (
-            [*outputs, *self.new_states],
-            list(zip(self.old_states, self.new_states, self.states, strict=True)),
-        )
+        nodes = [*outputs, *self.new_states]
+        states = list(zip(self.old_states, self.new_states, self.states, strict=True))
         homes = {new: block for old, new, block in states if can_overwrite(old, new, nodes)}
         entries = lower(self.program, nodes, self.known(step, [state.share() for state in self.states]), homes)
         use(entries[: len(outputs)])

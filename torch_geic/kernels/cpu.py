@@ -52,9 +52,13 @@ class Processor(NamedTuple):
     def describe(self) -> str:
         return f"{self}, LLVM {_llvm().llvm_version_info}"
 
-    def width(self, double: bool) -> int:
-        """The lanes of a group. Narrower registers than 256 bits are used in pairs."""
-        return (512 if "+avx512f" in self.features.split(",") else 256) // (64 if double else 32)
+    def width(self, double: bool, light: bool = False) -> int:
+        """The lanes of a group. Narrower registers than 256 bits are used in pairs.
+
+        Args:
+            light: the kernel mostly waits for memory. A narrow group's share of a long signal then stays in the cache.
+        """
+        return (512 if "+avx512f" in self.features.split(",") and not light else 256) // (64 if double else 32)
 
     def _machine(self) -> Any:
         target = _llvm().Target.from_triple(self.triple)
@@ -70,11 +74,11 @@ class Processor(NamedTuple):
         module.verify()
         return self._machine().emit_object(module)
 
-    def load(self, code: bytes, double: bool, device: torch.device) -> "Function":
+    def load(self, code: bytes, vector_bytes: int, device: torch.device) -> "Function":
         engine = _llvm().create_mcjit_compiler(self._module(""), self._machine())
         engine.add_object_file(_llvm().ObjectFileRef.from_data(code))
         engine.finalize_object()
-        return Function(engine, self.width(double) * (8 if double else 4))
+        return Function(engine, vector_bytes)
 
 
 @functools.cache
@@ -141,6 +145,7 @@ class Function:
             torch.empty(threads * scratch * self.vector_bytes, dtype=torch.uint8, device="cpu") if scratch else None
         )
         chunk = max(1, groups // (threads * _CHUNKS_PER_THREAD))
+        # It begins with `llvm_support.CONTROL`.
         control = array("q", [0, 0, groups, chunk, 0 if memory is None else memory.data_ptr(), scratch, *parameters])
         address = control.buffer_info()[0]
         if threads == 1:

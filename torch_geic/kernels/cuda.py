@@ -49,7 +49,7 @@ class Gpu(NamedTuple):
 
         return "for sm_{}{}, by NVRTC {}.{}".format(*self, *_checked(nvrtc.nvrtcVersion()))
 
-    def width(self, double: bool) -> int:
+    def width(self, double: bool, light: bool = False) -> int:
         return 1
 
     def compile(self, program: Program) -> bytes:
@@ -69,8 +69,8 @@ class Gpu(NamedTuple):
         finally:
             nvrtc.nvrtcDestroyProgram(unit)
 
-    def load(self, code: bytes, double: bool, device: torch.device) -> "Function":
-        return Function(code, 8 if double else 4, device)
+    def load(self, code: bytes, vector_bytes: int, device: torch.device) -> "Function":
+        return Function(code, vector_bytes, device)
 
 
 def gpu(device: torch.device) -> Gpu:

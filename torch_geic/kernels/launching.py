@@ -21,6 +21,8 @@ from torch_geic.kernels.slots import Slot
 
 # Which inputs get a gradient in a backward kernel. None stands for the forward kernel.
 Needed = tuple[bool, ...] | None
+# A loop over time on small matrices, without these operations, mostly waits for memory.
+_SLOW, _MOST_LIGHT_ROWS = ("cholesky", "solve", "eigh", "log"), 6
 _lock = threading.RLock()
 if hasattr(os, "register_at_fork"):
     # A child that is forked while another thread compiles would inherit LLVM half way through its work.
@@ -40,9 +42,9 @@ class BackEnd(Hashable, Protocol):
     def describe(self) -> str:
         """All that its compiled code depends on."""
 
-    def width(self, double: bool) -> int: ...
+    def width(self, double: bool, light: bool = False) -> int: ...
     def compile(self, program: Program) -> bytes: ...
-    def load(self, code: bytes, double: bool, device: torch.device) -> Function: ...
+    def load(self, code: bytes, vector_bytes: int, device: torch.device) -> Function: ...
 
 
 def program_of(recording: Recording, needed: Needed, width: int) -> Program:
@@ -53,8 +55,11 @@ class Kernel:
     """A recording's forward or backward pass, compiled and loaded."""
 
     def __init__(self, recording: Recording, needed: Needed, back_end: BackEnd, device: torch.device) -> None:
-        double = recording.arithmetic == torch.float64
-        self.recording, self.needed, self.width = recording, needed, back_end.width(double)
+        nodes = ancestors(recording.outputs, values_only=True)
+        light = recording.stepped and recording.largest <= _MOST_LIGHT_ROWS and all(x.op not in _SLOW for x in nodes)
+        self.recording, self.needed = recording, needed
+        self.width = back_end.width(recording.arithmetic == torch.float64, light)
+        self.work = sum(map(products, nodes)) * (1 if needed is None else 3)
 
         def build() -> bytes:
             program = program_of(recording, needed, self.width)
@@ -62,9 +67,8 @@ class Kernel:
 
         with _lock:
             content = cached(assembly.describe(recording, needed) + back_end.describe(), build)
-            self.function = back_end.load(content[8:], double, device)
+            self.function = back_end.load(content[8:], self.width * recording.arithmetic.itemsize, device)
         self.scratch = int.from_bytes(content[:8], "little")
-        self.work = sum(map(products, ancestors(recording.outputs, values_only=True))) * (1 if needed is None else 3)
 
 
 kernel_of = functools.cache(Kernel)

@@ -10,11 +10,11 @@ from typing import Any
 
 import torch
 
+from torch_geic.kernels.llvm_support import Storage, shuffle_mask, worker
 from torch_geic.kernels.program import Program, Value
 
-# The workers share these, which come before the program's own parameters.
-CONTROL = ("next_group", "next_worker", "groups", "chunk", "scratch", "scratch_size")
 _LINE = 64  # bytes in a line of the processor's cache
+_FIRST_LEVEL, _SECOND_LEVEL = 3, 2  # LLVM's numbers for that cache's levels
 
 # {v} is the vector type, {m} that of its flags, and {n} the name by which intrinsics know it.
 _OPERATIONS = {
@@ -38,100 +38,6 @@ _OPERATIONS = {
     ("group", "index"): "add i64 %group, 0",
 }
 
-# Each worker takes a stretch of the scratch memory, and then groups, a chunk at a time, until none is left.
-_WORKER = """
-define void @kernel(i64* %control) nounwind {{
-entry:
-{loads}
-  %worker = atomicrmw add i64* %next_worker.at, i64 1 monotonic
-  %skip = mul i64 %worker, %scratch_size
-  %first = inttoptr i64 %scratch to {v}*
-  %own = getelementptr {v}, {v}* %first, i64 %skip
-  %parameters = getelementptr i64, i64* %control, i64 {count}
-{enter}
-  br label %take
-take:
-  %start = atomicrmw add i64* %next_group.at, i64 %chunk monotonic
-  %end = add i64 %start, %chunk
-  br label %test
-test:
-  %group = phi i64 [%start, %take], [%next, %run]
-  %exists = icmp slt i64 %group, %groups
-  br i1 %exists, label %more, label %done
-more:
-  %mine = icmp slt i64 %group, %end
-  br i1 %mine, label %run, label %take
-run:
-  call void @one_group(i64* %parameters, {v}* %own, i64 %group)
-  %next = add i64 %group, 1
-  br label %test
-done:
-{leave}
-  ret void
-}}
-declare {v} @llvm.fmuladd.{n}({v}, {v}, {v})
-declare {v} @llvm.sqrt.{n}({v})
-declare {v} @llvm.fabs.{n}({v})
-declare void @llvm.prefetch.p0i8(i8*, i32, i32, i32)
-"""
-# Many x86 processors take a hundred times as long over subnormal numbers, which a decaying average passes through.
-_FLUSH_SUBNORMALS = """  %mode = alloca i32
-  %mode.at = bitcast i32* %mode to i8*
-  call void @llvm.x86.sse.stmxcsr(i8* %mode.at)
-  %mode.old = load i32, i32* %mode
-  %mode.new = or i32 %mode.old, 32832
-  store i32 %mode.new, i32* %mode
-  call void @llvm.x86.sse.ldmxcsr(i8* %mode.at)"""
-_RESTORE_SUBNORMALS = """  store i32 %mode.old, i32* %mode
-  call void @llvm.x86.sse.ldmxcsr(i8* %mode.at)"""
-
-
-def _mask(indices: Sequence[int]) -> str:
-    return f"<{len(indices)} x i32> <{', '.join(f'i32 {k}' for k in indices)}>"
-
-
-class _Storage:
-    """The types of a group's entries in a tensor, where a complex one is two neighbouring reals."""
-
-    def __init__(self, dtype: torch.dtype, width: int) -> None:
-        self.real = "double" if dtype.to_real() == torch.float64 else "float"
-        self.name, self.parts, self.width = str(dtype).removeprefix("torch."), 1 + dtype.is_complex, width
-        self.bytes = dtype.itemsize * width
-        self.part, self.whole = f"<{width} x {self.real}>", f"<{width * self.parts} x {self.real}>"
-        # A complex64 moves as one double.
-        self.unit = "double" if dtype == torch.complex64 else self.real
-        self.units = self.parts if dtype == torch.complex128 else 1
-        self.packed = f"<{width * self.units} x {self.unit}>"
-
-    def helpers(self) -> str:
-        """Functions that move entries that do not lie side by side, given each lane's offset."""
-        real, unit, packed = self.real, self.unit, self.packed
-        addresses, gather, scatter = [], [], []
-        for k in range(self.width * self.units):
-            lane, part = divmod(k, self.units)
-            addresses.append(
-                f"%t{k} = getelementptr i64, i64* %offsets, i64 {lane}\n%o{k} = load i64, i64* %t{k}\n"
-                f"%q{k} = add i64 %o{k}, {part}\n%r{k} = getelementptr {real}, {real}* %base, i64 %q{k}\n"
-                f"%p{k} = bitcast {real}* %r{k} to {unit}*"
-            )
-            gather.append(
-                f"%x{k} = load {unit}, {unit}* %p{k}, align 4\n"
-                f"%v{k} = insertelement {packed} {f'%v{k - 1}' if k else 'undef'}, {unit} %x{k}, i32 {k}"
-            )
-            scatter.append(f"%x{k} = extractelement {packed} %v, i32 {k}\nstore {unit} %x{k}, {unit}* %p{k}, align 4")
-        arguments, whole = f"{real}* %base, i64* noalias %offsets", self.whole
-        return "\n".join(
-            [
-                f"define internal fastcc {whole} @gather.{self.name}({arguments}) nounwind {{",
-                *[line for pair in zip(addresses, gather, strict=True) for line in pair],
-                f"%whole = bitcast {packed} %v{len(gather) - 1} to {whole}\nret {whole} %whole\n}}",
-                f"define internal fastcc void @scatter.{self.name}({arguments}, {whole} %whole) nounwind {{",
-                f"%v = bitcast {whole} %whole to {packed}",
-                *[line for pair in zip(addresses, scatter, strict=True) for line in pair],
-                "ret void\n}",
-            ]
-        )
-
 
 class _Printer:
     def __init__(self, program: Program) -> None:
@@ -144,7 +50,7 @@ class _Printer:
         self.lines: list[str] = []
         self.allocations: list[str] = []
         self.label, self.count = "entry", 0
-        self.storages: dict[torch.dtype, _Storage] = {}
+        self.storages: dict[torch.dtype, Storage] = {}
 
     def add(self, text: str) -> str:
         self.count += 1
@@ -241,7 +147,7 @@ class _Printer:
     # Tensors. Their lanes may lie side by side, share one entry, or lie anywhere, which is only known at launch.
 
     def _cursor(self, x: Value, address: Value, offset: Value, stride: Value, last: Value) -> str:
-        s = self.storages.setdefault(x.detail, _Storage(x.detail, self.width))
+        s = self.storages.setdefault(x.detail, Storage(x.detail, self.width))
         name, lanes = self.name(x), f"<{self.width} x i64>"
         whole = self.add(f"icmp eq i64 {self.name(last)}, {self.width - 1}")
         self.lines.append(
@@ -261,7 +167,7 @@ class _Printer:
         start = self.add(f"inttoptr i64 {self.name(address)} to {s.real}*")
         return f"getelementptr {s.real}, {s.real}* {start}, i64 {self.name(offset)}"
 
-    def _address(self, cursor: Value, offset: Any) -> tuple[_Storage, str]:
+    def _address(self, cursor: Value, offset: Any) -> tuple[Storage, str]:
         s = self.storages[cursor.detail]
         return s, self.add(f"getelementptr {s.real}, {s.real}* {self.name(cursor)}, i64 {self.name(offset, 'index')}")
 
@@ -286,7 +192,7 @@ class _Printer:
                     entry = self.add(f"getelementptr {s.real}, {s.real}* {at}, i64 {k}")
                     part = self.splat(self.add(f"load {s.real}, {s.real}* {entry}"), s.real)
                 else:
-                    every = _mask(range(k, s.parts * self.width, s.parts))
+                    every = shuffle_mask(range(k, s.parts * self.width, s.parts))
                     part = self.add(f"shufflevector {s.whole} {whole}, {s.whole} undef, {every}")
                 found.append(f"[{part}, %{self.label}]")
             self.lines.append(f"br label %{label}.end")
@@ -301,7 +207,7 @@ class _Printer:
         (s, at), name, label = self._address(cursor, offset), self.name(cursor), f"store{x.number}"
         cast = "bitcast" if s.part == self.v else "fptrunc"
         parts = [self.add(f"{cast} {self.v} {self.name(value)} to {s.part}") for value in values]
-        in_turn = _mask([k * self.width + lane for lane in range(self.width) for k in range(s.parts)])
+        in_turn = shuffle_mask([k * self.width + lane for lane in range(self.width) for k in range(s.parts)])
         whole = self.add(f"shufflevector {s.part} {parts[0]}, {s.part} {parts[-1]}, {in_turn}")
         self.lines.append(f"br i1 {name}.adjacent, label %{label}.adjacent, label %{label}.apart, !prof !0")
         self.start(f"{label}.adjacent")
@@ -314,24 +220,25 @@ class _Printer:
         self.start(f"{label}.end")
 
     def _prefetch(self, x: Value, cursor: Value, offset: Any, lane: Value | None = None) -> None:
-        """For one lane, or else for all as if they lay side by side."""
+        """For one lane, or else for all as if they lay side by side, and then for the next group too."""
         s, at = self._address(cursor, offset)
-        if lane is not None:
+        lines = [(0, _FIRST_LEVEL)]
+        if lane is None:
+            lines += [(byte, _FIRST_LEVEL) for byte in (*range(_LINE, s.bytes, _LINE), s.bytes - 1)]
+            lines += [(s.bytes + byte - 1, _SECOND_LEVEL) for byte in range(_LINE, s.bytes + _LINE, _LINE)]
+        else:
             entry = self.add(f"getelementptr i64, i64* {self.name(cursor)}.offsets, i64 {self.name(lane)}")
             at = self.add(f"getelementptr {s.real}, {s.real}* {at}, i64 {self.add(f'load i64, i64* {entry}')}")
         start = self.add(f"bitcast {s.real}* {at} to i8*")
-        for byte in (*range(0, s.bytes, _LINE), s.bytes - 1) if lane is None else (0,):
+        for byte, level in lines:
             line = self.add(f"getelementptr i8, i8* {start}, i64 {byte}")
-            self.lines.append(f"call void @llvm.prefetch.p0i8(i8* {line}, i32 0, i32 3, i32 1)")
+            self.lines.append(f"call void @llvm.prefetch.p0i8(i8* {line}, i32 0, i32 {level}, i32 1)")
 
 
 def source(program: Program, x86: bool) -> str:
     """A module with the function `void kernel(int64 *)`, which many threads may call on one parameter block."""
     printer = _Printer(program)
     printer.block(program.statements)
-    loads = [f"  %{name}.at = getelementptr i64, i64* %control, i64 {k}" for k, name in enumerate(CONTROL)]
-    loads += [f"  %{name} = load i64, i64* %{name}.at" for name in CONTROL[2:]]
-    modes = {"enter": _FLUSH_SUBNORMALS * x86, "leave": _RESTORE_SUBNORMALS * x86}
     return "\n".join(
         [
             f"define internal void @one_group(i64* noalias %parameters, {printer.v}* noalias %scratch, i64 %group)",
@@ -340,8 +247,7 @@ def source(program: Program, x86: bool) -> str:
             *printer.lines,
             "ret void\n}",
             *[storage.helpers() for storage in printer.storages.values()],
-            _WORKER.format(loads="\n".join(loads), count=len(CONTROL), **modes, **printer.types),
-            *[f"declare void @llvm.x86.sse.{name}(i8*)" for name in ("stmxcsr", "ldmxcsr") if x86],
+            worker(printer.types, x86),
             '!0 = !{!"branch_weights", i32 100, i32 1}',
         ]
     )
