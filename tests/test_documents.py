@@ -1,6 +1,8 @@
 """The manual's samples run, its links lead somewhere, and the notebooks execute."""
 
+import contextlib
 import os
+import queue
 import re
 import runpy
 import shlex
@@ -76,6 +78,19 @@ def test_samples_run(page, tmp_path, monkeypatch):
             exec(text, namespace)
 
 
+def look_every_second(channel):
+    """While it talks to a widget, nbclient can sleep through a cell's reply until its timeout (its issue 312)."""
+    receive = channel.get_msg
+
+    async def get_msg(timeout):
+        for _ in range(int(timeout)):
+            with contextlib.suppress(queue.Empty):
+                return await receive(timeout=1)
+        raise queue.Empty
+
+    channel.get_msg = get_msg
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_execute(notebook, tmp_path, monkeypatch):
@@ -83,7 +98,11 @@ def test_notebooks_execute(notebook, tmp_path, monkeypatch):
     import nbformat
 
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    content = nbclient.execute(nbformat.read(notebook, 4), cwd=tmp_path, timeout=600)
+    client = nbclient.NotebookClient(
+        nbformat.read(notebook, 4), timeout=600, resources={"metadata": {"path": tmp_path}}
+    )
+    client.on_notebook_start = lambda notebook: look_every_second(client.kc.shell_channel)
+    content = client.execute()
     outputs = [output for cell in content.cells for output in cell.get("outputs", [])]
     # A widget catches its callback's errors, and shows them in its own outputs.
     for widget in (

@@ -128,13 +128,14 @@ def from_powers(
         sample_rate: in Hz.
     """
     check_shape("speech", speech[0], "freq")
-    bands = Bands(speech[0].shape[-1], sample_rate, speech[0])
+    dtype = torch.promote_types(speech[0].dtype, torch.float32)  # half precision is measured in single
+    bands = Bands(speech[0].shape[-1], sample_rate, speech[0].to(dtype))
     losses = []
     for name, (before, after) in {"speech": speech, "noise": noise, "echo": echo}.items():
         for when, x in (("before", before), ("after", after)):
             check_shape(f"{name} {when}", x, ("freq", speech[0].shape[-1]))
         check_batches({f"{name} before": before.shape[:-1], f"{name} after": after.shape[:-1]})
-        losses.append(bands.loss(bands.powers(before), bands.powers(after)))
+        losses.append(bands.loss(bands.powers(before.to(dtype)), bands.powers(after.to(dtype))))
     return scores(*losses)
 
 

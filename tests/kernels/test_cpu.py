@@ -53,7 +53,7 @@ def test_code_compiles_for_arm(triple):
 
 
 @pytest.mark.slow
-@sizes
+@pytest.mark.parametrize("size", [SIZES["unrolled"], SIZES["double"]], ids=["single", "double"])
 def test_every_kernel_on_avx2_and_for_arm(size):
     arm = cpu.Processor("aarch64-unknown-linux-gnu", "generic", "")
     for recording, needed in catalogue.kernels(*size):

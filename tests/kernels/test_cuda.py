@@ -34,6 +34,6 @@ def test_kernels_with_every_kind_of_statement(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", ["2 0 complex64", "4 0 complex128", "8 8 complex64"])
+@pytest.mark.parametrize("size", ["2 0 complex64", "4 0 complex128", "8 8 complex64 tracked_design_mwf_ext"])
 def test_every_kernel(size, tmp_path):
     stand_in(tmp_path, "kernels", *size.split())

@@ -173,3 +173,11 @@ def test_a_compiled_model_takes_any_batch_and_length(route, device):
         close(found, expected)
         close(*[torch.autograd.grad(y.abs().sum(), on)[0] for y in (found, expected)])
     torch._dynamo.reset()
+
+
+def test_numpy_integers_and_half_precision_powers(route, device):
+    pair = [positive(5, seed=seed, device=device) for seed in (1, 2)]
+    found = F.speech_covariance(*pair, np.int64(3), rank=np.int32(3))
+    close(found, F.speech_covariance(*pair, 3, rank=3), 0)
+    powers = torch.ones(257, dtype=torch.bfloat16, device=device)
+    close(tg.metrics.from_powers(*[(powers, powers / 4)] * 3).erle_i, 20 * np.log10(2), 1e-5)

@@ -45,7 +45,7 @@ class Recording:
 
     def __init__(self, definition: Definition, options: Options, signatures: tuple[Signature, ...]) -> None:
         self.definition, self.signatures = definition, signatures
-        keywords = dict(options)
+        keywords = {key: int(value) for key, value in options}  # NumPy's integers would not count as constants
         double = any(s.dtype.to_real() == torch.float64 for s in signatures)
         self.precision = torch.float64 if double else torch.float32
         self.arithmetic = torch.float64 if keywords.pop("in_double", False) else self.precision

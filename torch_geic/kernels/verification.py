@@ -8,7 +8,8 @@ from torch import Tensor
 from torch_geic.kernels import dense_steps
 from torch_geic.kernels.dense import pack
 from torch_geic.kernels.launching import Kernel, Launch
-from torch_geic.kernels.recording import Job, Recording
+from torch_geic.kernels.recording import Job, Signature
+from torch_geic.kernels.slots import Slot
 
 # More than one block of threads, several blocks of steps, and a ragged end in both.
 _LANES, _STEPS = (2, 35), 5
@@ -16,29 +17,31 @@ _LANES, _STEPS = (2, 35), 5
 _TOLERANCES = {torch.float32: 1e-2, torch.float64: 1e-7}
 
 
-def random_inputs(recording: Recording, generator: torch.Generator) -> list[Tensor]:
-    """Hermitian matrices are positive definite, and real numbers lie between 0.2 and 0.8."""
-    tensors = []
-    for slot, s in zip(recording.definition.inputs, recording.signatures, strict=True):
-        options: dict[str, Any] = {"dtype": s.dtype, "generator": generator, "device": "cpu"}
-        sizes = slot.sizes((s.rows, s.columns), _STEPS) | {"w": _STEPS + s.window - 1}
-        shape = slot.join(_LANES, sizes)
-        if slot.hermitian:
-            root = torch.randn(*shape[: -1 if "p" in slot.dims else -2], s.rows, 2 * s.rows + 2, **options)
-            x = root @ root.mH / root.shape[-1]
-            tensors.append(pack(x) if "p" in slot.dims else x)
-        else:
-            tensors.append(
-                torch.randn(shape, **options) if s.dtype.is_complex else 0.2 + 0.6 * torch.rand(shape, **options)
-            )
-    return tensors
+def _random_input(slot: Slot, s: Signature, generator: torch.Generator) -> Tensor:
+    """Numbers lie between 0.2 and 0.8 in each part, but for complex vectors. Square matrices are far from singular."""
+    options: dict[str, Any] = {"dtype": s.dtype, "generator": generator, "device": "cpu"}
+    shape = slot.join(_LANES, slot.sizes((s.rows, s.columns), _STEPS) | {"w": _STEPS + s.window - 1})
+    if slot.hermitian:
+        root = torch.randn(*shape[: -1 if "p" in slot.dims else -2], s.rows, 2 * s.rows + 2, **options)
+        x = root @ root.mH / root.shape[-1]
+        return pack(x) if "p" in slot.dims else x
+    if s.dtype.is_complex and slot.dims:
+        return torch.randn(shape, **options)
+    x = 0.6 * torch.rand(shape, **options) + (0.2 + 0.2j if s.dtype.is_complex else 0.2)
+    if "rc" in slot.dims and s.rows == s.columns:
+        row = slot.dims.index("r") - len(slot.dims)
+        x.diagonal(0, row, row + 1).add_(4 * s.rows)
+    return x
 
 
 def verify(kernel: Kernel, device: torch.device) -> None:
     """Raise a `RuntimeError` unless the kernel on this device agrees with the dense route on the CPU."""
     recording, generator = kernel.recording, torch.Generator().manual_seed(0)
     with torch.inference_mode(False), torch.no_grad():
-        tensors = random_inputs(recording, generator)
+        tensors = [
+            _random_input(*pair, generator)
+            for pair in zip(recording.definition.inputs, recording.signatures, strict=True)
+        ]
         job = Job(recording, _LANES, _STEPS if recording.stepped else 1)
         expected = dense_steps.run(job, tensors)
         if kernel.needed is not None:
