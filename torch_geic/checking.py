@@ -1,6 +1,5 @@
 """`torch-geic check`: do the kernels work on this machine, and what do they gain there?"""
 
-import importlib.metadata
 import math
 import platform
 import time
@@ -15,6 +14,7 @@ import torch_geic.functional as F
 from torch_geic.errors import RunError
 from torch_geic.kernels import cache, routes
 from torch_geic.nn import GEIC, GEICGEVD, MWFExt
+from torch_geic.versions import version_of
 
 _BATCH, _BINS, _FRAMES = 2, 257, 126  # two clips of 2 s
 # Single precision leaves about −100 dB on these signals, and a wrong kernel about 0 dB.
@@ -78,16 +78,13 @@ def _timed(case: _Case, inputs: list[Tensor], route: routes.Route) -> tuple[list
     return [output.detach(), gradient], min(times)
 
 
-def _version(package: str) -> str:
-    try:
-        return f"{package} {importlib.metadata.version(package)}"
-    except importlib.metadata.PackageNotFoundError:
-        return f"no {package}"
-
-
 def _surroundings(device: torch.device) -> Iterator[str]:
     packages = ["llvmlite", "numpy", *["cuda-bindings"] * (device.type == "cuda")]
-    versions = [f"torch_geic {torch_geic.__version__}", f"torch {torch.__version__}", *map(_version, packages)]
+    versions = [
+        f"torch_geic {torch_geic.__version__}",
+        f"torch {torch.__version__}",
+        *[f"{p} {version_of(p)}" for p in packages],
+    ]
     yield f"Versions: {', '.join(versions)}, Python {platform.python_version()} on {platform.system()}"
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{torch.get_num_threads()} thread(s)"
     yield f"Device:   {device}, {name}"

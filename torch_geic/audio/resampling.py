@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from importlib import metadata
 from typing import TYPE_CHECKING
 
 from torch_geic.errors import InputError
+from torch_geic.versions import version_of
 
 if TYPE_CHECKING:
     import torch
@@ -27,16 +27,9 @@ def resample(waveform: torch.Tensor, rate: int, new_rate: int) -> torch.Tensor:
     except (ImportError, OSError, RuntimeError) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(
-            f"resampling from {rate} Hz to {new_rate} Hz needs torchaudio ({_version('torchaudio')}), which fails to "
-            f"import beside torch ({_version('torch')}); install matching builds of both from one index: {cause}"
+            f"resampling from {rate} Hz to {new_rate} Hz needs torchaudio ({version_of('torchaudio')}), which fails to "
+            f"import beside torch ({version_of('torch')}); install matching builds of both from one index: {cause}"
         ) from error
     return torchaudio.functional.resample(
         waveform, rate, new_rate, lowpass_filter_width=64, rolloff=0.96, resampling_method="sinc_interp_kaiser", beta=9
     )
-
-
-def _version(package: str) -> str:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return "not installed"

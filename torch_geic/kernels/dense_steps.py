@@ -9,15 +9,17 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_geic.kernels.dense import evaluate, pack, triangle, unpack
 from torch_geic.kernels.matrix import Matrix, ancestors
-from torch_geic.kernels.recording import Job, Recording, Signature
+from torch_geic.kernels.recording import Job, Recording
 from torch_geic.kernels.slots import Slot
 
 # The size of the largest tensor of a block. Some dozens of that size are alive while its gradient is taken.
 BLOCK_BYTES = 1 << 24
 
 
-def _as_matrices(x: Tensor, slot: Slot, signature: Signature) -> Tensor:
-    """(..., step or 1, row, column)."""
+def _as_matrices(recording: Recording, index: int, x: Tensor) -> Tensor:
+    """An input as (..., step or 1, row, column), in the precision that is computed in."""
+    slot, signature, real = recording.definition.inputs[index], recording.signatures[index], recording.arithmetic
+    x = x.to(real.to_complex() if x.is_complex() else real)
     letters = slot.dims
     if "p" in letters:
         x, letters = unpack(x, signature.rows), "rc"
@@ -105,10 +107,7 @@ def _sum_over_steps(node: Matrix, known: dict[Matrix, Tensor], weight: Tensor) -
 
 def _run_block(job: Job, tensors: Sequence[Tensor], states: Sequence[Tensor], steps: int) -> list[Tensor]:
     r = job.recording
-    matrices = [
-        _as_matrices(x.to(r.arithmetic.to_complex() if x.is_complex() else r.arithmetic), slot, signature)
-        for x, slot, signature in zip(tensors, r.definition.inputs, r.signatures, strict=False)
-    ]
+    matrices = [_as_matrices(r, k, x) for k, x in enumerate(tensors)]
     known = dict(zip(r.inputs, [*matrices, *states], strict=True))
     last = _run_states(r, known, steps) if states else []
     pairs = list(zip(r.outputs, r.definition.outputs, strict=True))[: len(r.outputs) - len(states)]
@@ -125,10 +124,7 @@ def run(job: Job, tensors: Sequence[Tensor]) -> list[Tensor]:
     """The job's outputs, which autograd can differentiate any number of times."""
     r, slots = job.recording, job.recording.definition
     count = len(tensors) - slots.states
-    states = [
-        _as_matrices(x.to(r.arithmetic.to_complex() if x.is_complex() else r.arithmetic), slot, signature)
-        for x, slot, signature in zip(tensors[count:], slots.inputs[count:], r.signatures[count:], strict=True)
-    ]
+    states = [_as_matrices(r, k, tensors[k]) for k, _ in r.carried]
     per_step = math.prod(job.lanes) * r.largest ** (2 if slots.states else 1) * 2 * r.arithmetic.itemsize
     length = max(1, BLOCK_BYTES // max(per_step, 1))
     # `torch.func` does not allow the hooks that a checkpoint is made of.

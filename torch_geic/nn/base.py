@@ -119,13 +119,16 @@ class SpectralFilter(nn.Module):
             shapes["forgetting"] = tuple(self.forgetting.shape)
         return feed, list(masks.values()), check_batches(shapes)
 
+    def _channels(self, mic: Tensor, feed: Tensor) -> int:
+        """C: the microphones, and each frame of each feed."""
+        return mic.shape[-3] + feed.shape[-3] * (self.past_frames + 1 + self.future_frames)
+
     def _start(
         self, mic: Tensor, feed: Tensor, lanes: Sequence[int], count: int, start: Sequence[Tensor] | None
     ) -> list[Tensor]:
         if start is not None and (isinstance(start, Tensor) or len(start) != count):
             raise ValueError(f"start: expected a tuple of {count} matrices, one for each mask")
-        channels = mic.shape[-3] + feed.shape[-3] * (self.past_frames + 1 + self.future_frames)
-        return start_averages(channels, mic, lanes, [None] * count if start is None else start)
+        return start_averages(self._channels(mic, feed), mic, lanes, [None] * count if start is None else start)
 
     def _track(
         self, problem: Problem, mic: Tensor, feed: Tensor, masks: list[Tensor], averages: list[Tensor]
@@ -194,8 +197,8 @@ class SpectralFilter(nn.Module):
         return output, FilterState(averages, keep_from(feed, ready), waiting)
 
     def _check_state(self, state: FilterState) -> None:
-        mic, taps = state.waiting[0], self.past_frames + 1 + self.future_frames
-        channels = mic.shape[-3] + state.feed.shape[-3] * taps
+        mic = state.waiting[0]
+        channels = self._channels(mic, state.feed)
         fits = state.averages[0].shape[-1] == channels * (channels + 1) // 2
         if not fits or state.feed.shape[-1] != self.past_frames + mic.shape[-1]:
             raise ValueError("state: it comes from a filter with other past_frames or future_frames")

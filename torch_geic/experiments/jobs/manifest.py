@@ -1,7 +1,6 @@
 """What a folder of results records about the job that fills it."""
 
 import hashlib
-import importlib.metadata
 import platform
 from pathlib import Path
 from typing import Any
@@ -16,19 +15,13 @@ from torch_geic.settings.description import describe, fingerprint_code
 from torch_geic.settings.points import Interval
 from torch_geic.settings.sweep import EXECUTION, LABELS, PaperSettings, SweepSettings
 from torch_geic.simulation import describe_sources, fingerprint_sources
+from torch_geic.versions import version_of
 
 _LIBRARIES = ("torch", "torchaudio", "numpy", "pyroomacoustics", "pyarrow", "hydra-core")
 # A part is what a crash can lose, and the least that a shard can get.
 _POINTS_PER_PART = {"model": 32768, "labels": 256}
 _MOST_SCENES_PER_PART = 256
 _PARTS_TO_SHARE = 64
-
-
-def _version(library: str) -> str:
-    try:
-        return importlib.metadata.version(library)
-    except importlib.metadata.PackageNotFoundError:
-        return "not installed"
 
 
 def _labels(labels: Any) -> Any:
@@ -92,7 +85,7 @@ def manifest_of(settings: SweepSettings) -> Manifest:
         },
         conditions=[condition.labels for condition in settings.conditions],
         sources=describe_sources(settings),
-        versions=versions | {library: _version(library) for library in _LIBRARIES},
+        versions=versions | {library: version_of(library) for library in _LIBRARIES},
         settings=describe(settings) | {"shard": 0, "shards": 1},  # they describe the whole sweep
         identity=_identity(settings),
         rates=settings.mode == "labels",
