@@ -5,6 +5,7 @@ defaults:
   - activity: double_talk
   - nonlinearity: cubic
   - _self_
+  - hardware: ideal
 
 seed: 0
 sample_rate: 16000
@@ -17,6 +18,7 @@ feed_noise_db: 0.0      # white noise in each loudspeaker feed, against its spee
 reference: 0            # the reference microphone
 loudspeakers: 2
 path_change: null       # the share of the duration at which the loudspeakers move
+vary: {}                # settings to draw anew for each scene, as key: {low: , high: } or key: [options]
 
 sources:
   distance: 1.0         # metres from the array's centre, for each source with no position below

@@ -146,8 +146,8 @@ def rewrite(overrides: Sequence[str], multirun: bool) -> list[str]:
         elif (CONF / key).is_dir() and value.startswith("["):
             # Hydra would merge the options into one.
             raise InputError(f"{override}: {key} cannot be an axis; with -m, {key}=a,b runs a job for each")
-        elif (key.startswith(("axes.", "extra_algorithms.")) and head == key) or (
-            key in ("axes", "extra_algorithms") and equals
+        elif (key.startswith(("axes.", "extra_algorithms.", "vary.")) and head == key) or (
+            key in ("axes", "extra_algorithms", "vary") and equals
         ):
             head = f"++{key}"  # these take keys of the user's own
         result.append(head + equals + value)

@@ -54,7 +54,7 @@ def conflicts(stored: Manifest, given: Manifest, labels: LabelDigest) -> Iterato
     # A file of labels has to grow with the scenes, so only those of the stored scenes must be the same.
     same_labels = stored.labels is not None and stored.scenes <= given.scenes and stored.labels == labels(stored.scenes)
     there, here = _settings(stored, given, same_labels), _settings(given, stored, same_labels)
-    found = [d for key in here for d in differences(there.get(key), here[key], key)]
+    found = [d for key in here | there for d in differences(there.get(key), here.get(key), key)]
     for key, old, new in found[:_MOST_NAMED]:
         yield f"{key} is {json.dumps(old)} there and {json.dumps(new)} here"
     if found:

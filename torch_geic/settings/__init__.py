@@ -1,6 +1,7 @@
 """Typed, validated settings. Nothing here imports torch, so a mistake is reported at once."""
 
 from torch_geic.settings.enhance import EnhanceSettings
+from torch_geic.settings.hardware import HardwareSettings
 from torch_geic.settings.nonlinearities import Clipping, Cubic, Polynomial, Sigmoid
 from torch_geic.settings.points import Interval, Range
 from torch_geic.settings.report import ReportSettings
@@ -13,6 +14,7 @@ __all__ = [
     "Clipping",
     "Cubic",
     "EnhanceSettings",
+    "HardwareSettings",
     "Interval",
     "PaperSettings",
     "Polynomial",

@@ -1,7 +1,9 @@
 """What all settings share: a strict, frozen dataclass decorator and the common field types."""
 
+import contextlib
 import functools
 import re
+from collections.abc import Iterator
 from typing import Annotated, Any, NamedTuple, TypeVar, cast, dataclass_transform
 
 import pydantic
@@ -17,6 +19,7 @@ Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Share = Annotated[Number, Field(ge=0, le=1)]
+Decibels = Annotated[Number, Field(ge=-120, le=120)]
 Index = Annotated[int, Field(strict=True, ge=0)]
 Count = Annotated[int, Field(strict=True, ge=1)]
 
@@ -28,6 +31,15 @@ def _device(name: str) -> str:
 
 
 Device = Annotated[str, pydantic.AfterValidator(_device)]
+
+
+@contextlib.contextmanager
+def within_group(group: str) -> Iterator[None]:
+    """Name a wrong setting by its whole key, such as `room.t60` for `t60`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error) if str(error).startswith(group) else f"{group}.{error}") from None
 
 
 class _Finding(NamedTuple):

@@ -1,7 +1,9 @@
 """The settings of a simulated scene. Lengths are in metres and times in seconds."""
 
+import copy
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -12,11 +14,12 @@ from torch_geic.audio.corpus import MeasuredRoom, group_rooms
 from torch_geic.audio.finding import find_audio
 from torch_geic.audio.talkers import group_talkers
 from torch_geic.errors import InputError, NotSetError
-from torch_geic.settings.base import Count, Index, NonNegative, Number, Positive, Share, settings
+from torch_geic.settings.base import Count, Decibels, Index, NonNegative, Number, Positive, Share, settings
+from torch_geic.settings.hardware import HardwareSettings
 from torch_geic.settings.nonlinearities import Cubic
+from torch_geic.settings.variation import changed_fields, extremes, options_of
 
 Point = tuple[Number, Number, Number]
-Decibels = Annotated[Number, Field(ge=-120, le=120)]
 
 SPEED_OF_SOUND = 343.0
 PAPER_TAPS = 128
@@ -94,9 +97,13 @@ class SourceSettings:
 
 @settings
 class ActivitySettings:
-    """Who is on when: both ends from the share `onset` of the duration on, or in turns of about `turn` seconds."""
+    """Who is on when.
 
-    pattern: Literal["double_talk", "conversation"] = "double_talk"
+    In "double_talk", both ends are on from the share `onset` of the duration. In a "conversation", they take turns of
+    about `turn` seconds. In "barge_in", the far end never stops, and the talker comes and goes in such turns.
+    """
+
+    pattern: Literal["double_talk", "conversation", "barge_in"] = "double_talk"
     duration: Annotated[Number, Field(ge=0.1, le=3600)] = 10.0
     onset: Share = 0.5
     turn: Annotated[Number, Field(ge=0.1)] = 1.25
@@ -122,8 +129,11 @@ class SceneSettings:
     sources: SourceSettings = SourceSettings()
     activity: ActivitySettings = ActivitySettings()
     nonlinearity: Callable[[Any], Any] = Cubic()
+    hardware: HardwareSettings = HardwareSettings()
+    vary: dict[str, Any] = Field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "vary", options_of(self.vary))
         if self.reference >= self.num_mics:
             raise InputError(f"reference={self.reference}: must be below array.mics={self.num_mics}")
         if isinstance(self.nonlinearity, type):
@@ -135,7 +145,30 @@ class SceneSettings:
                 "client_id in a TSV file beside the clips"
             )
         _ = self._noise_files
-        self._check_timing(self._check_shoebox() if self.room.responses is None else self._check_measured())
+        if self.vary:
+            self._with({})  # a mistake in the other settings is not to be blamed on `vary`
+        else:
+            self._check_timing(self._check_shoebox() if self.room.responses is None else self._check_measured())
+        for key, options in self.vary.items():
+            for value in extremes(options):
+                try:
+                    self._with({key: value})
+                except InputError as error:
+                    raise InputError(f"vary.{key} can be {value}, and then {error}") from None
+
+    def __hash__(self) -> int:
+        return hash((self.seed, self.room, self.array, self.sources, self.activity))  # `vary` is a dict
+
+    def _with(self, changes: Mapping[str, Any]) -> "SceneSettings":
+        """The settings of one scene, with values for the keys of `vary`. Its folders are not listed again."""
+        _ = self._talkers, self._noise_files, self._measured_rooms
+        fields, result = changed_fields(self, changes), copy.copy(self)
+        if ungrouped := {key: value for key, value in changes.items() if "." not in key}:
+            SceneSettings(**ungrouped)  # checks their types and ranges, as `changed_fields` does for the others
+        for key, value in (fields | {"vary": {}}).items():
+            object.__setattr__(result, key, value)
+        SceneSettings.__post_init__(result)
+        return result
 
     @property
     def num_mics(self) -> int:
@@ -147,10 +180,13 @@ class SceneSettings:
 
     @property
     def num_taps(self) -> int:
-        """The length of the room responses."""
+        """The length of the room responses. Where the room varies, it is that of the longest."""
         room = self.room
         if isinstance(room.taps, int):
             return room.taps
+        if varied := {key: extremes(options) for key, options in self.vary.items() if key.startswith("room.")}:
+            cases = [dict(zip(varied, values, strict=True)) for values in itertools.product(*varied.values())]
+            return max(self._with(case).num_taps for case in cases)
         if room.responses is not None:
             return math.ceil((MEASURED_LEAD + max(r.duration for r in self._measured_rooms)) * self.sample_rate)
         if room.taps == "auto" and room.t60 is None:
@@ -272,6 +308,9 @@ class SceneSettings:
             key, shortest = f"activity.turn={activity.turn}", min(activity.duration / 4, activity.turn / 2)
         if shortest < arrival + 0.02:
             raise InputError(f"activity.duration={activity.duration} with {key}: the talker is on too briefly")
+        spare = shortest if activity.pattern == "double_talk" else activity.duration / 2
+        if self.hardware.delay and self.hardware.delay + arrival + 0.02 > spare:
+            raise InputError(f"hardware.delay={self.hardware.delay}: the scene could end before its echo begins")
 
 
 def _find(key: str, path: str) -> tuple[Path, ...]:

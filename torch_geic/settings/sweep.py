@@ -17,6 +17,7 @@ from torch_geic.settings.description import describe, detector_names, label
 from torch_geic.settings.points import MOST_LISTED, Choice, Interval, Variable, resolve
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.settings.spelling import choose, tidy_key
+from torch_geic.settings.variation import VARIABLE, changed_fields
 
 BASELINES = ("mwf", "aec", "aec_nr", "nr_aec")
 LABELS = ("oracle", "energy")
@@ -24,6 +25,7 @@ AXES = (
     *("snr_db", "ser_db", "sensor_noise_db", "feed_noise_db", "loudspeakers", "path_change"),
     *("nonlinearity", "nonlinearity.strength", "room.t60", "room.reflection", "array.mics", "array.spacing"),
     *("sources.distance", "activity.duration", "rank", "mu", "forgetting", "past_frames", "future_frames"),
+    *(key for key in VARIABLE if key.startswith("hardware.")),
     "labels",
 )
 # These say how and where a job runs, and change none of its results.
@@ -212,6 +214,8 @@ class SweepSettings(SceneSettings):
         for key, values in self.axes.items():
             if key not in AXES:
                 raise InputError(f"axes.{key}: cannot be an axis; these can: {', '.join(AXES)}")
+            if key in self.vary:
+                raise InputError(f"{key}: is both an axis and drawn for each scene under vary; choose one")
             numeric = all(isinstance(value, int | float) for value in values)
             names[key] = [value if numeric else label(value, values) for value in values]
             if key == "labels":
@@ -226,17 +230,7 @@ class SweepSettings(SceneSettings):
         return tuple(result)
 
     def _changed(self, changes: dict[str, Any]) -> "SweepSettings":
-        top = {key: value for key, value in changes.items() if "." not in key}
-        for key, value in changes.items():
-            group, _, field = key.partition(".")
-            if field:
-                node = top.get(group, getattr(self, group))
-                if not dataclasses.is_dataclass(node) or isinstance(node, type) or not hasattr(node, field):
-                    raise InputError(f"{key}: to be an axis, {group} must be a dataclass with the field {field}")
-                try:
-                    top[group] = dataclasses.replace(node, **{field: value})
-                except InputError as error:
-                    raise InputError(str(error) if str(error).startswith(group) else f"{group}.{error}") from None
+        top = changed_fields(self, changes)
         if self.mode == "labels" and self._rates_unset and self.variables["miss"] == (0,):
             top["miss"] = 0.0  # all conditions share their points, so beside a real detector the oracle draws none
         return dataclasses.replace(self, axes={}, **top)

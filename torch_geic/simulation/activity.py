@@ -15,7 +15,7 @@ REGIMES = np.array([[False, False], [True, False], [False, True], [True, True]])
 
 @dataclass(frozen=True)
 class Schedule:
-    """When one end is on, from the settings' onset on. It is on equally long in every scene and at both ends."""
+    """When one end is on, from the settings' onset on. It is on equally long in every scene."""
 
     spans: list[np.ndarray]  # per scene, (span, 2): the first sample, and the one after the last
     active: Tensor  # (scene, sample), boolean
@@ -46,6 +46,8 @@ def make_schedules(settings: SceneSettings, batch: Batch) -> tuple[Schedule, Sch
         turns = [(REGIMES[-1:], np.array([samples]))] * len(batch.indices)
     else:
         turns = [_conversation(settings, rng) for rng in batch.streams(Aspect.ACTIVITY)]
+    if settings.activity.pattern == "barge_in":
+        turns = [(regimes | [False, True], lengths) for regimes, lengths in turns]
     steps = round(FADE * settings.sample_rate)
     fade = batch.tensor(np.sin(np.pi / 2 * (np.arange(steps) + 0.5) / steps) ** 2)
 

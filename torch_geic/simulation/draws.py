@@ -25,6 +25,10 @@ class Aspect(IntEnum):
     FEED_NOISE = 7
     BABBLE_VOICE = 8
     MOVE = 9
+    EQUALISER = 10
+    REFLECTOR = 11
+    RUMBLE = 12
+    SETTINGS = 13
 
 
 def stream(seed: int, aspect: Aspect, index: int, part: int = 0) -> np.random.Generator:

@@ -2,9 +2,12 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+_OVERSAMPLING = 4
 
 
 def fft_size(samples: int) -> int:
@@ -44,3 +47,26 @@ def highpass(signal: Tensor, cutoff: float) -> Tensor:
     s = 1j * torch.tan(math.pi * frequency) / math.tan(math.pi * cutoff)
     transfer = pad(s * s / (s * s + math.sqrt(2) * s + 1), (0, 1), value=1.0)
     return torch.fft.irfft(torch.fft.rfft(signal, size) * transfer, size)[..., :samples]
+
+
+def minimum_phase(magnitudes: np.ndarray) -> np.ndarray:
+    """The responses (..., 2·(freq − 1)) of least delay that have these magnitudes (..., freq), by the cepstrum."""
+    cepstrum, half = np.fft.irfft(np.log(magnitudes)), magnitudes.shape[-1] - 1
+    cepstrum[..., 1:half] *= 2
+    cepstrum[..., half + 1 :] = 0
+    return np.fft.irfft(np.exp(np.fft.rfft(cepstrum)))
+
+
+def delayed(signal: Tensor, delay: Tensor) -> Tensor:
+    """x(n − delay[n]) for x `(..., sample)`, which is 0 beyond its ends, and a delay in samples that broadcasts to it.
+
+    The signal is oversampled by FFT, and then read between its samples by a cubic polynomial.
+    """
+    samples, times = signal.shape[-1], _OVERSAMPLING
+    size = fft_size(samples + 64)
+    fine = torch.fft.irfft(torch.fft.rfft(signal, size)[..., :-1], times * size)[..., : times * samples] * times
+    fine, whole = pad(fine, (1, 1)), (delay * times).ceil()
+    u = whole - delay * times
+    below = (torch.arange(samples, device=signal.device) * times - whole.long()).expand_as(signal)
+    a, b, c, d = [fine.gather(-1, (below + k).clamp(0, times * samples + 1)) for k in range(4)]
+    return u * (u - 1) * (d * (u + 1) - a * (u - 2)) / 6 + (u + 1) * (u - 2) * (b * (u - 1) - c * u) / 2

@@ -3,13 +3,17 @@
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_geic.errors import InputError
+from torch_geic.settings.hardware import HardwareSettings
 from torch_geic.settings.nonlinearities import Clipping, Cubic, Polynomial, Sigmoid
 from torch_geic.settings.scene import SceneSettings
+from torch_geic.simulation import hardware
 from torch_geic.simulation.activity import Schedule, make_schedules
 from torch_geic.simulation.draws import Aspect, Batch
 from torch_geic.simulation.filtering import convolve
@@ -17,6 +21,7 @@ from torch_geic.simulation.responses import check_dtype
 from torch_geic.simulation.rooms import make_rooms
 from torch_geic.simulation.scenes import ECHO_PATHS, Scenes
 from torch_geic.simulation.sources import noise_material, speech_material
+from torch_geic.simulation.variation import draw_settings
 
 CPU_GROUP = 1 << 19  # samples per channel that a CPU works on at once; more fall out of its caches
 
@@ -36,7 +41,28 @@ def simulate(
     """
     check_dtype(dtype)
     batch = Batch(settings.seed, _check_indices(indices), torch.device(device), dtype)
-    rooms = make_rooms(settings, batch)
+    return _varied_scenes(settings, batch) if settings.vary else _scenes(settings, batch)
+
+
+def _varied_scenes(settings: SceneSettings, batch: Batch) -> Scenes:
+    """Each scene has settings of its own, so they are made one by one."""
+    drawn, taps = tuple(draw_settings(settings, index) for index in batch.indices), settings.num_taps
+    parts = []
+    for index, values in zip(batch.indices, drawn, strict=True):
+        try:
+            own = settings._with(values)
+        except InputError as error:
+            raise InputError(f"vary: the values drawn for scene {index} do not go together: {error}") from None
+        scene = _scenes(own, replace(batch, indices=(index,)))
+        parts.append(replace(scene, responses=pad(scene.responses, (0, taps - scene.responses.shape[-1]))))
+    tensors = [name for name, value in vars(parts[0]).items() if isinstance(value, Tensor)]
+    joined: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in tensors}
+    echo = {path: torch.cat([part.echo[path] for part in parts]) for path in ECHO_PATHS}
+    return replace(parts[0], indices=tuple(batch.indices), settings=settings, echo=echo, drawn=drawn, **joined)
+
+
+def _scenes(settings: SceneSettings, batch: Batch) -> Scenes:
+    rooms, device, dtype = make_rooms(settings, batch), batch.device, batch.dtype
     count, mics, samples = len(batch.indices), settings.num_mics, settings.num_samples
 
     def zeros(*channels: int, dtype: torch.dtype = dtype) -> Tensor:
@@ -60,6 +86,7 @@ def simulate(
     for start in range(0, count, step):
         rows = slice(start, start + step)
         _fill(scenes, rows, replace(batch, indices=batch.indices[rows]))
+        _gate_and_clip(scenes, rows)
     return scenes
 
 
@@ -73,6 +100,8 @@ def scene_bytes(settings: SceneSettings) -> int:
     results = (4 * mics + feeds + 1) * settings.num_samples
     padded = settings.num_samples + 2 * taps
     working = 9 * mics * padded + 16 * (1 + feeds) * (padded - settings._onset)
+    if settings.vary or settings.hardware != HardwareSettings():
+        working += results + 32 * mics * padded  # a second copy, and an oversampled echo
     responses = 10 * settings._num_positions * mics * taps
     return 4 * (results + working + responses)
 
@@ -94,9 +123,9 @@ def _fill(scenes: Scenes, rows: slice, batch: Batch) -> None:
     settings, responses = scenes.settings, scenes.responses[rows]
     onset, reference = settings._onset, slice(settings.reference, settings.reference + 1)
     near, far = make_schedules(settings, batch)
-    material = speech_material(settings, batch, near.samples_on)
+    material = speech_material(settings, batch, max(near.samples_on, far.samples_on))
 
-    speech = convolve(near.place(material[:, :1]), responses[:, :1])
+    speech = hardware.microphone_response(settings, batch, convolve(near.place(material[:, :1]), responses[:, :1]))
     scenes.speech[rows, :, onset:] = speech.mul_(_gain(near.power(speech[:, reference]), 0))
     scenes.speech_active[rows, onset:] = near.active
 
@@ -104,17 +133,33 @@ def _fill(scenes: Scenes, rows: slice, batch: Batch) -> None:
     if settings.sensor_noise_db is not None:
         noise *= _gain(near.power(noise[:, reference, onset:]), -settings.sensor_noise_db)
         noise += batch.white_noise(Aspect.SENSOR_NOISE, *noise.shape[1:])
+    noise = hardware.microphone_response(settings, batch, noise)
     scenes.noise[rows] = noise.mul_(_gain(near.power(noise[:, reference, onset:]), -settings.snr_db))
+    if settings.hardware.rumble_db is not None:
+        rumble, level = hardware.rumble(settings, batch), settings.hardware.rumble_db - settings.snr_db
+        scenes.noise[rows] += rumble * _gain(near.power(rumble[:, reference, onset:]), level)
 
     if not settings.loudspeakers:
         return
     feed = _feed(settings, batch, far, material[:, 1:])
     scenes.loudspeaker[rows, :, onset:] = feed
-    scenes.echo_active[rows, onset:] = far.active
-    played = {"linear": feed, "hammerstein": _distort(settings.nonlinearity, feed) * far.active[:, None]}
-    for path, signal in played.items():
-        echo = _echo(settings, signal, responses[:, 2:])
-        scenes.echo[path][rows, :, onset:] = echo.mul_(_gain(far.power(echo[:, reference]), -settings.ser_db))
+    scenes.echo_active[rows, onset:] = hardware.lag(settings, far.active)
+    distorted = _distort(settings.nonlinearity, hardware.limit(settings, feed)) * far.active[:, None]
+    for path, signal in {"linear": feed, "hammerstein": distorted}.items():
+        echo = _echo(settings, hardware.loudspeaker_response(settings, batch, signal), responses[:, 2:])
+        echo = hardware.microphone_response(settings, batch, hardware.add_movement(settings, batch, echo))
+        echo *= _gain(far.power(echo[:, reference]), -settings.ser_db)
+        scenes.echo[path][rows, :, onset:] = hardware.lag(settings, echo)
+
+
+def _gate_and_clip(scenes: Scenes, rows: slice) -> None:
+    """These act on the sum. Every component gets the same gain, so that the components still add up to it."""
+    if scenes.settings.hardware.gate_db is None and scenes.settings.hardware.clip_db is None:
+        return
+    heard = scenes.speech[rows] + scenes.noise[rows] + scenes.echo["hammerstein"][rows]
+    gain = hardware.microphone_gain(scenes.settings, heard)
+    for component in (scenes.speech, scenes.noise, *scenes.echo.values()):
+        component[rows] *= gain
 
 
 def _gain(power: Tensor, decibels: float) -> Tensor:

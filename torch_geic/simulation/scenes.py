@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -32,11 +32,12 @@ class Scenes:
         loudspeaker: `(B, L, N)`, the feed before the nonlinearity.
         echo: `(B, M, N)` under "linear" and "hammerstein", each at the set SER.
         speech_active: `(B, N)`, true where it is the talker's turn, pauses between words included.
-        echo_active: `(B, N)`, true where the loudspeakers play.
+        echo_active: `(B, N)`, true where the loudspeakers play, which is after any `hardware.delay`.
         responses: `(B, S, M, tap)`, before the gains that set the levels.
         talker_delays: `(B, M)`, the samples by which a plane wave from the talker lags the reference microphone.
         source_positions: `(B, S, 3)` in metres, or None in a measured room.
         mic_positions: `(B, M, 3)` in metres, or None in a measured room.
+        drawn: for each scene, the values that it got for the keys of `settings.vary`. Empty if there are none.
     """
 
     indices: tuple[int, ...]
@@ -51,6 +52,7 @@ class Scenes:
     talker_delays: Tensor
     source_positions: Tensor | None
     mic_positions: Tensor | None
+    drawn: tuple[dict[str, Any], ...] = ()
 
     def __len__(self) -> int:
         return len(self.indices)

@@ -12,6 +12,7 @@ from torch_geic.results.format import Manifest
 from torch_geic.results.growth import CODE, TALKERS
 from torch_geic.settings.code import fingerprint_reach
 from torch_geic.settings.description import describe, fingerprint_code
+from torch_geic.settings.hardware import HardwareSettings
 from torch_geic.settings.points import Interval
 from torch_geic.settings.sweep import EXECUTION, LABELS, PaperSettings, SweepSettings
 from torch_geic.simulation import describe_sources, fingerprint_sources
@@ -33,6 +34,10 @@ def _labels(labels: Any) -> Any:
 def _identity(settings: SweepSettings) -> dict[str, Any]:
     """All that the results depend on. Files count by what they are, so a corpus may be reached by another path."""
     identity = {key: value for key, value in describe(settings).items() if key not in EXECUTION}
+    # Sweeps that were stored without these keys must keep their identity, and so their folder.
+    for key, default in (("hardware", describe(HardwareSettings())), ("vary", {})):
+        if identity[key] == default:
+            del identity[key]
     for node, key in ((identity, "speech"), (identity, "noise"), (identity["room"], "responses")):
         node[key] = node[key] and Path(node[key]).expanduser().resolve().name
     if "labels" in settings.axes:
@@ -40,6 +45,7 @@ def _identity(settings: SweepSettings) -> dict[str, Any]:
     identity["labels"] = _labels(settings.labels)
     functions = [*settings.extra_algorithms.values(), *settings.axes.get("labels", [settings.labels])]
     functions += [condition.settings.nonlinearity for condition in settings.conditions]
+    functions += settings.vary.get("nonlinearity", ())
     if talkers := fingerprint_talkers(settings._speech_root, settings._talkers, settings._speech_files):
         identity[TALKERS] = talkers
     return identity | {
@@ -55,6 +61,7 @@ def _code(settings: SweepSettings) -> dict[str, dict[str, str]]:
     for key in ("labels", "nonlinearity"):
         values = settings.axes.get(key, [getattr(settings, key)])
         roles |= {f"{key}[{k}]" if k else key: value for k, value in enumerate(values)}
+    roles |= {f"vary.nonlinearity[{k}]": value for k, value in enumerate(settings.vary.get("nonlinearity", ()))}
     return {role: found for role, f in roles.items() if callable(f) and (found := fingerprint_reach(f))}
 
 

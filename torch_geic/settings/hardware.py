@@ -1,0 +1,39 @@
+"""What a real device does to the signals, beyond a room and a distorting loudspeaker."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from torch_geic.settings.base import Decibels, Number, settings
+
+Ripple = Annotated[Number, Field(ge=0, le=20)]
+Cutoff = Annotated[Number, Field(ge=10, le=2000)]
+
+
+@settings
+class HardwareSettings:
+    """The faults of a real device. By default it has none.
+
+    Attributes:
+        delay: the seconds by which buffers hold the feed back before it is played.
+        drift_ppm: how fast that delay grows, in µs a second, since the two clocks differ.
+        limiter_db: the level, against the feed's RMS, at which a limiter turns the loudspeaker down.
+        loudspeaker_highpass, mic_highpass: in Hz, where a second-order high-pass filter sets in.
+        loudspeaker_eq_db, mic_eq_db: the standard deviation of a smooth random frequency response.
+        movement_db: the level, against the echo, of its reflection from something that keeps moving.
+        rumble_db: the level, against the noise, of further noise below 100 Hz.
+        gate_db: the level, against the microphone's RMS, below which a noise gate closes.
+        clip_db: the level, against the microphone's peak, at which it clips.
+    """
+
+    delay: Annotated[Number, Field(ge=0, le=2)] = 0.0
+    drift_ppm: Annotated[Number, Field(ge=-5000, le=5000)] = 0.0
+    limiter_db: Decibels | None = None
+    loudspeaker_highpass: Cutoff | None = None
+    loudspeaker_eq_db: Ripple = 0.0
+    movement_db: Decibels | None = None
+    rumble_db: Decibels | None = None
+    mic_highpass: Cutoff | None = None
+    mic_eq_db: Ripple = 0.0
+    gate_db: Annotated[Decibels, Field(le=0)] | None = None
+    clip_db: Annotated[Decibels, Field(le=0)] | None = None
