@@ -8,7 +8,18 @@ from pathlib import Path
 from typing import Any
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
-MODULES = ("", ".functional", ".metrics", ".vad", ".simulation", ".experiments", ".results", ".recordings", ".audio")
+MODULES = (
+    "",
+    ".functional",
+    ".deployment",
+    ".metrics",
+    ".vad",
+    ".simulation",
+    ".experiments",
+    ".results",
+    ".recordings",
+    ".audio",
+)
 INTRODUCTION = """# API
 
 These names are public, with the settings classes of `torch_geic.settings`, whose fields are the keys of

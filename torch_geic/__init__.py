@@ -3,8 +3,22 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from torch_geic.registration import declare_operators_with_torch
+
 if TYPE_CHECKING:
-    from torch_geic import experiments, functional, metrics, nn, recordings, results, settings, simulation, vad
+    from torch_geic import (
+        audio,
+        deployment,
+        experiments,
+        functional,
+        metrics,
+        nn,
+        recordings,
+        results,
+        settings,
+        simulation,
+        vad,
+    )
     from torch_geic.cli.conversion import configure
     from torch_geic.errors import InputError, RunError
     from torch_geic.experiments import run_paper, run_sweep
@@ -14,6 +28,8 @@ if TYPE_CHECKING:
     from torch_geic.results import load_results
 
 __version__ = "0.1.0"
+
+declare_operators_with_torch()
 
 # Names load on first use, so that the command can answer `--help` or a wrong setting without importing torch.
 _HOMES = {
@@ -39,7 +55,9 @@ __all__ = [
     "MWFExt",
     "RunError",
     "WaveformFilter",
+    "audio",
     "configure",
+    "deployment",
     "enhance",
     "experiments",
     "functional",

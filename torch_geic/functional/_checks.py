@@ -60,7 +60,7 @@ def check_matrices(**matrices: Tensor) -> int:
 
 
 def check_integer(name: str, value: int, low: int, high: int | None = None, why: str = "") -> None:
-    if type(value) is not int and (isinstance(value, bool) or not isinstance(value, numbers.Integral)):
+    if type(value) is not int and (isinstance(value, bool) or not isinstance(value, numbers.Integral | torch.SymInt)):
         raise TypeError(f"{name} must be an integer, found {value!r}")
     if value < low or (high is not None and value > high):
         bounds = f"at least {low}" if high is None else f"from {low} to {high}"

@@ -1,7 +1,9 @@
 """Running a graph as batched PyTorch calls. This is the dense route, which works on any device and for any size."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -30,8 +32,13 @@ def triangle(a: Tensor) -> Tensor:
     return a.real if a.shape[-1] == 1 else a.tril(-1) + torch.diag_embed(a.diagonal(0, -2, -1).real)
 
 
-def _hermitian(a: Tensor) -> Tensor:
+def hermitian(a: Tensor) -> Tensor:
     return a + a.tril(-1).mH
+
+
+def pivot_root(pivot: Tensor, floor: Tensor) -> Tensor:
+    """A diagonal entry of the factor; see `Matrix.cholesky`."""
+    return pivot.real.abs().maximum(floor).sqrt()
 
 
 def _cholesky(a: Tensor, floors: Tensor) -> Tensor:
@@ -39,7 +46,7 @@ def _cholesky(a: Tensor, floors: Tensor) -> Tensor:
     factor = torch.zeros_like(a + floors)
     for j in range(a.shape[-1]):
         column = a[..., j:, j] - (factor[..., j:, :j] * factor[..., j, None, :j].conj()).sum(-1)
-        root = column[..., :1].real.abs().maximum(floors[..., j, :]).sqrt()
+        root = pivot_root(column[..., :1], floors[..., j, :])
         factor[..., j:, j] = torch.cat([root.to(a.dtype), column[..., 1:] / root], -1)
     return factor
 
@@ -47,7 +54,7 @@ def _cholesky(a: Tensor, floors: Tensor) -> Tensor:
 def _eigh(a: Tensor) -> Tensor:
     # One matrix that is not finite would raise for the whole batch. It gets NaN instead.
     finite = a.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-    flat = torch.where(finite, _hermitian(a), 0).reshape(-1, *a.shape[-2:])
+    flat = torch.where(finite, hermitian(a), 0).reshape(-1, *a.shape[-2:])
     parts = [torch.linalg.eigh(part) for part in flat.split(_MOST_EIGENPROBLEMS)]
     both = torch.cat([torch.cat([values.unsqueeze(-2).to(a.dtype), vectors], -2) for values, vectors in parts])
     return torch.where(finite, both.flip(-1).reshape(*a.shape[:-2], *both.shape[1:]), torch.nan)
@@ -121,7 +128,7 @@ _OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "slice": lambda node, a: a.narrow(-2, node.detail[0], node.shape[0]).narrow(-1, node.detail[1], node.shape[1]),
     "place": _place,
     "lower": lambda node, a: triangle(a),
-    "hermitian": lambda node, a: _hermitian(a),
+    "hermitian": lambda node, a: hermitian(a),
     "diagonal": lambda node, a: a.diagonal(0, -2, -1).real.unsqueeze(-1),
     "sum": lambda node, a: a.sum(node.detail - 2, keepdim=True),
     "matmul": lambda node, a, b: _matmul(a, b),
@@ -129,6 +136,17 @@ _OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "solve": _solve,
     "eigh": lambda node, a: _factorise(_eigh, eigh_gradient, a),
 }
+_operations = ContextVar("operations", default=_OPERATIONS)
+
+
+@contextlib.contextmanager
+def replacing(operations: Mapping[str, Callable[..., Tensor]]) -> Iterator[None]:
+    """Within the block, `evaluate` uses these operations in place of its own."""
+    token = _operations.set({**_OPERATIONS, **operations})
+    try:
+        yield
+    finally:
+        _operations.reset(token)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -152,7 +170,7 @@ def evaluate(outputs: Sequence[Matrix], known: dict[Matrix, Tensor]) -> list[Ten
         elif node.op == "eye":
             values[node] = torch.eye(len(node), **options)
         else:
-            values[node] = _OPERATIONS[node.op](node, *[values[arg] for arg in node.args])
+            values[node] = _operations.get()[node.op](node, *[values[arg] for arg in node.args])
         for arg in finished:
             del values[arg]
     return [values[node] for node in outputs]

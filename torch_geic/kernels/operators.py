@@ -1,30 +1,42 @@
 """Formulas as PyTorch operators, for all that traces or transforms a model: `torch.compile`, fake tensors and `vmap`.
 
-An operator chooses its route when it runs.
+`registration` declares the operators, and these are their implementations. An operator chooses its route when it runs.
 """
 
 import contextlib
+import importlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_geic.kernels import dense_steps
+from torch_geic.kernels import dense, dense_steps, elementary
 from torch_geic.kernels.execution import Call, are_plain, resolved
 from torch_geic.kernels.recording import Definition, Layout, in_own_order
+from torch_geic.registration import declare_operators
 
 DEFINITIONS: dict[str, Definition] = {}
 
-_library = torch.library.Library("torch_geic", "DEF")
-# The options are their names, joined by commas, and their values.
-_ARGUMENTS = "str name, str keys, int[] values, Tensor[] tensors"
-_library.define(f"evaluate({_ARGUMENTS}) -> Tensor[]", tags=torch.Tag.pt2_compliant_tag)
-_library.define(f"gradients({_ARGUMENTS}, Tensor[] grads, bool[] needed) -> Tensor[]", tags=torch.Tag.pt2_compliant_tag)
+# Importing these defines every formula that a saved program of this package's modules and functions can name.
+_FORMULA_MODULES = ("functional", "nn", "metrics", "vad")
+declare_operators()
+
+
+def _definition(name: str) -> Definition:
+    if name not in DEFINITIONS:
+        for module in _FORMULA_MODULES:
+            importlib.import_module(f"torch_geic.{module}")
+    if name not in DEFINITIONS:
+        raise RuntimeError(
+            f"the formula {name!r} is unknown: import the module that defines it, or use the version of torch_geic "
+            "that saved this program"
+        )
+    return DEFINITIONS[name]
 
 
 def _call(name: str, keys: str, values: Sequence[int]) -> Call:
-    return Call(DEFINITIONS[name], tuple(zip(keys.split(","), values, strict=False)))
+    return Call(_definition(name), tuple(zip(keys.split(","), values, strict=False)))
 
 
 def input_gradients(
@@ -61,18 +73,28 @@ def _as_outside_an_operator() -> Iterator[None]:
 
 
 @_as_outside_an_operator()
-def _evaluate(name: str, keys: str, values: list[int], tensors: list[Tensor]) -> list[Tensor]:
+def evaluate(name: str, keys: str, values: list[int], tensors: list[Tensor]) -> list[Tensor]:
     tensors = resolved(tensors)
     job, launch = _call(name, keys, values).plan(tensors)
     return _in_layouts(dense_steps.run(job, tensors), job.output_layouts()) if launch is None else launch(tensors)
 
 
-def _evaluate_fake(name: str, keys: str, values: list[int], tensors: list[Tensor]) -> list[Tensor]:
+def evaluate_fake(name: str, keys: str, values: list[int], tensors: list[Tensor]) -> list[Tensor]:
     return [layout.empty(tensors[0].device) for layout in _call(name, keys, values).job(tensors).output_layouts()]
 
 
+def evaluate_elementary(name: str, keys: str, values: list[int], tensors: list[Tensor]) -> list[Tensor]:
+    """The operator's decomposition into elementary operations, without gradients."""
+    job = _call(name, keys, values).job(tensors)
+    with dense.replacing(elementary.OPERATIONS):
+        results = dense_steps.run(job, [x.detach() for x in tensors])
+    # The strides must be those of the fake implementation, and a decomposition may not write in place.
+    orders = [sorted(range(len(x.shape)), key=x.strides.__getitem__, reverse=True) for x in job.output_layouts()]
+    return [x.permute(o).contiguous().movedim(list(range(x.ndim)), o) for x, o in zip(results, orders, strict=True)]
+
+
 @_as_outside_an_operator()
-def _gradients(
+def gradients(
     name: str, keys: str, values: list[int], tensors: list[Tensor], grads: list[Tensor], needed: list[bool]
 ) -> list[Tensor]:
     found = _call(name, keys, values).gradients(tensors, grads, needed)
@@ -83,34 +105,28 @@ def _gradients(
     ]
 
 
-def _gradients_fake(
+def gradients_fake(
     name: str, keys: str, values: list[int], tensors: list[Tensor], grads: list[Tensor], needed: list[bool]
 ) -> list[Tensor]:
     return [in_own_order(x).empty(x.device) for x, wanted in zip(tensors, needed, strict=True) if wanted]
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
+def evaluate_save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
     ctx.call = _call(*inputs[:3])
     ctx.save_for_backward(*inputs[3])
 
 
-def _backward(ctx: Any, grads: list[Tensor]) -> tuple[Any, ...]:
+def evaluate_backward(ctx: Any, grads: list[Tensor]) -> tuple[Any, ...]:
     of_values: list[None] | None = None if ctx.call.options else []  # PyTorch takes an empty list for one of tensors
     return None, None, of_values, input_gradients(ctx.call, ctx.saved_tensors, grads, ctx.needs_input_grad[3])
 
 
-def _vmap(info: Any, dims: Sequence[Any], name: str, keys: str, values: list[int], tensors: list[Tensor]) -> Any:
+def evaluate_vmap(
+    info: Any, dims: Sequence[Any], name: str, keys: str, values: list[int], tensors: list[Tensor]
+) -> Any:
     """The mapped dimension is one more dimension of the lanes, in front of the others."""
     tensors = [x.unsqueeze(0) if dim is None else x.movedim(dim, 0) for x, dim in zip(tensors, dims[3], strict=True)]
-    ranks = [len(slot.split(x.shape)[0]) for slot, x in zip(DEFINITIONS[name].inputs, tensors, strict=True)]
+    ranks = [len(slot.split(x.shape)[0]) for slot, x in zip(_definition(name).inputs, tensors, strict=True)]
     aligned = [x.unflatten(0, (len(x), *[1] * (max(ranks) - rank))) for x, rank in zip(tensors, ranks, strict=True)]
     results = torch.ops.torch_geic.evaluate(name, keys, values, aligned)
     return results, [0] * len(results)
-
-
-_library.impl("evaluate", _evaluate, "CompositeExplicitAutograd")
-_library.impl("gradients", _gradients, "CompositeExplicitAutograd")
-torch.library.register_fake("torch_geic::evaluate", _evaluate_fake, lib=_library)
-torch.library.register_fake("torch_geic::gradients", _gradients_fake, lib=_library)
-torch.library.register_autograd("torch_geic::evaluate", _backward, setup_context=_save, lib=_library)
-torch.library.register_vmap("torch_geic::evaluate", _vmap, lib=_library)

@@ -2,6 +2,6 @@
 
 from torch_geic.nn.base import FilterState
 from torch_geic.nn.filters import GEIC, GEICGEVD, GEVD, MWFExt
-from torch_geic.nn.waveform import WaveformFilter, WaveformState
+from torch_geic.nn.waveform import StepState, WaveformFilter, WaveformState
 
-__all__ = ["GEIC", "GEICGEVD", "GEVD", "FilterState", "MWFExt", "WaveformFilter", "WaveformState"]
+__all__ = ["GEIC", "GEICGEVD", "GEVD", "FilterState", "MWFExt", "StepState", "WaveformFilter", "WaveformState"]

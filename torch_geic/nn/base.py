@@ -19,6 +19,7 @@ from torch_geic.functional._checks import (
 from torch_geic.functional.covariances import masked_covariances, start_averages
 from torch_geic.functional.feed import padded
 from torch_geic.kernels import Formula
+from torch_geic.nn.scripting import Unscriptable
 
 
 class FilterState(NamedTuple):
@@ -31,6 +32,23 @@ class FilterState(NamedTuple):
     def detach(self) -> "FilterState":
         """The same state without its history of gradients, for truncated backpropagation."""
         return FilterState([x.detach() for x in self.averages], self.feed.detach(), [x.detach() for x in self.waiting])
+
+    def recovered(self) -> "FilterState":
+        """A state to go on with after a NaN or an infinity. Only the bins that it has reached begin again."""
+        matrices, weights = self.averages[::2], self.averages[1::2]
+        intact = torch.stack([*[x.isfinite().all(-1) for x in matrices], *[x.isfinite() for x in weights]]).all(0)
+        averages = [torch.where(intact.unsqueeze(-1) if x.is_complex() else intact, x, 0) for x in self.averages]
+        return FilterState(averages, finite_part(self.feed), [finite_part(x) for x in self.waiting])
+
+
+# In place of None, this begins a stream as if silence had come before it. The frames that wait for their future feed
+# are then there from the first block on, so every block returns as many frames as it was given.
+AFTER_SILENCE = FilterState([], torch.empty(0, device="cpu"), [])
+
+
+def finite_part(x: Tensor) -> Tensor:
+    """With 0 for each NaN and infinity."""
+    return torch.where(x.isfinite(), x, torch.zeros_like(x))
 
 
 class InvalidLengthsError(ValueError, RuntimeError):
@@ -72,7 +90,7 @@ def keep_from(x: Tensor, first: int) -> Tensor:
     return x.narrow(-1, first, x.shape[-1] - first).clone() if first < x.shape[-1] else x.new_empty(*x.shape[:-1], 0)
 
 
-class SpectralFilter(nn.Module):
+class SpectralFilter(Unscriptable):
     """The base of the filters. A subclass states its `Problem`, and this class runs it."""
 
     forgetting: float | Tensor | None
@@ -179,6 +197,10 @@ class SpectralFilter(nn.Module):
         blocks = [mic, *[mask.expand(*lanes, mask.shape[-1]) for mask in masks]]
         if state is None:
             averages, feed = self._start(mic, feed, lanes, len(masks), start), padded(feed, self.past_frames, 0)
+        elif not state.waiting:  # AFTER_SILENCE
+            averages, state = self._start(mic, feed, lanes, len(masks), start), None
+            feed = padded(feed, self.past_frames + self.future_frames, 0)
+            blocks = [padded(x, self.future_frames, 0) for x in blocks]
         elif len(state.waiting) != len(blocks):
             raise ValueError(f"state: expected one for {len(masks)} masks, found one for {len(state.waiting) - 1}")
         else:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_geic.functional import gevd
 from torch_geic.functional._checks import as_real, check_complex, check_integer, check_mics, check_mu
@@ -10,6 +10,7 @@ from torch_geic.functional.designs import design_geic, design_geic_gevd, design_
 from torch_geic.functional.modes import Decomposition
 from torch_geic.functional.mwf import Method, check_method, design_options
 from torch_geic.nn.base import FilterState, Problem, SpectralFilter
+from torch_geic.nn.scripting import Unscriptable
 
 
 def _count_mics(mic: Tensor, reference: int, rank: int = 1) -> int:
@@ -207,7 +208,7 @@ class GEICGEVD(_Canceller):
         return self._stream(problem, mic, loudspeaker, state, final, start)
 
 
-class GEVD(nn.Module):
+class GEVD(Unscriptable):
     """`functional.gevd` as a module."""
 
     def forward(self, a: Tensor, b: Tensor) -> Decomposition:
