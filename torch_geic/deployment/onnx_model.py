@@ -56,6 +56,9 @@ def write_onnx(
             optimize=False,
         )
     assert result is not None
+    optimizer = importlib.import_module("onnxscript.optimizer")
+    optimizer.fold_constants(result.model)
+    optimizer.remove_unused_nodes(result.model)
     for node in result.model.graph:
         node.metadata_props.clear()  # stack traces, which name the exporting machine's files
     result.model.metadata_props.update(metadata)

@@ -17,6 +17,10 @@ aten = torch.ops.aten
 # PyTorch would decompose these into reading memory by strides, and a pair's strides are not the complex tensor's.
 KEPT_WHOLE = {aten.unfold.default, aten.diagonal.default, aten.diagonal_copy.default, aten.unfold_copy.default}
 
+_IDENTITY_IF_SAME_SHAPE = {
+    aten.alias.default, aten.clone.default, aten.expand.default, aten.slice.Tensor, aten.squeeze.dims, aten.view.default
+}  # fmt: skip
+
 # These only move, choose or add entries, so they act on each part by itself.
 _LINEAR = {
     "add", "alias", "cat", "clone", "constant_pad_nd", "copy", "cumsum", "detach", "diagonal", "expand", "flip", "full",
@@ -146,34 +150,56 @@ def _run(node: fx.Node, args: Sequence[Any], keywords: dict[str, Any]) -> Any:
     raise NotImplementedError(f"{op} on complex tensors has no real form here; write it with .real and .imag")
 
 
+def _value(node: fx.Node, values: dict[fx.Node, Any]) -> Any:
+    """The node's value from those of its arguments. The exporter's time grows with each operator, so some are saved."""
+    if node.op != "call_function":
+        raise NotImplementedError(f"{node.name}: control flow cannot be exported; use torch.where")
+    args, keywords = fx.node.map_arg((node.args, node.kwargs), values.__getitem__)
+    source = node.args[0] if node.args else None
+    if isinstance(source, fx.Node) and isinstance(given := source.meta.get("val"), Tensor):
+        if node.target in _IDENTITY_IF_SAME_SHAPE and node.meta["val"].shape == given.shape:
+            return args[0]
+        is_part = node.target is aten.select.int and source.target is aten.view_as_real.default
+        if is_part and args[1] in (-1, given.ndim - 1):
+            whole = values[source.all_input_nodes[0]]
+            return (whole.re, whole.im)[args[2]]
+    return _run(node, args, dict(keywords))
+
+
 class RealProgram(nn.Module):
-    """A program of PyTorch's core operators, with real inputs and outputs, run without any complex tensor."""
+    """A program of PyTorch's core operators, with real inputs and outputs, run without any complex tensor.
+
+    All that does not depend on the inputs, such as windows and weights, is computed once and kept in buffers.
+    """
 
     def __init__(self, program: ExportedProgram) -> None:
         super().__init__()
         if changed := list(program.graph_signature.buffers_to_mutate.values()):
             raise ValueError(f"the model changes its buffer {changed[0]}; keep that in the state, or call eval()")
-        self._graph, self._weights = program.graph, dict[str, bool]()
-        stored = program.state_dict | program.constants
-        for spec in program.graph_signature.input_specs:
-            if spec.target is not None:
-                x = stored[spec.target].detach()
-                self._weights[spec.arg.name] = x.is_complex()
-                self.register_buffer(spec.arg.name, torch.stack([x.real, x.imag]) if x.is_complex() else x)
+        stored, constants = program.state_dict | program.constants, dict[fx.Node, Any]()
+        weights = {s.arg.name: stored[s.target].detach() for s in program.graph_signature.input_specs if s.target}
+        *nodes, output = program.graph.nodes
+        for node in nodes:
+            is_random = torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ())
+            if (x := weights.get(node.name)) is not None:
+                constants[node] = Pair(x.real, x.imag) if x.is_complex() else x
+            elif node.op != "placeholder" and not is_random and all(arg in constants for arg in node.all_input_nodes):
+                constants[node] = _value(node, constants)
+        self._nodes, self._outputs = [node for node in nodes if node not in constants], output.args[0]
+        self._constants = [node for node in constants if any(user not in constants for user in node.users)]
+        for node in self._constants:
+            x = constants[node]
+            for part, value in ({"re": x.re, "im": x.im} if isinstance(x, Pair) else {"real": x}).items():
+                self.register_buffer(f"{node.name}_{part}", value.clone(memory_format=torch.contiguous_format))
+
+    def _constant(self, node: fx.Node) -> Tensor | Pair:
+        if node.meta["val"].is_complex():
+            return Pair(self.get_buffer(f"{node.name}_re"), self.get_buffer(f"{node.name}_im"))
+        return self.get_buffer(f"{node.name}_real")
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        given, values = iter(inputs), dict[fx.Node, Any]()
-        *nodes, output = self._graph.nodes
-        for node in nodes:
-            if node.name in self._weights:
-                weight = self.get_buffer(node.name)
-                values[node] = Pair(*weight.unbind()) if self._weights[node.name] else weight
-            elif node.op == "placeholder":
-                values[node] = next(given)
-            elif node.op == "call_function":
-                args, keywords = fx.node.map_arg((node.args, node.kwargs), values.__getitem__)
-                values[node] = _run(node, args, dict(keywords))
-            else:
-                raise NotImplementedError(f"{node.name}: control flow cannot be exported; use torch.where")
+        given, values = iter(inputs), dict[fx.Node, Any]((node, self._constant(node)) for node in self._constants)
+        for node in self._nodes:
+            values[node] = next(given) if node.op == "placeholder" else _value(node, values)
         # Each output needs a tensor of its own, to have a name of its own.
-        return tuple(values[node].clone() for node in output.args[0])
+        return tuple(values[node].clone() for node in self._outputs)
