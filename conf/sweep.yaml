@@ -24,7 +24,7 @@ gamma_s: null
 gamma_e: null
 
 # mode=labels: errors in the labels. With oracle labels and neither rate set, both are drawn from 0 to 0.5.
-labels: oracle     # energy, a .npz file, or {_target_: module.function}
+labels: oracle     # energy, detector, a .npz file, or {_target_: module.function}
 detectors: auto    # separate, or joint, which tells only noise from activity
 errors_in: both    # or speech, or echo: whose labels have the misses, false alarms and delay
 miss: null         # share of active frames

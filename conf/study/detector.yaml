@@ -4,5 +4,5 @@ defaults:
   - override /mode: labels
 
 scenes: 32
-labels: [oracle, energy]
+labels: [oracle, energy, detector]
 miss: 0

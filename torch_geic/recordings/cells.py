@@ -34,10 +34,6 @@ class Grid:
     def istft(self, spectrum: Tensor, length: int) -> Tensor:
         return F.istft(spectrum, length, self.n_fft, self.hop)
 
-    def centres(self, frames: int) -> Tensor:
-        """The sample in the middle of each frame."""
-        return (torch.arange(frames) + 1) * self.hop - self.n_fft // 2
-
 
 def ratio(a: Tensor, b: Tensor) -> Tensor:
     """a/b for b ≥ 0, and 0 where b is too small to divide by."""

@@ -6,11 +6,17 @@ import statistics
 from dataclasses import dataclass
 from pathlib import Path
 
+import torch
+from torch import Tensor
+
 from torch_geic.recordings.blocks import Block, Source
+from torch_geic.recordings.cells import blur, split
 
 _LOG = logging.getLogger("torch_geic.recordings")
 _EARLIEST_MS = -55.0  # buffers can put the feed a little behind its own echo, but hardly more than this
+_EARLIEST_LIVE_MS = -5.0
 _MIN_ECHO_SECONDS = 0.25
+_STEP_SECONDS, _SURROUNDING_STEPS = 0.05, 10
 
 
 @dataclass(frozen=True)
@@ -22,8 +28,8 @@ class Report:
         delay_ms: the median time by which the strongest echo lags the feed. None if no echo was found.
         delay_range_ms: the least and the greatest delay.
         drift_ppm: how fast the delay grows between jumps, in µs a second.
-        echo_removed_db: the reference microphone's power over the output's, where the far end was judged to be alone.
-            None if it never was.
+        echo_removed_db: the reference microphone's power over the output's, wherever a linear canceller explains
+            over half of the microphone's. A talker there counts as echo that was left. None if that is nowhere.
         level_change_db: the output's power over the reference microphone's, over the whole recording.
         warnings: a line each.
         output, figure: the files written.
@@ -48,9 +54,9 @@ class Report:
             low, high = self.delay_range_ms
             delay = f"{self.delay_ms:.1f} ms" + (f", from {low:.1f} to {high:.1f} ms" if high - low >= 1 else "")
             delay += f", drifting by {self.drift_ppm:+.0f} ppm" if round(self.drift_ppm or 0) else ""
-            removed = "not measurable, as the echo is never heard alone"
+            removed = "not measurable, as the echo never dominates"
         if self.echo_removed_db is not None:
-            removed = f"{self.echo_removed_db:.1f} dB where the far end is alone"
+            removed = f"{self.echo_removed_db:.1f} dB where the echo dominates; any talker there lowers this"
         channels = f"{self.mics} microphone(s), {self.loudspeakers} loudspeaker(s)"
         rows = {
             "recording": f"{self.seconds:.1f} s at {self.rate} Hz, {channels}",
@@ -69,11 +75,22 @@ def _decibels(power: float, reference: float) -> float:
     return 10 * math.log10((power + floor) / (reference + floor)) if floor else 0.0
 
 
+def _mostly_echo(block: Block, rate: int) -> Tensor:
+    """The samples around which the linear canceller explains most of the microphone's power.
+
+    Neither the detector nor the output has a say, so echo that passed for the talker counts against the result.
+    """
+    step = round(_STEP_SECONDS * rate)
+    signals = torch.stack([block.before.double(), block.cancelled])
+    heard, left = blur(split(signals, step).var(-1).T, 0, _SURROUNDING_STEPS)
+    return (2 * left < heard).repeat_interleave(step)[: len(block.before)]
+
+
 class Tally:
     """Gathers a `Report` from the blocks as they pass."""
 
-    def __init__(self, mic: Source, feed: Source, rate: int, warnings: list[str]) -> None:
-        self.mic, self.feed, self.rate = mic, feed, rate
+    def __init__(self, mic: Source, feed: Source, rate: int, live: bool, warnings: list[str]) -> None:
+        self.mic, self.feed, self.rate, self.live = mic, feed, rate, live
         self.warnings: list[str] = []
         self._energies, self._echo_energies, self._echo_samples = [0.0, 0.0], [0.0, 0.0], 0
         self._delays: list[float] = []
@@ -87,11 +104,12 @@ class Tally:
         _LOG.warning(message)
 
     def add(self, block: Block) -> None:
+        is_echo = _mostly_echo(block, self.rate)
         for k, signal in enumerate((block.before, block.after)):
             squares = signal.double().square()
             self._energies[k] += float(squares.sum())
-            self._echo_energies[k] += float(squares[block.echo_alone].sum())
-        self._echo_samples += int(block.echo_alone.sum())
+            self._echo_energies[k] += float(squares[is_echo].sum())
+        self._echo_samples += int(is_echo.sum())
         self._feed_silent &= block.feed_silent
         if block.alignment is not None and block.delays is not None:
             self._delays += (block.delays[:: self.rate // 2] * (1000 / self.rate)).tolist()
@@ -112,6 +130,8 @@ class Tally:
             )
         elif delay < _EARLIEST_MS or (delay < 0 and 2 * self._mirrored > len(self._drifts)):
             self.warn(f"{mic} is {-delay:.1f} ms ahead of {feed}: are the two swapped?")
+        elif self.live and min(self._delays) < _EARLIEST_LIVE_MS:
+            self.warn(f"{mic} is up to {-min(self._delays):.1f} ms ahead of {feed}, which live=true cannot cancel well")
         measurable = delay is not None and self._echo_samples >= _MIN_ECHO_SECONDS * self.rate
         return Report(
             seconds=self.mic.length / self.rate,

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import numbers
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -19,9 +19,10 @@ from torch_geic.audio.streaming import window
 from torch_geic.audio.writing import audio_writer, container_of
 from torch_geic.errors import InputError
 from torch_geic.files import new_file
-from torch_geic.recordings.blocks import Source, check_recording, enhance_blocks
+from torch_geic.recordings.blocks import Block, Source, check_recording, enhance_blocks
 from torch_geic.recordings.figure import Spectrograms
 from torch_geic.recordings.inputs import open_inputs, uneven
+from torch_geic.recordings.live import live_blocks
 from torch_geic.recordings.masks import Masks
 from torch_geic.recordings.report import Report, Tally
 from torch_geic.settings.enhance import EnhanceSettings, MethodSettings
@@ -37,6 +38,14 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _blocks(mic: Source, feed: Source, rate: int, method: MethodSettings, masks: Masks | None) -> Iterator[Block]:
+    if not method.live:
+        return enhance_blocks(mic, feed, rate, method, masks)
+    if masks is not None:
+        raise InputError("masks: live=true takes its masks from the detector; leave one of the two out")
+    return live_blocks(mic, feed, rate, method)
 
 
 def enhance(
@@ -79,10 +88,10 @@ def run_enhance(settings: EnhanceSettings, progress: bool = True) -> Report:
             except OSError as error:
                 raise InputError(f"figure={figure}: cannot write it: {error.strerror}") from error
         write = stack.enter_context(audio_writer(output, rate, 1, mic.length))
-        tally, clips = Tally(mic, feed, rate, warnings), container_of(output) != "WAV"
+        tally, clips = Tally(mic, feed, rate, settings.live, warnings), container_of(output) != "WAV"
         beyond, peak, hidden = 0, 0.0, None if progress else True
         with tqdm(total=mic.length, unit_scale=1 / rate, bar_format=_BAR, leave=False, disable=hidden) as bar:
-            for block in enhance_blocks(mic, feed, rate, settings, masks):
+            for block in _blocks(mic, feed, rate, settings, masks):
                 beyond, peak = beyond + int((block.after.abs() > 1).sum()), max(peak, float(block.after.abs().max()))
                 write((block.after.clamp(-1, 1) if clips else block.after)[None])
                 tally.add(block)
@@ -123,7 +132,7 @@ def enhance_signals(
         loudspeaker: (L, sample) or (sample,), at the same rate and of any length.
         rate: in Hz.
         masks: what the file `masks` of `enhance` would hold.
-        options: `algorithm`, `postfilter`, `past_frames`, `future_frames`, `expansion` and `device`.
+        options: `live`, `algorithm`, `postfilter`, `past_frames`, `future_frames`, `expansion` and `device`.
 
     Returns:
         The output (sample,), on the device of `mic` and in double precision if that is, and the report.
@@ -133,8 +142,9 @@ def enhance_signals(
         raise InputError(f"rate={rate!r}: must be a whole number of Hz")
     mics, feed, rate = _in_memory("mic", mic), _in_memory("loudspeaker", loudspeaker), int(rate)
     check_recording(mics, feed, rate, method)
-    tally, parts = Tally(mics, feed, rate, uneven({x.name: x.length / rate for x in (mics, feed)})), []
-    for block in enhance_blocks(mics, feed, rate, method, None if masks is None else Masks(masks)):
+    warnings = uneven({x.name: x.length / rate for x in (mics, feed)})
+    tally, parts = Tally(mics, feed, rate, method.live, warnings), []
+    for block in _blocks(mics, feed, rate, method, None if masks is None else Masks(masks)):
         tally.add(block)
         parts.append(block.after)
     return torch.cat(parts).to(mic.device if isinstance(mic, Tensor) else "cpu"), tally.report()

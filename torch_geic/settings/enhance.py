@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, StrictBool
 
 from torch_geic.audio.writing import container_of
 from torch_geic.errors import InputError, NotSetError
@@ -25,10 +25,14 @@ class MethodSettings:
     future_frames: Index = 2
     expansion: tuple[Annotated[Count, Field(le=9)], ...] = (1, 2, 3, 5, 7)
     device: Device = "auto"
+    live: StrictBool = False
 
     def __post_init__(self) -> None:
         if 1 not in self.expansion or len(set(self.expansion)) < len(self.expansion):
             raise InputError(f"expansion={list(self.expansion)}: must hold 1, the feed itself, and no order twice")
+        for key in ("future_frames", "expansion"):
+            if self.live and getattr(self, key) != getattr(MethodSettings, key):
+                raise InputError(f"{key}: has no effect with live=true, whose canceller is causal and linear")
         self.check_feeds(1)
 
     def check_feeds(self, feeds: int) -> None:

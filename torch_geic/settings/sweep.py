@@ -20,7 +20,7 @@ from torch_geic.settings.spelling import choose, tidy_key
 from torch_geic.settings.variation import VARIABLE, changed_fields
 
 BASELINES = ("mwf", "aec", "aec_nr", "nr_aec")
-LABELS = ("oracle", "energy")
+LABELS = ("oracle", "energy", "detector")
 AXES = (
     *("snr_db", "ser_db", "sensor_noise_db", "feed_noise_db", "loudspeakers", "path_change"),
     *("nonlinearity", "nonlinearity.strength", "room.t60", "room.reflection", "array.mics", "array.spacing"),
@@ -152,7 +152,7 @@ class SweepSettings(SceneSettings):
                 raise InputError(f"{key}: belongs to mode={other}, and this is mode={self.mode}")
         if (file := self.labels_file) is not None and not file.is_file():
             raise InputError(
-                f"labels={self.labels}: must be 'oracle', 'energy', a .npz file that exists, or a _target_"
+                f"labels={self.labels}: must be 'oracle', 'energy', 'detector', a .npz file that exists, or a _target_"
             )
         if self.mode == "labels" and not self.joint_detector and self.activity.pattern == "double_talk":
             raise InputError("detectors=separate: needs frames of echo alone, so set activity=conversation")

@@ -23,7 +23,7 @@ MOVEMENT_HZ = (0.1, 0.8)
 def _envelope(signal: Tensor, release: float, rate: int) -> Tensor:
     """A peak meter on (scene, channel, sample), which rises within 3 ms and falls by `release` dB a second."""
     step = round(ENVELOPE_STEP * rate)
-    peaks = max_pool1d(signal.abs(), 5 * step, step, 2 * step).clamp_min(1e-10).log()
+    peaks = max_pool1d(pad(signal.abs(), (2 * step, 3 * step)), 5 * step, step).clamp_min(1e-10).log()
     fall = torch.arange(peaks.shape[-1], device=signal.device, dtype=signal.dtype)
     fall *= release * math.log(10) / 20 * step / rate
     held = avg_pool1d((peaks + fall).cummax(-1).values - fall, 3, 1, 1, count_include_pad=False)

@@ -1,4 +1,4 @@
-"""Where a sweep's labels come from, before errors are added: the truth, an energy detector, or the user."""
+"""Where a sweep's labels come from, before errors are added: the truth, an energy threshold, the network, or the user."""
 
 import functools
 import inspect
@@ -48,7 +48,7 @@ def base_labels(
     """The labels of speech and echo, each boolean (scene, 1, frame).
 
     Args:
-        source: "oracle", "energy", what `read_labels` gives, or a user's detector.
+        source: "oracle", "energy", "detector", what `read_labels` gives, or a user's detector.
     """
     o = observation
     if isinstance(source, np.ndarray):
@@ -58,6 +58,9 @@ def base_labels(
         return _checked(_detect(source, scenes, o, echo_path), o, scenes.speech.shape[-1])
     if source == "energy":
         return vad.energy_labels(o.mic(echo_path).select(1, o.reference), o.loudspeaker)
+    if source == "detector":
+        mic, rate = scenes.mic(echo_path).select(1, o.reference), scenes.settings.sample_rate
+        return vad.detector_labels(mic, scenes.loudspeaker, rate, *o.transform[:2])
     return o.speech_active, o.echo_active
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch_geic
 from torch_geic.audio.talkers import fingerprint_talkers
 from torch_geic.experiments.jobs.label_sources import read_labels
+from torch_geic.nn.detector import WEIGHTS
 from torch_geic.results.format import Manifest
 from torch_geic.results.growth import CODE, TALKERS
 from torch_geic.settings.code import fingerprint_reach
@@ -26,6 +27,8 @@ _PARTS_TO_SHARE = 64
 
 
 def _labels(labels: Any) -> Any:
+    if labels == "detector":  # other weights would give other rows
+        return f"the detector {hashlib.sha256(WEIGHTS.read_bytes()).hexdigest()[:8]}"
     if callable(labels) or labels in LABELS:
         return describe(labels)
     return hashlib.sha256(Path(labels).expanduser().read_bytes()).hexdigest()[:16]

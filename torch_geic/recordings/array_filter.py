@@ -1,18 +1,14 @@
-"""What follows the canceller: the paper's filters on the cancelled microphones, and the postfilter."""
+"""The paper's filters on the cancelled microphones, with covariances that look both ways in time."""
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d
 
 from torch_geic import functional as F
-from torch_geic.functional.filtering import power
-from torch_geic.recordings.cells import bands, blur, decay, join, pool, ratio, split, weighted_sums
-from torch_geic.recordings.presence import Presence
+from torch_geic.recordings.cells import bands, decay, join, pool, split, weighted_sums
 
 _SEGMENT, _MEMORY = 32, 4.0  # the frames that share a filter, and its time constant in segments
 _LOADING = 1e-3
 _PASSED = 0.05  # of the reference microphone, so that MWF_ext never shuts a bin altogether
-_WITH_TALKER, _WITHOUT_TALKER = 2.0, 30.0  # how much worse residual echo is taken to be than lost speech
 
 
 def _tracked(segments: Tensor, mask: Tensor, prior: Tensor) -> Tensor:
@@ -44,15 +40,3 @@ def design(cancelled: Tensor, mixture: Tensor, interference: Tensor, algorithm: 
 def apply(weights: Tensor, spectrum: Tensor) -> Tensor:
     """wᴴx, (freq, frame), with the weights of `design`."""
     return join(F.apply_weights(weights, split(spectrum, _SEGMENT)), spectrum.shape[-1])
-
-
-def postfilter(signal: Tensor, presence: Presence, strength: float) -> Tensor:
-    """The gain (freq, frame) S/(S + strength·μ·λ_echo), where S is the power of speech and noise.
-
-    μ is larger in frames without the talker, and the gain is at least −40·strength dB.
-    """
-    talking = blur(max_pool1d(presence.frames, 9, 1, 4), 0, 2)  # widened, to spare onsets and endings
-    mu = _WITHOUT_TALKER + (_WITH_TALKER - _WITHOUT_TALKER) * talking
-    wanted = (blur(power(signal), 1, 1) - presence.echo).clamp_min(0) * presence.cells + presence.noise
-    unwanted = strength * mu * presence.echo
-    return (1 - ratio(unwanted, wanted + unwanted)).clamp_min(0.01**strength)

@@ -1,0 +1,73 @@
+"""One block from its aligned signals to its output: canceller, detector, array filter and postfilter."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_geic import functional as F
+from torch_geic.functional.filtering import power
+from torch_geic.nn.enhancer import array_masks, postfiltered
+from torch_geic.nn.front_end import framing
+from torch_geic.recordings import array_filter
+from torch_geic.recordings.canceller import cancel
+from torch_geic.recordings.cells import Grid, ratio
+from torch_geic.recordings.detection import detect
+from torch_geic.settings.enhance import MethodSettings
+
+# From `n_fft`, `hop` and a number of frames to the user's two masks on that grid, (2, freq, frame).
+OwnMasks = Callable[[int, int, int], Tensor]
+_LEAST_OWN_MASK = 0.01
+
+
+def _unmuted(mic: Tensor, run: int) -> Tensor:
+    """False within each run of at least so many zeros, (channel, sample)."""
+    muted_from = pad(mic != 0, (run - 1, run - 1), value=True).unfold(-1, run, 1).any(-1).logical_not()
+    return muted_from.unfold(-1, run, 1).any(-1).logical_not()
+
+
+def _cancelled(mic: Tensor, feed: Tensor, grid: Grid, method: MethodSettings) -> Tensor:
+    feeds = grid.stft(F.expand_feed(feed, sorted(method.expansion))).unflatten(0, (-1, len(feed)))
+    return grid.istft(cancel(grid.stft(mic), feeds, method.past_frames, method.future_frames), mic.shape[-1])
+
+
+def _combined(mics: Tensor, talker: Tensor, own: OwnMasks | None, grid: Grid, algorithm: str) -> Tensor:
+    """The paper's filter on waveforms, in the canceller's long frames, which hold more of a room's response."""
+    spectra = grid.stft(mics)
+    if own is None:
+        masks = array_masks(ratio(power(grid.stft(talker)), power(spectra[0])).sqrt().clamp_max(1))
+    else:
+        mixture, interference = own(grid.n_fft, grid.hop, spectra.shape[-1])
+        masks = mixture, interference
+    return grid.istft(array_filter.apply(array_filter.design(spectra, *masks, algorithm), spectra), len(talker))
+
+
+def filter_block(
+    mic: Tensor, feed: Tensor, own: OwnMasks | None, grid: Grid, method: MethodSettings
+) -> tuple[Tensor, Tensor]:
+    """The output, and the first microphone after the canceller alone, (sample,) each.
+
+    Args:
+        mic: (M, sample).
+        feed: (L, sample), aligned with the echo. L is 0 if no echo was found.
+    """
+    samples, frames = mic.shape[-1], framing(grid.rate)
+    unmuted = _unmuted(mic, grid.hop // 4)
+    mic = (mic - ratio(mic.sum(-1, keepdim=True), unmuted.sum(-1, keepdim=True).float())) * unmuted
+    # Echo that is predicted while the microphone is muted would pass for speech.
+    cancelled = _cancelled(mic, feed, grid, method) * unmuted if len(feed) else mic
+    if len(mic) == 1 and not method.postfilter and method.algorithm == "geic_gevd":
+        return cancelled[0], cancelled[0]
+    if own is None:
+        spectra, mask = detect(mic, cancelled, feed, grid.rate)
+    else:
+        spectra = F.stft(cancelled, *frames)
+        mask = own(*frames, spectra.shape[-1])[0].clamp_min(_LEAST_OWN_MASK)
+    after = None
+    # With one microphone, MWF_ext is a slow gain in each bin, and the postfilter does that job better.
+    if len(mic) > 1 or not method.postfilter:
+        talker = F.istft(mask * spectra[0], samples, *frames)
+        after = F.stft(_combined(F.istft(spectra, samples, *frames), talker, own, grid, method.algorithm), *frames)
+    return F.istft(postfiltered(mask, spectra[0], after, method.postfilter), samples, *frames) * unmuted[0], cancelled[
+        0
+    ]

@@ -1,0 +1,52 @@
+"""Frame labels from the network that `Enhancer` uses."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_geic.functional import num_frames, stft
+from torch_geic.functional._checks import check_batches, check_integer, check_shape
+from torch_geic.functional.filtering import power
+from torch_geic.functional.fourier import check_framing
+from torch_geic.nn.detector import shipped_detector
+from torch_geic.nn.front_end import FrontEnd, framing
+from torch_geic.vad.labels import energy_vad
+
+_TALKERS_SHARE = 0.2  # of the power that the canceller has left
+_HANGOVER_FRAMES = 8  # 0.1 s, which bridges the gaps between words
+
+
+@torch.no_grad()
+def detector_labels(
+    mic: Tensor, loudspeaker: Tensor, sample_rate: int, n_fft: int = 512, hop: int = 256
+) -> tuple[Tensor, Tensor]:
+    """Labels of speech and echo for the frames of `functional.stft`, from the front end and the detector of `Enhancer`.
+
+    Speech is on where the detector gives the talker over a fifth of the power that is left after cancellation, and for
+    0.1 s after that. Echo is on where `energy_vad` hears the feeds, once they are delayed to match the echo.
+
+    Args:
+        mic: one microphone's waveform, (..., sample).
+        loudspeaker: (..., L, sample).
+
+    Returns:
+        Two boolean tensors (..., 1, frame).
+    """
+    check_shape("mic", mic, "sample")
+    check_shape("loudspeaker", loudspeaker, "loudspeaker", ("sample", mic.shape[-1]))
+    check_integer("sample_rate", sample_rate, 8000, 192000)
+    check_framing(n_fft, hop)
+    batch = check_batches({"mic": mic.shape[:-1], "loudspeaker": loudspeaker.shape[:-2]})
+    own_length, own_hop = framing(sample_rate)
+    heard, feed = [stft(x.expand(*batch, -1, -1), own_length, own_hop) for x in (mic.unsqueeze(-2), loudspeaker)]
+    (cancelled, corrected, alignment), _ = FrontEnd()(heard, feed)
+    heard, cancelled, corrected = [x.squeeze(-3) for x in (heard, cancelled, corrected)]
+    mask, blend = shipped_detector(mic.device)(heard, cancelled, corrected, alignment.feed)
+    left = power(cancelled + blend * (corrected - cancelled))
+    talking = (mask.square() * left).sum(-2, keepdim=True) > _TALKERS_SHARE * left.sum(-2, keepdim=True)
+    speech = pad(talking, (_HANGOVER_FRAMES, 0)).unfold(-1, _HANGOVER_FRAMES + 1, 1).any(-1)
+    echo = energy_vad(alignment.feed.flatten(-3, -2), margin_db=None)
+
+    centres = (torch.arange(num_frames(mic.shape[-1], n_fft, hop), device=mic.device) + 1) * hop - n_fft // 2
+    nearest = ((centres + (own_length - own_hop) // 2) // own_hop).clamp(0, speech.shape[-1] - 1)
+    return speech[..., nearest], echo[..., nearest]
