@@ -32,7 +32,7 @@ def test_every_command_runs_from_an_installation(origin, tmp_path):
     run(*pip, "install", "--no-deps", "--target", site, source)
     folder.mkdir()
     options = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(site)}}
-    where = run(sys.executable, "-c", "from torch_geic.cli.composition import CONF; print(CONF)", **options)
+    where = run(sys.executable, "-c", "from torch_geic.configuration.composition import CONF; print(CONF)", **options)
     assert Path(where.strip()) == site / "torch_geic" / "conf"
     command, small = site / "bin" / "torch-geic", ("scenes=2", "activity.duration=4")
     assert tg.__version__ in run(command, "--version", **options)

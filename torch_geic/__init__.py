@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torch_geic import experiments, functional, metrics, nn, recordings, results, settings, simulation, vad
-    from torch_geic.cli.conversion import configure
+    from torch_geic.configuration.conversion import configure
     from torch_geic.errors import InputError, RunError
     from torch_geic.experiments import run_paper, run_sweep
     from torch_geic.kernels import use_route
@@ -24,7 +24,7 @@ _HOMES = {
     "MWFExt": "nn",
     "RunError": "errors",
     "WaveformFilter": "nn",
-    "configure": "cli.conversion",
+    "configure": "configuration.conversion",
     "enhance": "recordings",
     "load_results": "results",
     "run_paper": "experiments",

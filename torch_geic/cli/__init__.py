@@ -64,7 +64,7 @@ def _refuse_flags(command: str, words: Sequence[str]) -> None:
         shortened = name != "--mu" and name.startswith("--") and any(flag.startswith(name) for flag in _FLAGS)
         if shortened or name[:3] in _FLAGS or (before.startswith(("-cd", "-cn", "--con")) and name[0] != "-"):
             continue
-        from torch_geic.cli.composition import similar_keys
+        from torch_geic.configuration.composition import similar_keys
 
         if not value and after.startswith("="):
             value = after[1:] or further

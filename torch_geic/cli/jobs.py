@@ -12,9 +12,9 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from torch_geic.cli.commands import execute
-from torch_geic.cli.composition import Composer
-from torch_geic.cli.conversion import to_settings
-from torch_geic.cli.overrides import count, parse, rewrite
+from torch_geic.configuration.composition import Composer
+from torch_geic.configuration.conversion import to_settings
+from torch_geic.configuration.overrides import count, parse, rewrite
 from torch_geic.errors import InputError, NotSetError
 from torch_geic.settings.points import MOST_LISTED
 from torch_geic.settings.sweep import EXECUTION

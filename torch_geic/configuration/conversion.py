@@ -11,8 +11,8 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torch_geic.cli.composition import Composer
-from torch_geic.cli.overrides import from_keyword, rewrite
+from torch_geic.configuration.composition import Composer
+from torch_geic.configuration.overrides import from_keyword, rewrite
 from torch_geic.errors import InputError
 from torch_geic.settings.check import CheckSettings
 from torch_geic.settings.enhance import EnhanceSettings
