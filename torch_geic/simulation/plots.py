@@ -1,4 +1,6 @@
-"""Figures of one scene."""
+"""Figures of one scene, drawn from its plain tensors. The methods of `Scenes` with the same names call these."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -6,24 +8,32 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch_geic.figures import COLOURS, new_figure
-from torch_geic.simulation.scenes import Scenes
+from torch_geic.settings.scene import SceneSettings
 
 SPEECH, NOISE, ECHO, NEUTRAL = COLOURS[0], COLOURS[2], COLOURS[3], "#333333"
 
 
-def plot_room(scenes: Scenes, index: int) -> Figure:
-    settings = scenes.settings
+def plot_room(
+    settings: SceneSettings, number: int, responses: Tensor, positions: tuple[Tensor, Tensor] | None
+) -> Figure:
+    """The floor plan beside the responses at the reference microphone.
+
+    Args:
+        number: the scene's number, for the title.
+        responses: (source, M, tap).
+        positions: of the sources and of the microphones, or None in a measured room, which gets no floor plan.
+    """
     figure = new_figure(10, 4.6)
-    figure.suptitle(f"Scene {scenes.indices[index]}")
+    figure.suptitle(f"Scene {number}")
     names = ["talker", "noise", "loudspeaker 0"][: 2 + settings.loudspeakers]
-    if scenes.source_positions is None or scenes.mic_positions is None:
+    if positions is None:
         axes = figure.subplot_mosaic([[name] for name in names])
     else:
         axes = figure.subplot_mosaic([["plan", name] for name in names])
-        _floor_plan(axes["plan"], scenes, _host(scenes.source_positions[index]), _host(scenes.mic_positions[index]))
-    responses = _host(scenes.responses[index, :, settings.reference])
+        _floor_plan(axes["plan"], settings, *map(_to_numpy, positions))
+    at_reference = _to_numpy(responses[:, settings.reference])
     time = 1000 * np.arange(responses.shape[-1]) / settings.sample_rate
-    for name, response, colour in zip(names, responses, (SPEECH, NOISE, ECHO), strict=False):
+    for name, response, colour in zip(names, at_reference, (SPEECH, NOISE, ECHO), strict=False):
         axes[name].plot(time, response, color=colour, linewidth=0.9)
         axes[name].set(ylabel=f"{name}\n(gain)", xlim=(0, time[-1]))
         axes[name].tick_params(labelbottom=name == names[-1])
@@ -32,9 +42,9 @@ def plot_room(scenes: Scenes, index: int) -> Figure:
     return figure
 
 
-def _floor_plan(axes: Axes, scenes: Scenes, sources: np.ndarray, mics: np.ndarray) -> None:
-    width, depth, _ = scenes.settings.room.size
-    moved = 2 + scenes.settings.loudspeakers
+def _floor_plan(axes: Axes, settings: SceneSettings, sources: np.ndarray, mics: np.ndarray) -> None:
+    width, depth, _ = settings.room.size
+    moved = 2 + settings.loudspeakers
     for label, points, marker, colour, fill, size in (
         ("microphones", mics, "o", NEUTRAL, NEUTRAL, 12),
         ("talker", sources[:1], "*", SPEECH, SPEECH, 140),
@@ -48,29 +58,39 @@ def _floor_plan(axes: Axes, scenes: Scenes, sources: np.ndarray, mics: np.ndarra
     axes.legend(fontsize="small")
 
 
-def plot_signals(scenes: Scenes, index: int, echo_path: str) -> Figure:
-    settings, at = scenes.settings, (index, scenes.settings.reference)
+def plot_signals(
+    settings: SceneSettings, number: int, echo_path: str, signals: Sequence[Tensor], activity: Sequence[Tensor]
+) -> Figure:
+    """The signals at the reference microphone, one above the other.
+
+    Args:
+        number: the scene's number, for the title.
+        signals: the speech, the noise, the echo and the microphone signal, each (M, sample).
+        activity: where the talker is active and where the loudspeakers are, each (sample,).
+    """
+    speech, noise, echo, mic = [x[settings.reference] for x in signals]
+    speech_active, echo_active = activity
     rows = [
-        ("speech", scenes.speech[at], SPEECH, scenes.speech_active[index]),
-        ("noise", scenes.noise[at], NOISE, None),
-        (f"{echo_path} echo", scenes.echo[echo_path][at], ECHO, scenes.echo_active[index]),
-        ("their sum", scenes.mic(echo_path)[at], NEUTRAL, None),
+        ("speech", speech, SPEECH, speech_active),
+        ("noise", noise, NOISE, None),
+        (f"{echo_path} echo", echo, ECHO, echo_active),
+        ("their sum", mic, NEUTRAL, None),
     ]
     figure = new_figure(10, 6)
-    figure.suptitle(f"Scene {scenes.indices[index]} at microphone {settings.reference}; shaded where a source is on")
+    figure.suptitle(f"Scene {number} at microphone {settings.reference}; shaded where a source is on")
     figure.supylabel("amplitude (1 = the speech's RMS)", fontsize="medium")
     time = np.arange(settings.num_samples) / settings.sample_rate
     panels = figure.subplots(len(rows), sharex=True, sharey=True)
     for axes, (name, signal, colour, active) in zip(panels, rows, strict=True):
-        axes.plot(time, _host(signal), color=colour, linewidth=0.4)
+        axes.plot(time, _to_numpy(signal), color=colour, linewidth=0.4)
         axes.set_title(name, loc="left", fontsize="medium")
         if active is not None:
-            edges = np.flatnonzero(np.diff(_host(active), prepend=False, append=False)) / settings.sample_rate
+            edges = np.flatnonzero(np.diff(_to_numpy(active), prepend=False, append=False)) / settings.sample_rate
             for start, stop in edges.reshape(-1, 2):
                 axes.axvspan(start, stop, color=colour, alpha=0.12, linewidth=0)
     panels[-1].set(xlabel="time (s)", xlim=(0, settings.activity.duration))
     return figure
 
 
-def _host(tensor: Tensor) -> np.ndarray:
+def _to_numpy(tensor: Tensor) -> np.ndarray:
     return tensor.numpy(force=True)

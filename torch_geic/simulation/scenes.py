@@ -99,19 +99,24 @@ class Scenes:
         """The floor plan and the responses of the scene at position `index` in this batch."""
         from torch_geic.simulation.plots import plot_room
 
-        return plot_room(self, self._check_index(index))
+        self._check_index(index)
+        sources, mics = self.source_positions, self.mic_positions
+        positions = None if sources is None or mics is None else (sources[index], mics[index])
+        return plot_room(self.settings, self.indices[index], self.responses[index], positions)
 
     def plot_signals(self, index: int = 0, echo_path: str = "hammerstein") -> Figure:
         """The signals at the reference microphone of the scene at position `index` in this batch."""
         from torch_geic.simulation.plots import plot_signals
 
         check_echo_path(echo_path)
-        return plot_signals(self, self._check_index(index), echo_path)
+        self._check_index(index)
+        signals = [x[index] for x in (self.speech, self.noise, self.echo[echo_path], self.mic(echo_path))]
+        activity = self.speech_active[index], self.echo_active[index]
+        return plot_signals(self.settings, self.indices[index], echo_path, signals, activity)
 
-    def _check_index(self, index: int) -> int:
+    def _check_index(self, index: int) -> None:
         if not -len(self) <= index < len(self):
             raise InputError(f"index={index}: must be a position in this batch of {len(self)} scene(s)")
-        return index
 
 
 def check_echo_path(echo_path: str) -> None:
