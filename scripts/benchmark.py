@@ -3,12 +3,13 @@
     python scripts/benchmark.py [TABLE ...] [--device cpu] [--repeats 5]
 
 Each figure is the median of the repeats, after a run that warms up and whose outputs must agree.
+The table `enhance` is that of docs/recordings.md. It needs the test data, in the folder that TORCH_GEIC_DATA names.
 """
 
 import argparse
 
 import torch
-from benchmarks import arithmetic, filters, others, processes, sweeps
+from benchmarks import arithmetic, filters, others, processes, recordings, sweeps
 from benchmarks.timing import Clock
 
 TABLES = {
@@ -22,6 +23,7 @@ TABLES = {
     "host": sweeps.host_share,
     "memory": processes.memory,
     "others": others.rooms_and_libraries,
+    "enhance": recordings.enhance,
 }
 
 
