@@ -35,7 +35,10 @@ _IMPORTANCE = {
 
 
 class Scores(NamedTuple):
-    """The six metrics in dB, each of shape (...)."""
+    """The SNR improvement, the echo return loss enhancement and the speech distortion in dB, each of shape (...).
+
+    Those that end in `_i` are weighted for intelligibility, and the others are broadband.
+    """
 
     delta_snr: Tensor
     erle: Tensor
@@ -63,10 +66,10 @@ def band_table(bins: int, sample_rate: float) -> tuple[np.ndarray, np.ndarray]:
 
 @formula(Slot("t"), Slot("t"), Slot("rt"), returns=[SCALAR, SCALAR])
 def _band_losses(before: Matrix, after: Matrix, shares: Matrix) -> list[Matrix]:
-    """Σ_band share·loss, for two sets of shares."""
+    """Σ_band share·loss in dB, once with the broadband shares and once with those for intelligibility."""
     empty = before < before.graph.precision.tiny * 1e10
-    kept = where(empty, 1, after / where(empty, 1, before))
-    losses = shares * (kept.at_least(10 ** (-MAX_LOSS_DB / 10)).log() * (-10 / math.log(10)))
+    power_ratio = where(empty, 1, after / where(empty, 1, before))
+    losses = shares * (power_ratio.at_least(10 ** (-MAX_LOSS_DB / 10)).log() * (-10 / math.log(10)))
     return [losses[0], losses[1]]
 
 
@@ -86,7 +89,7 @@ class Bands:
         self.stretches = inside + [range(*gap) for gap in zip(edges[::2], edges[1::2], strict=True) if gap[0] < gap[1]]
 
     def like(self, x: Tensor) -> "Bands":
-        """The same in the precision of a real tensor."""
+        """A copy of these bands with the precision and the device of the real tensor `x`."""
         result = copy.copy(self)
         result.matrix, result.shares = self.matrix.to(x), self.shares.to(x)
         return result
@@ -96,7 +99,7 @@ class Bands:
         return torch.stack([sum(sums[1:], sums[0]), *sums[: len(self.matrix) - 1]])
 
     def powers(self, per_bin: Tensor) -> Tensor:
-        """(..., freq) to (..., band)."""
+        """Sum powers per bin, (..., freq), into powers per band, (..., band)."""
         kind = per_bin.device.type
         with torch.autocast(kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False):
             return per_bin @ self.matrix.T
@@ -151,7 +154,8 @@ def from_signals(
 
     Args:
         speech, noise, echo: each a pair (before, after) of waveforms (..., sample) or spectra (..., freq, frame).
-        mask: the cells that count, (..., freq or 1, frame); by default all. Waveforms get the default `stft`.
+        mask: the time-frequency cells that count, (..., freq or 1, frame); by default all. Waveforms get the default
+            `stft`.
         sample_rate: in Hz.
     """
 

@@ -20,11 +20,11 @@ if TYPE_CHECKING:
     from torch_geic.results.answers import Answer, Answers
 
 _MOST_ROWS_TO_SUMMARISE = 1_000_000
-_LINE = 110
+_LINE_WIDTH = 110
 
 
 @contextlib.contextmanager
-def _messages() -> Iterator[None]:
+def _log_to_stderr() -> Iterator[None]:
     """Show the package's notices as plain lines."""
     logger, handler = logging.getLogger("torch_geic"), logging.StreamHandler(sys.stderr)
     before = logger.level, logger.propagate
@@ -40,7 +40,7 @@ def _messages() -> Iterator[None]:
 
 
 def _print(answer: "Answer") -> None:
-    print(f"\n{answer.title}\n\n{answer.text.to_string(index=False)}\n\n{textwrap.fill(answer.caption, _LINE)}")
+    print(f"\n{answer.title}\n\n{answer.text.to_string(index=False)}\n\n{textwrap.fill(answer.caption, _LINE_WIDTH)}")
 
 
 def _paper(settings: PaperSettings) -> None:
@@ -56,25 +56,27 @@ def _paper(settings: PaperSettings) -> None:
     print(f"The results, figure.png and audio/ are in {results.folder}")
 
 
-def _answer(results: "Results") -> None:
+def _print_answers(results: "Results") -> None:
     """Print what the sweep answers, and draw it if that is more than means."""
     from torch_geic.results.answers import TERMS, Answers
     from torch_geic.results.selection import Selection
 
     answers = Answers(Selection(results))
     main, means = answers.main, answers.means
-    better = means.data[["rows", "muted", "capped"]].to_numpy().any()
-    levels = (answers.error_free if main.name == "tolerance" else None) or (means if better else None)
+    has_rows_better_than_chance = means.data[["rows", "muted", "capped"]].to_numpy().any()
+    mean_table = (answers.error_free if main.name == "tolerance" else None) or (
+        means if has_rows_better_than_chance else None
+    )
     last = answers.leaders if main.name == "sensitivity" else main
-    for answer in (answers.detectors, levels, answers.worse, None if main is means else last):
+    for answer in (answers.detectors, mean_table, answers.worse, None if main is means else last):
         if answer is not None:
             _print(answer)
-    print(textwrap.fill(TERMS, _LINE), end="\n\n")
+    print(textwrap.fill(TERMS, _LINE_WIDTH), end="\n\n")
     if main is not means:
-        _draw(answers)
+        _save_main_figure(answers)
 
 
-def _draw(answers: "Answers") -> None:
+def _save_main_figure(answers: "Answers") -> None:
     from torch_geic.results import save_figure
     from torch_geic.results.panels import Canvas
 
@@ -93,7 +95,7 @@ def _sweep(settings: SweepSettings) -> None:
 
     results = run_sweep(settings)
     if results.complete and results.rows <= _MOST_ROWS_TO_SUMMARISE and settings.shards == 1:
-        _answer(results)
+        _print_answers(results)
     print(results._credits())
     if results.complete:
         print(f"All {results.rows:,} rows are there. For the whole report, run")
@@ -138,5 +140,5 @@ def execute(command: str, settings: Any) -> None:
         "enhance": _enhance,
         "check": _check,
     }
-    with _messages():
+    with _log_to_stderr():
         commands[command](settings)

@@ -26,8 +26,8 @@ _QUIET = ["hydra.job.chdir=false", "hydra/job_logging=none"]
 def _job(composer: Composer, swept: Sequence[str], config: DictConfig) -> None:
     if swept and config.get("output"):
         # Jobs whose results differ cannot share a folder, so each gets one inside it.
-        mine = [text for text in HydraConfig.get().overrides.task if parse(text).key_or_group in swept]
-        config.output = f"{config.output}/" + re.sub(r"[^\w.,=+-]+", "_", ",".join(mine).replace("'", ""))
+        varied = [text for text in HydraConfig.get().overrides.task if parse(text).key_or_group in swept]
+        config.output = f"{config.output}/" + re.sub(r"[^\w.,=+-]+", "_", ",".join(varied).replace("'", ""))
     execute(composer.command, to_settings(config, composer))
 
 
@@ -37,8 +37,8 @@ def _launch(composer: Composer, overrides: list[str], swept: list[str]) -> None:
         Hydra("torch-geic", loader).multirun(composer.name, job, [*_QUIET, *overrides], with_log_configuration=False)
 
 
-def _each(overrides: Sequence[str]) -> list[list[str]]:
-    """Each job's overrides. Of the shards, which differ in nothing else, only the last."""
+def _overrides_of_each_job(overrides: Sequence[str]) -> list[list[str]]:
+    """The overrides of each job to check. Shards differ only in their number, so the last stands for all."""
     parsed = [parse(text) for text in overrides]
     if (jobs := math.prod(map(count, parsed))) > MOST_LISTED:
         raise InputError(f"these settings make {jobs:,} jobs, and the limit is {MOST_LISTED:,}")
@@ -48,8 +48,8 @@ def _each(overrides: Sequence[str]) -> list[list[str]]:
     return BasicSweeper.split_arguments(parsed, None)[0]
 
 
-def _show(configs: Sequence[DictConfig], composer: Composer) -> None:
-    """Print the keys. A wrong value is refused, but one that is still to be given is what the reader is looking for."""
+def _print_configs(configs: Sequence[DictConfig], composer: Composer) -> None:
+    """Print the settings for --cfg. A wrong value is refused, but not a missing one, whose key the user may seek."""
     for config in configs:
         with contextlib.suppress(NotSetError):
             to_settings(config, composer)
@@ -63,9 +63,9 @@ def run(
     composer = Composer(command, config_dir, config_name)
     overrides = composer.respell(rewrite(given, multirun))
     # Every job is checked before the first one starts.
-    configs = [composer.compose(job) for job in _each(overrides)]
+    configs = [composer.compose(job) for job in _overrides_of_each_job(overrides)]
     if show:
-        _show(configs, composer)
+        _print_configs(configs, composer)
         return
     settings = [to_settings(config, composer) for config in configs]
     parsed = [parse(text) for text in overrides]

@@ -29,7 +29,7 @@ class Snapshot(NamedTuple):
 
 
 class Explorer:
-    """Simulates one scene once, then shows what any six factors make of it.
+    """Simulates one scene once, and then evaluates the algorithms on it for any values of the six VAD factors.
 
     Args:
         settings: as from `configure("sweep", ...)`, in a simulated room; by default the paper's.

@@ -13,7 +13,7 @@ from torch_geic.results.detectors import realised
 from torch_geic.results.limits import UNCERTAIN, Loss, NoToleranceError, limits_of, losses
 from torch_geic.results.names import display
 from torch_geic.results.selection import ERROR_FREE, Selection
-from torch_geic.results.statistics import HEADLINE, JUDGED, averaged, error_free, summaries
+from torch_geic.results.statistics import JUDGED_METRICS, PAPER_METRICS, describe_average, error_free, summaries
 from torch_geic.results.variance import TooFewPointsError, shares_of
 
 if TYPE_CHECKING:
@@ -25,11 +25,11 @@ TERMS = (
     "ΔSNR is the gain in signal-to-noise ratio, ERLE the echo that is removed, SD the speech that is lost, and ΔSER is "
     "ERLE less SD; ᴵ marks weighting for intelligibility."
 )
-_TOLD = ("geic", "geic_gj")  # they are given the talker's RTF or direction
+_KNOW_THE_TALKER = ("geic", "geic_gj")  # they are given the talker's RTF or direction
 
 
 class Answer(NamedTuple):
-    name: str  # of its files
+    name: str  # the stem of its exported files
     title: str
     caption: str
     data: pd.DataFrame
@@ -48,12 +48,12 @@ class Answers:
         for name in self.selection.varied:
             with contextlib.suppress(NoToleranceError):
                 if name != "burst":  # it shapes the other errors, and is none itself
-                    found[name] = losses(self.selection, name, JUDGED)
+                    found[name] = losses(self.selection, name, JUDGED_METRICS)
         return found
 
     @cached_property
     def _limits(self) -> dict[str, pd.DataFrame]:
-        return {name: limits_of(found, name, JUDGED, self.within_db) for name, found in self.losses.items()}
+        return {name: limits_of(found, name, JUDGED_METRICS, self.within_db) for name, found in self.losses.items()}
 
     @cached_property
     def tolerance(self) -> Answer | None:
@@ -84,7 +84,7 @@ class Answers:
         if len(self.selection.varied) < 2:
             return None
         try:
-            data = pd.concat([shares_of(self.selection, metric) for metric in JUDGED], ignore_index=True)
+            data = pd.concat([shares_of(self.selection, metric) for metric in JUDGED_METRICS], ignore_index=True)
         except TooFewPointsError:
             return None
         caption = (
@@ -95,10 +95,10 @@ class Answers:
 
     @cached_property
     def leaders(self) -> Answer | None:
-        """The sensitivity in short."""
+        """The sensitivity table, cut down to the errors that explain the most."""
         if (shares := self.sensitivity) is None:
             return None
-        shown = shares.data[shares.data["metric"] == JUDGED[0]] if self.selection.axes else shares.data
+        shown = shares.data[shares.data["metric"] == JUDGED_METRICS[0]] if self.selection.axes else shares.data
         caption = (
             "The errors that explain the largest share of a metric's variance over the ranges that were swept, and in "
             "brackets its standard deviation."
@@ -111,29 +111,33 @@ class Answers:
         if self.sensitivity is not None:
             shares = self.sensitivity.data
             over = str((shares["share"] * shares["std"] ** 2).groupby(shares["variable"]).sum().idxmax())
-        there = list(self.means.data["algorithm"].unique())
-        fields = {"all": there, "those told nothing": [name for name in there if name not in _TOLD]}
-        fields = {", ".join(map(display, self.among)): list(self.among)} if self.among else fields
-        found, seen = [], []
-        for field, names in fields.items():
-            if (len(names) > 1 or self.among) and names not in seen:
-                seen.append(names)
-                own = contests(selection, [([over] if over else [], metric) for metric in JUDGED[:2]], names)
-                found += [table.assign(metric=m, among=field) for m, table in zip(JUDGED[:2], own, strict=True)]
+        algorithms = list(self.means.data["algorithm"].unique())
+        line_ups = {
+            "all": algorithms,
+            "those told nothing": [name for name in algorithms if name not in _KNOW_THE_TALKER],
+        }
+        line_ups = {", ".join(map(display, self.among)): list(self.among)} if self.among else line_ups
+        found, compared = [], []
+        for line_up, names in line_ups.items():
+            if (len(names) > 1 or self.among) and names not in compared:
+                compared.append(names)
+                own = contests(selection, [([over] if over else [], metric) for metric in JUDGED_METRICS[:2]], names)
+                found += [
+                    table.assign(metric=m, among=line_up) for m, table in zip(JUDGED_METRICS[:2], own, strict=True)
+                ]
         if not found:
             return None
         data = pd.concat(found, ignore_index=True)
-        caption = (
-            f"Only clear winners are named: those whose lead exceeds its 95 % interval. {averaged(selection, data)}"
-        )
-        caption += " GEIC and GEIC_GJ are told where the talker is." * (len(seen) > 1)
+        caption = "Only clear winners are named: those whose lead exceeds its 95 % interval. "
+        caption += describe_average(selection, data)
+        caption += " GEIC and GEIC_GJ are told where the talker is." * (len(compared) > 1)
         title = f"Who wins, by {display(over)}" if over else "Who wins"
         return Answer("winners", title, caption, data, tables.winners_table(data, over))
 
     def _means(self, name: str, title: str, selection: Selection, reference: bool) -> Answer:
-        (data,) = summaries(selection, [()], [*HEADLINE[:2], "delta_ser_i", HEADLINE[2]])
+        (data,) = summaries(selection, [()], [*PAPER_METRICS[:2], "delta_ser_i", PAPER_METRICS[2]])
         data = data if reference else data.drop(columns="reference", errors="ignore")
-        caption = f"{averaged(selection, data)} ± gives the 95 % interval."
+        caption = f"{describe_average(selection, data)} ± gives the 95 % interval."
         caption += " In brackets: without VAD errors." * ("reference" in data)
         return Answer(name, title, caption, data, tables.means_table(data))
 
@@ -159,14 +163,16 @@ class Answers:
         s = self.selection
         if set(s.results.detectors) <= {"oracle"}:
             return None
-        plain = [name for name in s.varied if name not in s.drawn and ERROR_FREE[name] in s.scale(name).levels]
-        plain = [name for name in plain if name not in [rule[0] for rule in s.filters]]
-        data = realised(s.results, filters=[*s.filters, *[(n, "==", ERROR_FREE[n]) for n in plain]], pool=s.pool)
+        at_error_free = [name for name in s.varied if name not in s.drawn and ERROR_FREE[name] in s.scale(name).levels]
+        at_error_free = [name for name in at_error_free if name not in [rule[0] for rule in s.filters]]
+        data = realised(
+            s.results, filters=[*s.filters, *[(n, "==", ERROR_FREE[n]) for n in at_error_free]], pool=s.pool
+        )
         caption = (
             "The shares of frames that the detector got wrong, and the factors that followed, with 95 % intervals."
         )
         variables = s.results._manifest.variables
-        if any(v.get("values") != [ERROR_FREE[n]] for n, v in variables.items() if n not in (*plain, "burst")):
+        if any(v.get("values") != [ERROR_FREE[n]] for n, v in variables.items() if n not in (*at_error_free, "burst")):
             caption += " They include the errors that the sweep added."
         caption += "" if s.results._manifest.rates else " These results were stored without the rates."
         return Answer("detectors", "What the detector did", caption, data, tables.realised_table(data))
@@ -186,10 +192,12 @@ class Answers:
 
         s = self.selection
         if not s.axes:
-            return drawing_answers.draw_losses(s, self.losses, JUDGED, self.within_db, canvas)
+            return drawing_answers.draw_losses(s, self.losses, JUDGED_METRICS, self.within_db, canvas)
         reached = [table for table in self._limits.values() if not table["beyond_range"].all()]
         over = max(s.axes, key=lambda name: len(s.scale(name).levels))
-        return drawing_answers.draw_limits(s, reached or [*self._limits.values()], over, JUDGED, self.within_db, canvas)
+        return drawing_answers.draw_limits(
+            s, reached or [*self._limits.values()], over, JUDGED_METRICS, self.within_db, canvas
+        )
 
     def figure(self, canvas: "Canvas") -> "Figure":
         """The figure of `main`."""
@@ -199,4 +207,4 @@ class Answers:
             return self.tolerance_figure(canvas)
         if self.main.name == "sensitivity":
             return drawing_answers.draw_shares(self.selection, self.main.data, canvas)
-        return drawing.draw_means(self.selection, self.means.data, HEADLINE, "ci", canvas)
+        return drawing.draw_means(self.selection, self.means.data, PAPER_METRICS, "ci", canvas)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from torch_geic.errors import InputError
-from torch_geic.results.moments import Estimate, View, gather
+from torch_geic.results.moments import Estimate, View, estimate_views
 from torch_geic.results.reading import Filters
-from torch_geic.results.selection import Chance, Names, Rows, Selection, Series, Source, listed, merit
+from torch_geic.results.selection import Chance, Names, Rows, Selection, Series, Source, as_names, better_sign
 from torch_geic.results.statistics import is_clear
 
 CONTESTS = ("delta_snr_i", "delta_ser_i", "abs_sd_i")
@@ -16,20 +16,20 @@ NOBODY = "none"
 
 
 def _view(selection: Selection, by: Sequence[str], metric: str, chosen: list[int]) -> View:
-    """Its series are (muted, worse than chance, capped) × algorithm, then the lead within each pair."""
+    """What `compare` averages: whether a row is muted, worse than chance or capped, then each pair's lead."""
     left, right = [np.array(chosen)[k] for k in np.triu_indices(len(chosen), 1)]
 
     def series(rows: Rows) -> list[Series]:
         values, valid = rows.measured(metric)
-        each = [rows.muted, Series(rows.worse, rows.selected), Series(rows.audible & ~valid, rows.counted)]
-        leads = Series(merit(metric) * (values[left] - values[right]), valid[left] & valid[right])
+        each = [rows.muted, Series(rows.worse_than_chance, rows.selected), Series(rows.audible & ~valid, rows.counted)]
+        leads = Series(better_sign(metric) * (values[left] - values[right]), valid[left] & valid[right])
         return [*[Series(x[chosen], counted[chosen]) for x, counted in each], leads]
 
     return View(selection.grouping(by), series)
 
 
-def _square(pairs: np.ndarray, count: int, sign: int) -> np.ndarray:
-    """(pair, cell) to (algorithm, algorithm, cell)."""
+def _pair_matrix(pairs: np.ndarray, count: int, sign: int) -> np.ndarray:
+    """Spread values (pair, cell) over (algorithm, algorithm, cell). A reversed pair gets the value times `sign`."""
     left, right = np.triu_indices(count, 1)
     square = np.zeros((count, count, pairs.shape[-1]))
     square[left, right], square[right, left] = pairs, sign * pairs
@@ -40,9 +40,9 @@ def _winners(cells: pd.DataFrame, names: np.ndarray, estimate: Estimate) -> pd.D
     count, cell = len(names), np.arange(len(cells))
     mean, ci = estimate.mean, estimate.ci
     (muted, _, capped), (muted_rows, worse_rows, _), (_, selected, _), (scenes, _, _) = [
-        x[: 3 * count].reshape(3, count, -1) for x in (mean, estimate.hits, estimate.rows, estimate.scenes)
+        x[: 3 * count].reshape(3, count, -1) for x in (mean, estimate.true_rows, estimate.rows, estimate.scenes)
     ]
-    leads, margins = _square(mean[3 * count :], count, -1), _square(ci[3 * count :], count, 1)
+    leads, margins = _pair_matrix(mean[3 * count :], count, -1), _pair_matrix(ci[3 * count :], count, 1)
     # Judged by its audible rows alone, an algorithm that is mostly silent would be flattered.
     able = muted <= 0.5
     rivals = able & ~np.eye(count, dtype=bool)[..., None] & ~np.isnan(leads)
@@ -70,12 +70,12 @@ def contests(
     selection: Selection, wanted: Sequence[tuple[Sequence[str], str]], among: Names | None = None
 ) -> list[pd.DataFrame]:
     """`compare` for each pair of variables to group by and a metric, in one pass over the results."""
-    names = selection.algorithms if among is None else listed(among)
+    names = selection.algorithms if among is None else as_names(among)
     if not names or len(set(names) & set(selection.algorithms)) < len(names):
         raise InputError(f"among={names}: must be some of {', '.join(selection.algorithms)}, each once")
     views = [_view(selection, by, metric, [*map(selection.algorithms.index, names)]) for by, metric in wanted]
-    found = zip(views, gather(selection, views), strict=True)
-    return [selection.checked(_winners(selection.cells(view.by), np.array(names), e)) for view, e in found]
+    found = zip(views, estimate_views(selection, views), strict=True)
+    return [selection.require_rows(_winners(selection.cells(view.by), np.array(names), e)) for view, e in found]
 
 
 def compare(
@@ -100,4 +100,4 @@ def compare(
     `among` names the algorithms that compete, for instance to leave out those that know the true RTF. The other
     arguments are those of `summarise`.
     """
-    return contests(Selection(results, filters, pool, chance, bins), [(listed(by), metric)], among)[0]
+    return contests(Selection(results, filters, pool, chance, bins), [(as_names(by), metric)], among)[0]

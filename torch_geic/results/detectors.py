@@ -5,15 +5,15 @@ import pandas as pd
 from torch_geic.constants import FACTORS
 from torch_geic.errors import InputError
 from torch_geic.results.format import RATES
-from torch_geic.results.moments import View, gather
+from torch_geic.results.moments import View, estimate_views
 from torch_geic.results.reading import Filters
-from torch_geic.results.selection import Names, Rows, Selection, Series, Source, listed
+from torch_geic.results.selection import Names, Rows, Selection, Series, Source, as_names
 
 
 def realised(
     results: Source, by: Names = (), *, bins: int = 8, filters: Filters | None = None, pool: Names = ()
 ) -> pd.DataFrame:
-    """The miss rates, false-alarm rates and factors that the labels of a sweep with `mode=labels` realised.
+    """The miss rates, false-alarm rates and factors that were measured on the labels of a sweep with `mode=labels`.
 
     There is a row for each echo path, `detector`, value of each axis, level of `by` and `quantity`, with its `mean`
     over `scenes` and its `ci`. A factor counts only where its matrix got a frame, and has no row if it never did.
@@ -30,9 +30,9 @@ def realised(
         factors = [Series(rows[name][:1], selected & (rows[f"{name[:-2]}_frames"][:1] > 0)) for name in FACTORS]
         return [*[Series(rows[name][:1], selected) for name in rates], *factors]
 
-    view = View(selection.grouping(listed(by)), series)
-    (estimate,), cells = gather(selection, [view]), selection.cells(view.by)
+    view = View(selection.grouping(as_names(by)), series)
+    (estimate,), cells = estimate_views(selection, [view]), selection.cells(view.by)
     cells.insert(1, "detector", cells.pop("labels") if "labels" in cells else " and ".join(found.detectors))
     columns = zip((*rates, *FACTORS), estimate.scenes, estimate.mean, estimate.ci, strict=True)
     table = pd.concat(cells.assign(quantity=name, scenes=n, mean=mean, ci=ci) for name, n, mean, ci in columns)
-    return selection.checked(table[table["scenes"] > 0])
+    return selection.require_rows(table[table["scenes"] > 0])

@@ -16,7 +16,7 @@ from torch_geic.results.contests import NOBODY
 from torch_geic.results.names import describe_cell, display, explained, level, with_unit
 from torch_geic.results.panels import Canvas, Panels, facets, style, typeset
 from torch_geic.results.selection import Scale, Selection
-from torch_geic.results.statistics import HEADLINE, averaged
+from torch_geic.results.statistics import PAPER_METRICS, describe_average
 from torch_geic.results.theory import EDGES, Agreement
 
 _GREY = "#DDDDDD"
@@ -82,10 +82,10 @@ def draw_means(
         if panels.ours and not axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
             axes.tick_params(labelleft=False)
     shading = "the 95 % interval" if spread == "ci" else "one standard deviation"
-    return panels.finish(f"{averaged(selection, table)} Shading: {shading}.")
+    return panels.finish(f"{describe_average(selection, table)} Shading: {shading}.")
 
 
-def _fit(axes: Axes, rows: pd.DataFrame) -> None:
+def _limit_y_axis(axes: Axes, rows: pd.DataFrame) -> None:
     """Let the vast interval of a bin with few points run off the panel, rather than flatten every curve."""
     if rows["ci"].max() > (most := 4 * rows["ci"].quantile(0.75)) > 0:
         values = rows.filter(["mean", "reference"])
@@ -121,12 +121,12 @@ def draw_curves(
                 if _has_reference(selection, table) and x in selection.varied:
                     axes.hlines(rows["reference"].iloc[0], at.min(), at.max(), look["color"], "dotted", linewidth=0.8)
         if panels.ours:
-            _fit(axes, own[own["metric"] == metrics[column]])
+            _limit_y_axis(axes, own[own["metric"] == metrics[column]])
         panels.title(axes, title)
         panels.label_x(axes, x)
         axes.set_ylabel(with_unit(metrics[column]))
         axes.grid(alpha=0.3)
-    note = f"{averaged(selection, table)} Bands: 95 % intervals."
+    note = f"{describe_average(selection, table)} Bands: 95 % intervals."
     note += " Hollow: some rows are muted." * bool(table["muted"].any())
     return panels.finish(
         note + " Dotted: without VAD errors." * (_has_reference(selection, table) and x in selection.varied)
@@ -156,7 +156,7 @@ def draw_heatmaps(
         _map_axes(panels, axes, x, y)
     side = "bottom" if panels.article else "right"
     panels.figure.colorbar(mesh, ax=list(panels.axes.flat), label=with_unit(metric), location=side, aspect=30)
-    note = averaged(selection, table) + " Grey: no row is left." * (not table["rows"].all())
+    note = describe_average(selection, table) + " Grey: no row is left." * (not table["rows"].all())
     return panels.finish(note + " Crosses: most rows are muted." * bool((table["muted"] > table["rows"]).any()))
 
 
@@ -175,7 +175,7 @@ def draw_winners(selection: Selection, tables: dict[str, pd.DataFrame], pair: Se
         _map_axes(panels, axes, x, y)
     won = {name for table in tables.values() for name in table["winner"]}
     keys = [Patch(color=colour(k), label=typeset(display(n))) for k, n in enumerate(selection.algorithms) if n in won]
-    note = f"{averaged(selection, tables[metrics[0]])} Hatched: the lead lies within its 95 % interval."
+    note = f"{describe_average(selection, tables[metrics[0]])} Hatched: the lead lies within its 95 % interval."
     return panels.finish(note + " Grey: no row is left." * (NOBODY in won), keys)
 
 
@@ -184,14 +184,14 @@ def draw_theory(found: Agreement, canvas: Canvas) -> Figure:
     shown = np.flatnonzero(counts.any((0, 2, 3)))
     if not shown.size:
         raise InputError("no selected row has a prediction: each is muted, or has a matrix that got no frame")
-    panels = Panels(found.selection, canvas, len(HEADLINE), len(shown), (2.7, 2.5))
+    panels = Panels(found.selection, canvas, len(PAPER_METRICS), len(shown), (2.7, 2.5))
     for row, column, axes in panels:
         own, norm = counts[row, shown[column]], LogNorm(1, max(counts.max(), 10))
         mesh = axes.pcolormesh(EDGES, EDGES, own.T, cmap="viridis", norm=norm, rasterized=True)
         used = np.flatnonzero(own.any(0) | own.any(1))
         limits = (EDGES[used[0]] - 1, EDGES[used[-1] + 1] + 1) if len(used) else (0, 1)
         axes.axline((0, 0), slope=1, color=COLOURS[3], linewidth=0.8)
-        name = with_unit(HEADLINE[row])
+        name = with_unit(PAPER_METRICS[row])
         axes.set(xlim=limits, ylim=limits, xlabel=f"predicted {name}", ylabel=f"measured {name}")
         panels.title(axes, display(found.selection.algorithms[shown[column]]))
     side = "bottom" if panels.article else "right"

@@ -73,12 +73,12 @@ def same_size(stored: Manifest, given: Manifest) -> bool:
     return stored.scenes == given.scenes and set(stored.algorithms) == set(given.algorithms)
 
 
-def nearest(history: Sequence[Manifest], given: Manifest) -> Manifest:
+def stage_for(history: Sequence[Manifest], given: Manifest) -> Manifest:
     """The stage that a job resumes, or else the last, which it would grow."""
     return next((stage for stage in history if same_size(stage, given)), history[-1])
 
 
-def grown(stored: Manifest, given: Manifest) -> Manifest:
+def as_next_stage(stored: Manifest, given: Manifest) -> Manifest:
     """The job as a further stage. It keeps the stored parts' columns and bounds."""
     kept = {key: getattr(stored, key) for key in ("rates", "conditions", "points_per_part", "versions")}
     return dataclasses.replace(given, earlier=stored.stages, **kept)

@@ -9,10 +9,20 @@ import numpy as np
 import pandas as pd
 
 from torch_geic.errors import InputError
-from torch_geic.results.moments import SceneMeans, View, gather
+from torch_geic.results.moments import SceneMeans, View, estimate_views
 from torch_geic.results.reading import Filters
-from torch_geic.results.selection import ERROR_FREE, Names, Rows, Scale, Selection, Series, Source, listed, merit
-from torch_geic.results.statistics import JUDGED
+from torch_geic.results.selection import (
+    ERROR_FREE,
+    Names,
+    Rows,
+    Scale,
+    Selection,
+    Series,
+    Source,
+    as_names,
+    better_sign,
+)
+from torch_geic.results.statistics import JUDGED_METRICS
 
 MOST_MUTED = 0.05  # the further share of the rows that may be muted
 UNCERTAIN = "uncertainty"
@@ -33,7 +43,7 @@ class Loss(NamedTuple):
     noisy: bool  # whether each level has draws of its own of some other variable
 
 
-def _baseline(scale: Scale, origin: float) -> np.ndarray:
+def _baseline_weights(scale: Scale, origin: float) -> np.ndarray:
     """The weights that give the value at the origin from the means at a scale's levels."""
     span = np.array(scale.levels if scale.edges is None else scale.edges[[0, -1]])
     if origin not in (span.min(), span.max()):
@@ -51,8 +61,8 @@ def _baseline(scale: Scale, origin: float) -> np.ndarray:
     return weights if origin == span.min() else weights[::-1]
 
 
-def _less_baseline(weights: np.ndarray, found: SceneMeans) -> SceneMeans:
-    """Each level of the last scale, less the same scene's value at the origin."""
+def _subtract_baseline(weights: np.ndarray, found: SceneMeans) -> SceneMeans:
+    """Each level of the last scale, minus the same scene's value at the origin."""
     used, results = np.flatnonzero(weights), []
     for x in (found.means[..., None], found.residuals):
         x = x.reshape(*x.shape[:2], -1, len(weights), x.shape[-1])
@@ -60,7 +70,7 @@ def _less_baseline(weights: np.ndarray, found: SceneMeans) -> SceneMeans:
     return SceneMeans(results[0].reshape(found.means.shape), results[1].reshape(found.residuals.shape), found.counts)
 
 
-def held(selection: Selection, variable: str, by: Sequence[str] = ()) -> list[str]:
+def errors_held_fixed(selection: Selection, variable: str, by: Sequence[str] = ()) -> list[str]:
     """The other errors on a grid that are held at their error-free value, since the user has not named them."""
     free = {variable, "burst", *by, *selection.drawn, *[rule[0] for rule in selection.filters]}
     return [name for name in selection.varied if name not in free and ERROR_FREE[name] in selection.scale(name).levels]
@@ -74,16 +84,19 @@ def losses(
         known = ", ".join(selection.varied) or "none"
         raise InputError(f"{variable}: is not a VAD error of these results; those that vary are: {known}")
     scale, origin = selection.scale(variable), ERROR_FREE[variable] if origin is None else origin
-    contrast, fixed = functools.partial(_less_baseline, _baseline(scale, origin)), held(selection, variable, by)
+    contrast, fixed = (
+        functools.partial(_subtract_baseline, _baseline_weights(scale, origin)),
+        errors_held_fixed(selection, variable, by),
+    )
     apart = [name for name in selection.varied if name not in (variable, *by, *fixed, *selection.drawn)]
     groups = selection.grouping([variable, *by, *apart])[1:]
 
     def series(rows: Rows) -> list[Series]:
         # A loss at the cap is a bound, which is all that a limit needs.
-        return [*[Series(-merit(metric) * rows[metric], rows.audible) for metric in metrics], rows.muted]
+        return [*[Series(-better_sign(metric) * rows[metric], rows.audible) for metric in metrics], rows.muted]
 
     narrowed = selection.with_filters([*selection.filters, *[(name, "==", ERROR_FREE[name]) for name in fixed]])
-    (estimate,) = gather(narrowed, [View([*groups, scale], series, contrast)])
+    (estimate,) = estimate_views(narrowed, [View([*groups, scale], series, contrast)])
     shape = (len(metrics) + 1, len(selection.algorithms), -1, len(scale.levels))
     mean, ci, scenes = [x.reshape(shape) for x in (estimate.mean, estimate.ci, estimate.scenes)]
     errors, found = np.abs(np.array(scale.levels) - origin).round(12), []
@@ -118,7 +131,7 @@ def _crossings(errors: np.ndarray, curves: np.ndarray, limits: Sequence[float], 
 
 
 def limits_of(found: Sequence[Loss], variable: str, metrics: Sequence[str], within_db: float) -> pd.DataFrame:
-    """See `tolerance`."""
+    """The table of `tolerance`, from the losses at each level of the variable."""
     if not (isinstance(within_db, int | float) and 0 < within_db < math.inf):
         raise InputError(f"within_db={within_db!r}: must be a positive number of dB")
     allowed, rows = [*[within_db] * len(metrics), MOST_MUTED], []
@@ -146,7 +159,7 @@ def limits_of(found: Sequence[Loss], variable: str, metrics: Sequence[str], with
 def tolerance(
     results: Source,
     variable: str,
-    metrics: Names = JUDGED,
+    metrics: Names = JUDGED_METRICS,
     *,
     within_db: float = 3.0,
     by: Names = (),
@@ -179,5 +192,5 @@ def tolerance(
         origin: the value from which the error counts, if not the error-free one.
         filters, pool: as in `summarise`.
     """
-    selection, metrics = Selection(results, filters, pool, bins=bins), listed(metrics, "metrics")
-    return limits_of(losses(selection, variable, metrics, listed(by), origin), variable, metrics, within_db)
+    selection, metrics = Selection(results, filters, pool, bins=bins), as_names(metrics, "metrics")
+    return limits_of(losses(selection, variable, metrics, as_names(by), origin), variable, metrics, within_db)

@@ -23,7 +23,7 @@ from torch_geic.results.selection import Rows, Scale, Selection, Series
 BLOCKS = 32
 
 
-def ratio(values: np.ndarray, count: np.ndarray) -> np.ndarray:
+def divide_or_nan(values: np.ndarray, count: np.ndarray) -> np.ndarray:
     """A quotient that is NaN where there is nothing to divide by."""
     return values / np.where(count > 0, count, np.nan)
 
@@ -32,18 +32,18 @@ def half_width(*terms: tuple[np.ndarray, np.ndarray | int]) -> np.ndarray:
     """Half the width of the 95 % interval, from independent errors, each a variance and its degrees of freedom."""
     total = np.sum([variance for variance, _ in terms], 0)
     spread = np.sum([variance**2 / np.maximum(freedom, 1) for variance, freedom in terms], 0)
-    return stdtrit(np.where(spread > 0, ratio(total**2, spread), 1), 0.975) * np.sqrt(total)
+    return stdtrit(np.where(spread > 0, divide_or_nan(total**2, spread), 1), 0.975) * np.sqrt(total)
 
 
 @functools.lru_cache(maxsize=2)
-def _deal(draws: int) -> np.ndarray:
+def _block_of_each_draw(draws: int) -> np.ndarray:
     # At random, since runs of consecutive Sobol draws share their errors, which would then go unseen.
     return np.random.default_rng(0).permutation(draws) % BLOCKS
 
 
-def blocks_of(selection: Selection, points: np.ndarray) -> np.ndarray:
+def draw_blocks(selection: Selection, points: np.ndarray) -> np.ndarray:
     """The block of each point's draw. Every cell of a grid has the same draws."""
-    return _deal(selection.draws)[points % selection.draws]
+    return _block_of_each_draw(selection.draws)[points % selection.draws]
 
 
 class SceneMeans(NamedTuple):
@@ -69,7 +69,7 @@ def cell_of(rows: Rows, by: Sequence[Scale], outer: np.ndarray) -> np.ndarray:
     return outer
 
 
-class _Tally:
+class _ViewSums:
     """The sums of one view over one run of scenes."""
 
     def __init__(self, selection: Selection, view: View, scenes: int) -> None:
@@ -80,7 +80,7 @@ class _Tally:
 
     def add(self, rows: Rows) -> None:
         outer = np.arange(self.shape[0] * len(self.selection.echo_paths)).reshape(self.shape[0], -1, 1)
-        block = blocks_of(self.selection, np.arange(rows.part.points.start, rows.part.points.stop))
+        block = draw_blocks(self.selection, np.arange(rows.part.points.start, rows.part.points.stop))
         index = (cell_of(rows, self.view.by, outer) * self.shape[2] + block).ravel()
         slabs = [slab for series in self.view.series(rows) for slab in zip(*np.broadcast_arrays(*series), strict=True)]
         size = math.prod(self.shape)
@@ -95,15 +95,15 @@ class _Tally:
         assert self.sums is not None
         totals, counts = self.sums.reshape(2, -1, *self.shape)
         rows = counts.sum(-1, keepdims=True)
-        means = ratio(totals.sum(-1, keepdims=True), rows)
+        means = divide_or_nan(totals.sum(-1, keepdims=True), rows)
         found = SceneMeans(means[..., 0], np.nan_to_num((totals - means * counts) / np.maximum(rows, 1)), counts)
         return self.view.contrast(found) if self.view.contrast else found
 
 
 def scene_means(selection: Selection, views: Sequence[View]) -> Iterator[tuple[range, list[SceneMeans]]]:
     """Each run of scenes with what it gives each view, in one pass over the results."""
-    for scenes, parts in selection.blocks():
-        tallies = [_Tally(selection, view, len(scenes)) for view in views]
+    for scenes, parts in selection.scene_runs():
+        tallies = [_ViewSums(selection, view, len(scenes)) for view in views]
         for rows in parts:
             for tally in tallies:
                 tally.add(rows)
@@ -117,9 +117,9 @@ class Estimate:
         self._drawn, self._sums = drawn, dict[str, np.ndarray]()
 
     def add(self, found: SceneMeans) -> None:
-        there = ~np.isnan(found.means)
-        means, residuals = np.where(there, found.means, 0), found.residuals * there[..., None]
-        terms = {"scenes": there, "means": means, "squares": means**2, "residuals": residuals}
+        has_rows = ~np.isnan(found.means)
+        means, residuals = np.where(has_rows, found.means, 0), found.residuals * has_rows[..., None]
+        terms = {"scenes": has_rows, "means": means, "squares": means**2, "residuals": residuals}
         terms |= {"own": (residuals**2).sum(-1), "counts": found.counts, "totals": means * found.counts.sum(-1)}
         self._sums = {key: self._sums.get(key, 0) + term.sum(1) for key, term in terms.items()}
 
@@ -132,30 +132,32 @@ class Estimate:
         return self._sums["counts"].sum(-1).astype(int)
 
     @property
-    def hits(self) -> np.ndarray:
+    def true_rows(self) -> np.ndarray:
         """For a series of booleans, in how many rows it is true."""
         return self._sums["totals"].round().astype(int)
 
     @property
     def mean(self) -> np.ndarray:
-        return ratio(self._sums["means"], self.scenes)
+        return divide_or_nan(self._sums["means"], self.scenes)
 
     @property
     def std(self) -> np.ndarray:
-        return np.sqrt(ratio(np.maximum(self._sums["squares"] - self._sums["means"] * self.mean, 0), self.scenes - 1))
+        return np.sqrt(
+            divide_or_nan(np.maximum(self._sums["squares"] - self._sums["means"] * self.mean, 0), self.scenes - 1)
+        )
 
     @property
     def ci(self) -> np.ndarray:
-        terms = [(ratio(self.std**2, self.scenes), self.scenes - 1)]
+        terms = [(divide_or_nan(self.std**2, self.scenes), self.scenes - 1)]
         if self._drawn:
             counts = self._sums["counts"]
-            blocks = ratio(counts.sum(-1) ** 2, (counts**2).sum(-1))
+            blocks = divide_or_nan(counts.sum(-1) ** 2, (counts**2).sum(-1))
             shared = np.maximum((self._sums["residuals"] ** 2).sum(-1) - self._sums["own"], 0)
-            terms.append((ratio(shared * blocks, (blocks - 1) * self.scenes * (self.scenes - 1)), blocks - 1))
+            terms.append((divide_or_nan(shared * blocks, (blocks - 1) * self.scenes * (self.scenes - 1)), blocks - 1))
         return half_width(*terms)
 
 
-def gather(selection: Selection, views: Sequence[View]) -> list[Estimate]:
+def estimate_views(selection: Selection, views: Sequence[View]) -> list[Estimate]:
     """The estimate of each view, in one pass over the results."""
     estimates = [Estimate(bool(selection.drawn)) for _ in views]
     for _, found in scene_means(selection, views):

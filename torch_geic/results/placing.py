@@ -13,7 +13,7 @@ from pathlib import Path
 from torch_geic.errors import InputError
 from torch_geic.files import DRAFTS
 from torch_geic.results.format import MANIFEST, Manifest, manifest_name
-from torch_geic.results.growth import LabelDigest, changed_code, conflicts, nearest, same_size
+from torch_geic.results.growth import LabelDigest, changed_code, conflicts, same_size, stage_for
 
 logger = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ def default_folder(job: Manifest) -> Path:
     for number in itertools.count(1):
         folder = first if number == 1 else first.with_name(f"{first.name}-{number}")
         if not (folder / MANIFEST).is_file() or not (
-            change := changed_code(nearest(Manifest.history(folder), job), job)
+            change := changed_code(stage_for(Manifest.history(folder), job), job)
         ):
             break
         notice = f"Since {folder} was made, {change}."
@@ -34,8 +34,8 @@ def default_folder(job: Manifest) -> Path:
     return folder
 
 
-def _smaller(folder: Path, job: Manifest, labels: LabelDigest) -> Iterator[tuple[int, Path, Manifest]]:
-    """The sweeps beside a folder whose rows the job would make again, each with their number."""
+def _smaller_sweeps(folder: Path, job: Manifest, labels: LabelDigest) -> Iterator[tuple[int, Path, Manifest]]:
+    """The sweeps beside a folder whose rows the job would compute again, each with its number of rows."""
     for file in sorted(folder.parent.glob(f"sweep-*/{MANIFEST}")):
         try:
             history = Manifest.history(file.parent)
@@ -49,9 +49,9 @@ def _smaller(folder: Path, job: Manifest, labels: LabelDigest) -> Iterator[tuple
                 yield rows, file.parent, stage
 
 
-def seed(folder: Path, job: Manifest, labels: LabelDigest) -> None:
-    """Begin a folder that does not exist with the most rows that a neighbour offers, in one step or not at all."""
-    if folder.exists() or job.kind != "sweep" or not (offers := list(_smaller(folder, job, labels))):
+def start_from_smaller_sweep(folder: Path, job: Manifest, labels: LabelDigest) -> None:
+    """Create a new folder from the largest smaller sweep beside it, if there is one. It appears whole or not at all."""
+    if folder.exists() or job.kind != "sweep" or not (offers := list(_smaller_sweeps(folder, job, labels))):
         return
     rows, origin, stage = max(offers, key=lambda offer: offer[0])
     draft = folder.with_name(DRAFTS.replace("*", uuid.uuid4().hex))

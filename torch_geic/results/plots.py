@@ -11,15 +11,15 @@ from torch_geic.results.contests import CONTESTS, contests
 from torch_geic.results.limits import limits_of, losses
 from torch_geic.results.panels import Canvas, Target, Width
 from torch_geic.results.reading import Filters
-from torch_geic.results.selection import Chance, Names, Selection, Source, listed
-from torch_geic.results.statistics import HEADLINE, JUDGED, summaries
+from torch_geic.results.selection import Chance, Names, Selection, Source, as_names
+from torch_geic.results.statistics import JUDGED_METRICS, PAPER_METRICS, summaries
 from torch_geic.results.theory import agreement
 from torch_geic.results.variance import shares_of
 
 
 def plot_means(
     results: Source,
-    metrics: Names = HEADLINE,
+    metrics: Names = PAPER_METRICS,
     *,
     spread: Literal["ci", "std"] = "ci",
     filters: Filters | None = None,
@@ -37,14 +37,14 @@ def plot_means(
     """
     if spread not in ("ci", "std"):
         raise InputError(f"spread={spread!r}: must be 'ci' or 'std'")
-    selection, metrics = Selection(results, filters, pool, chance), listed(metrics, "metrics")
+    selection, metrics = Selection(results, filters, pool, chance), as_names(metrics, "metrics")
     return drawing.draw_means(selection, summaries(selection, [()], metrics)[0], metrics, spread, Canvas(ax, width))
 
 
 def plot_curves(
     results: Source,
     x: str,
-    metrics: Names = HEADLINE,
+    metrics: Names = PAPER_METRICS,
     *,
     lines: str = "algorithm",
     bins: int = 8,
@@ -59,7 +59,7 @@ def plot_curves(
     `lines` may name an axis or "echo_path", to give each of its values a line and each algorithm its own panels. If
     `ax` holds just one axes for each metric, all lines are drawn into those. The rest is as in `plot_means`.
     """
-    selection, metrics = Selection(results, filters, pool, chance, bins), listed(metrics, "metrics")
+    selection, metrics = Selection(results, filters, pool, chance, bins), as_names(metrics, "metrics")
     (table,) = summaries(selection, [[x]], metrics)
     return drawing.draw_curves(selection, table, x, metrics, lines, Canvas(ax, width))
 
@@ -98,7 +98,7 @@ def plot_winners(
     width: Width = None,
 ) -> Figure:
     """Which algorithm is best where; see `compare` and `plot_means`."""
-    selection, metrics = Selection(results, filters, pool, chance, bins), listed(metrics, "metrics")
+    selection, metrics = Selection(results, filters, pool, chance, bins), as_names(metrics, "metrics")
     tables = contests(selection, [((x, y), metric) for metric in metrics], among)
     return drawing.draw_winners(selection, dict(zip(metrics, tables, strict=True)), (x, y), Canvas(ax, width))
 
@@ -118,7 +118,7 @@ def plot_theory(
 def plot_tolerance(
     results: Source,
     variables: Names,
-    metrics: Names = JUDGED,
+    metrics: Names = JUDGED_METRICS,
     *,
     over: str | None = None,
     within_db: float = 3.0,
@@ -134,10 +134,12 @@ def plot_tolerance(
     """
     selection, metrics, canvas = (
         Selection(results, filters, pool, bins=bins),
-        listed(metrics, "metrics"),
+        as_names(metrics, "metrics"),
         Canvas(ax, width),
     )
-    found = {name: losses(selection, name, metrics, [over] if over else []) for name in listed(variables, "variables")}
+    found = {
+        name: losses(selection, name, metrics, [over] if over else []) for name in as_names(variables, "variables")
+    }
     tables = [limits_of(own, name, metrics, within_db) for name, own in found.items()]
     if over is None:
         return drawing_answers.draw_losses(selection, found, metrics, within_db, canvas)
@@ -146,7 +148,7 @@ def plot_tolerance(
 
 def plot_sensitivity(
     results: Source,
-    metrics: Names = JUDGED,
+    metrics: Names = JUDGED_METRICS,
     *,
     bins: int = 8,
     filters: Filters | None = None,
@@ -157,5 +159,5 @@ def plot_sensitivity(
 ) -> Figure:
     """How much each metric varies, and which variable explains it; see `sensitivity` and `plot_means`."""
     selection = Selection(results, filters, pool, chance, bins)
-    table = pd.concat([shares_of(selection, metric) for metric in listed(metrics, "metrics")])
+    table = pd.concat([shares_of(selection, metric) for metric in as_names(metrics, "metrics")])
     return drawing_answers.draw_shares(selection, table, Canvas(ax, width))

@@ -27,9 +27,9 @@ def _interleave(table: pa.Table, files: list[list[str]], shown: list[str], point
     """From the rows of one file after another, each with its own algorithms, to those of one file with `shown`."""
     each, first = table.num_rows // sum(map(len, files)), 0
     places: dict[str, np.ndarray] = {}
-    for held in files:
-        numbers = np.arange(first, first + each * len(held)).reshape(-1, len(held), points)
-        places |= dict(zip(held, numbers.swapaxes(0, 1), strict=True))
+    for algorithms in files:
+        numbers = np.arange(first, first + each * len(algorithms)).reshape(-1, len(algorithms), points)
+        places |= dict(zip(algorithms, numbers.swapaxes(0, 1), strict=True))
         first += numbers.size
     order = np.stack([places[name] for name in shown], 1)
     table = table.take(order.ravel())
@@ -42,15 +42,15 @@ def _interleave(table: pa.Table, files: list[list[str]], shown: list[str], point
 
 
 class Results:
-    """A folder of results, as it is when this object is made.
+    """A folder of stored results. Parts that a running sweep writes after this object was made are not seen.
 
     Attributes:
-        folder: where they are.
+        folder: the path of the folder.
         settings: the resolved settings, as plain data.
         sources: the speech, the noise and the rooms that were used.
-        versions: of the libraries that began the job.
+        versions: the versions of the libraries with which the sweep was begun.
         detectors: with `mode=labels`, the name of each source of labels, such as "oracle" or "energy".
-        rows: how many are there, of `expected_rows`.
+        rows: the number of rows stored so far. A complete sweep has `expected_rows`.
     """
 
     def __init__(self, folder: "str | os.PathLike[str] | Results") -> None:
@@ -58,7 +58,7 @@ class Results:
         self._open(folder._stage if isinstance(folder, Results) else None)
 
     @classmethod
-    def _at(cls, folder: Path, stage: int | None) -> "Results":
+    def _at_stage(cls, folder: Path, stage: int | None) -> "Results":
         """A sweep as it was before it grew further, or with None as it is."""
         results = cls.__new__(cls)
         results.folder = folder
@@ -67,7 +67,7 @@ class Results:
 
     def _open(self, stage: int | None) -> None:
         self._stage = stage
-        self._whole = m = Manifest.read(self.folder, stage)
+        self._full_manifest = m = Manifest.read(self.folder, stage)
         self.settings, self.sources, self.versions = m.settings, m.sources, m.versions
         if "labels" in m.conditions[0]:
             self.detectors = list(dict.fromkeys(str(condition["labels"]) for condition in m.conditions))
@@ -75,7 +75,7 @@ class Results:
             self.detectors = detector_names([m.settings["labels"]]) if m.mode == "labels" else []
         stored = m.stored(self.folder)
         sizes = [set(stage["algorithms"]) for stage in m.stages]
-        self._parts = [part for part, held in stored.items() if held >= sizes[0]]
+        self._parts = [part for part, algorithms in stored.items() if algorithms >= sizes[0]]
         # Every part shows the same algorithms, so one that is still being added waits until all have it.
         shown = next(size for size in reversed(sizes) if all(stored[part] >= size for part in self._parts))
         self._manifest = dataclasses.replace(m, algorithms=[name for name in m.algorithms if name in shown])
@@ -88,7 +88,7 @@ class Results:
     def _status(self) -> str:
         if self.complete:
             return f"{self.rows:,} rows"
-        waiting = [name for name in self._whole.algorithms if name not in self._manifest.algorithms]
+        waiting = [name for name in self._full_manifest.algorithms if name not in self._manifest.algorithms]
         without = f", without {', '.join(waiting)} until every stored scene has that" if waiting else ""
         return f"incomplete: {self.rows:,} of {self.expected_rows:,} rows{without}"
 
@@ -122,10 +122,15 @@ class Results:
     def _read(self, part: Part, columns: Sequence[str] | None, filters: Filters | None) -> pa.Table:
         """A part's rows, ordered by scene, echo path, algorithm and point, however many files hold them."""
         shown = self._manifest.algorithms
-        files = {path: held for path, held in self._whole.files(part).items() if set(held) & set(shown)}
+        files = {
+            path: algorithms
+            for path, algorithms in self._full_manifest.files(part).items()
+            if set(algorithms) & set(shown)
+        }
         each = self._manifest.rows(part) // len(shown)
         tables = [
-            self._read_file(self.folder / path, each * len(held), columns, filters) for path, held in files.items()
+            self._read_file(self.folder / path, each * len(algorithms), columns, filters)
+            for path, algorithms in files.items()
         ]
         table = pa.concat_tables(tables)
         if list(files.values()) != [shown]:
@@ -150,17 +155,17 @@ class Results:
         return frame
 
     def load(self, columns: Sequence[str] | None = None, filters: Filters | None = None) -> pd.DataFrame:
-        """The table; see `load_results`."""
+        """All selected rows as one DataFrame; see `load_results`."""
         self._check()
         return self._frame(pa.concat_tables(self._read(part, columns, filters) for part in self._parts))
 
     def pieces(self, columns: Sequence[str] | None = None, filters: Filters | None = None) -> Iterator[pd.DataFrame]:
-        """The table, one stored part at a time."""
+        """Yield the selected rows as one DataFrame for each stored part, so that they need not all fit in memory."""
         self._check()
         return (self._frame(self._read(part, columns, filters)) for part in self._parts)
 
 
-def opened(source: str | os.PathLike[str] | Results) -> Results:
+def as_results(source: str | os.PathLike[str] | Results) -> Results:
     """Results as given, so that several summaries of a running sweep see the same parts, or those in a folder."""
     return source if isinstance(source, Results) else Results(source)
 

@@ -27,9 +27,9 @@ from torch_geic.results.export import (
 )
 from torch_geic.results.names import FACTOR_SYMBOL, display, explained, without_folders
 from torch_geic.results.panels import Canvas, TooManyPanelsError, Width
-from torch_geic.results.reading import Filters, opened
-from torch_geic.results.selection import Names, Selection, Source, listed
-from torch_geic.results.statistics import HEADLINE, JUDGED, difference, summaries
+from torch_geic.results.reading import Filters, as_results
+from torch_geic.results.selection import Names, Selection, Source, as_names
+from torch_geic.results.statistics import JUDGED_METRICS, PAPER_METRICS, difference, summaries
 from torch_geic.results.theory import agreement
 from torch_geic.settings.description import differences
 
@@ -68,7 +68,7 @@ def _default_maps(varied: Sequence[str]) -> list[tuple[str, str]]:
 
 
 def _against(selection: Selection, baseline: Source) -> Answer:
-    ours, theirs = selection.results, opened(baseline)
+    ours, theirs = selection.results, as_results(baseline)
     data = difference(ours, theirs, filters=selection.filters, pool=selection.pool)
     found = differences(*[without_folders(results.settings) | {"output": None} for results in (ours, theirs)])
     changes = "; ".join(f"{key} is {here} here and {there} there" for key, here, there in found if key)
@@ -84,18 +84,18 @@ def _over_variables(answers: Answers, maps: Sequence[tuple[str, str]] | None) ->
     for x, y in pairs:
         if x == y:
             raise InputError(f"maps: [{x}, {y}] must be two different variables")
-    found = summaries(s, [*[(name,) for name in varied], *pairs], JUDGED)
+    found = summaries(s, [*[(name,) for name in varied], *pairs], JUDGED_METRICS)
     for name, table in zip(varied, found, strict=False):
         if not table["rows"].any():
             continue
-        draw = functools.partial(drawing.draw_curves, s, table, name, JUDGED, "algorithm")
+        draw = functools.partial(drawing.draw_curves, s, table, name, JUDGED_METRICS, "algorithm")
         yield _Fold(f"Over {explained(name)}", [_Picture(f"curves_{name}", f"The metrics over {display(name)}", draw)])
     won = iter(contests(s, list(itertools.product(pairs, CONTESTS)), answers.among))
     for pair, table in zip(pairs, found[len(varied) :], strict=True):
         stem, words = "_".join(pair), " and ".join(map(display, pair))
         draw = functools.partial(drawing.draw_winners, s, {metric: next(won) for metric in CONTESTS}, pair)
         pictures = [_Picture(f"winners_{stem}", f"The best algorithm over {words}", draw)]
-        for metric in JUDGED if table["rows"].any() else ():
+        for metric in JUDGED_METRICS if table["rows"].any() else ():
             draw = functools.partial(drawing.draw_heatmaps, s, table, pair, metric)
             pictures.append(_Picture(f"{metric}_{stem}", f"{display(metric)} over {words}", draw))
         yield _Fold(f"Maps over {words}", pictures)
@@ -110,7 +110,9 @@ def _folds(answers: Answers, maps: Sequence[tuple[str, str]] | None) -> Iterator
         yield _Fold("Every error's share", [_Picture("sensitivity", "Each error's share", draw), answers.sensitivity])
     (parts,) = summaries(s, [()], ["erle_linear_i", "erle_residual_i"])
     split = Answer("echo_parts", "The two parts of the echo", answers.means.caption, parts, tables.means_table(parts))
-    means = _Picture("means", "The means", functools.partial(drawing.draw_means, s, answers.means.data, HEADLINE, "ci"))
+    means = _Picture(
+        "means", "The means", functools.partial(drawing.draw_means, s, answers.means.data, PAPER_METRICS, "ci")
+    )
     yield _Fold("Means", [item for item in (answers.error_free, answers.means, means, split) if item])
     if answers.worse:
         yield _Fold(answers.worse.title, [answers.worse])
@@ -220,7 +222,7 @@ def write_report(
     path = checked_path(output or folder / "report.html", (*pages, *FIGURE_SUFFIXES, *TABLE_SUFFIXES))
     if export is not None and Path(export).expanduser().is_file():
         raise InputError(f"export={export}: is a file, and must be a folder")
-    answers, suffix = Answers(selection, within_db, None if among is None else listed(among)), path.suffix.lower()
+    answers, suffix = Answers(selection, within_db, None if among is None else as_names(among)), path.suffix.lower()
     if suffix in FIGURE_SUFFIXES and against is not None and export is None:
         raise InputError(f"against: gives a table, so output={path} cannot show it; name a .html, .csv or .tex file")
     if suffix in pages or export is not None:

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from torch_geic.constants import FACTORS, LABEL_ERRORS, VAD_PRESETS
 from torch_geic.errors import InputError
 from torch_geic.results.format import Part
-from torch_geic.results.reading import Filters, Results, opened
+from torch_geic.results.reading import Filters, Results, as_results
 
 Source = str | os.PathLike[str] | Results
 Names = str | Sequence[str]
@@ -32,14 +32,14 @@ _DERIVED = {"delta_ser_i": (("erle_i", "sd_i"), np.subtract), "abs_sd_i": (("sd_
 _LOSSES = {"delta_snr": ("delta_snr", "sd"), "delta_snr_i": ("delta_snr_i", "sd_i"), "delta_ser_i": ("erle_i",)}
 
 
-def listed(names: Names, needed: str | None = None) -> list[str]:
+def as_names(names: Names, needed: str | None = None) -> list[str]:
     """One name or several as a list, which must not be empty if it is the `needed` argument of that name."""
     if needed and not len(names):
         raise InputError(f"{needed}=[]: name at least one")
     return [names] if isinstance(names, str) else list(names)
 
 
-def merit(metric: str) -> int:
+def better_sign(metric: str) -> int:
     """1 if more of the metric is better, and −1 if less is."""
     return -1 if metric.removeprefix("predicted_") in _LOWER_IS_BETTER else 1
 
@@ -124,7 +124,7 @@ class Rows:
         return self._cube(np.bincount(kept["row"].to_numpy(), minlength=count) > 0)
 
     @cached_property
-    def worse(self) -> np.ndarray:
+    def worse_than_chance(self) -> np.ndarray:
         """Whether the detector is worse than chance: it says "speech" more readily without speech than with it."""
         if self._manifest.mode == "model":
             return self["gamma_s"] > self["beta_s"]
@@ -134,7 +134,7 @@ class Rows:
     def counted(self) -> np.ndarray:
         """The selected rows on the chosen side of chance."""
         chance = self.selection.chance
-        return self.selected if chance == "all" else self.selected & (self.worse == (chance == "worse"))
+        return self.selected if chance == "all" else self.selected & (self.worse_than_chance == (chance == "worse"))
 
     @cached_property
     def muted(self) -> Series:
@@ -162,7 +162,7 @@ class Selection:
             raise InputError(f"bins={bins!r}: must be a whole number, at least 1")
         if not all(isinstance(rule, tuple | list) and len(rule) == 3 for rule in filters or ()):
             raise InputError(f"filters={filters!r}: must be a list of rules, as in [('gamma_s', '<', 0.1)]")
-        self.results, self.filters, self.pool = opened(source), list(filters or ()), listed(pool)
+        self.results, self.filters, self.pool = as_results(source), list(filters or ()), as_names(pool)
         self.chance, self.bins, self.scales = chance, bins, scales(self.results, bins)
         m = self.results._manifest
         self.echo_paths, self.algorithms = m.echo_paths, m.algorithms
@@ -192,14 +192,14 @@ class Selection:
         levels = itertools.product(self.echo_paths, *[scale.levels for scale in by])
         return pd.DataFrame(levels, columns=["echo_path", *[scale.name for scale in by]])
 
-    def blocks(self) -> Iterator[tuple[range, Iterator[Rows]]]:
+    def scene_runs(self) -> Iterator[tuple[range, Iterator[Rows]]]:
         """Each run of scenes, with all the parts that hold it."""
         self.results._check()
         by_scene = sorted(self.results._parts, key=lambda part: part.scenes.start)
         for scenes, parts in itertools.groupby(by_scene, lambda part: part.scenes):
             yield scenes, (Rows(self, part) for part in parts)
 
-    def checked(self, table: pd.DataFrame) -> pd.DataFrame:
+    def require_rows(self, table: pd.DataFrame) -> pd.DataFrame:
         if table.empty:
             raise InputError(f"filters={self.filters}: no row of {self.results.folder} meets them")
         return table.reset_index(drop=True)

@@ -6,26 +6,30 @@ import numpy as np
 import pandas as pd
 
 from torch_geic.errors import InputError
-from torch_geic.results.moments import BLOCKS, Estimate, SceneMeans, View, gather, scene_means
+from torch_geic.results.moments import BLOCKS, Estimate, SceneMeans, View, estimate_views, scene_means
 from torch_geic.results.names import display
 from torch_geic.results.reading import Filters
-from torch_geic.results.selection import ERROR_FREE, Chance, Names, Rows, Selection, Series, Source, listed
+from torch_geic.results.selection import ERROR_FREE, Chance, Names, Rows, Selection, Series, Source, as_names
 
-HEADLINE = ("delta_snr_i", "erle_i", "sd_i")
+PAPER_METRICS = ("delta_snr_i", "erle_i", "sd_i")
 # A filter that outputs little has a high ERLE, so echo is judged against the speech that is kept.
-JUDGED = ("delta_snr_i", "delta_ser_i", "sd_i")
+JUDGED_METRICS = ("delta_snr_i", "delta_ser_i", "sd_i")
 
 
 def means_view(selection: Selection, by: Sequence[str], metrics: Sequence[str]) -> View:
-    """Its series are (muted, worse than chance, each metric) × algorithm."""
+    """What `summarise` averages: for each algorithm, whether a row is muted or worse than chance, and each metric."""
 
     def series(rows: Rows) -> list[Series]:
-        return [rows.muted, Series(rows.worse, rows.selected), *[rows.measured(metric) for metric in metrics]]
+        return [
+            rows.muted,
+            Series(rows.worse_than_chance, rows.selected),
+            *[rows.measured(metric) for metric in metrics],
+        ]
 
     return View(selection.grouping(by), series)
 
 
-def _long(
+def _long_table(
     cells: pd.DataFrame, algorithms: Sequence[str], metrics: Sequence[str], **columns: np.ndarray
 ) -> pd.DataFrame:
     """A row for each metric, algorithm and cell, from columns that broadcast to that shape."""
@@ -37,8 +41,8 @@ def _long(
 
 def _means(selection: Selection, view: View, metrics: Sequence[str], estimate: Estimate) -> pd.DataFrame:
     shape = (2 + len(metrics), len(selection.algorithms), -1)
-    rows, hits = estimate.rows.reshape(shape), estimate.hits.reshape(shape)
-    table = _long(
+    rows, hits = estimate.rows.reshape(shape), estimate.true_rows.reshape(shape)
+    table = _long_table(
         selection.cells(view.by),
         selection.algorithms,
         metrics,
@@ -71,22 +75,22 @@ def error_free(selection: Selection) -> Selection | None:
 
 def _references(perfect: Selection, metrics: Sequence[str]) -> pd.DataFrame:
     view = means_view(perfect, (), metrics)
-    table = _means(perfect, view, metrics, gather(perfect, [view])[0])
+    table = _means(perfect, view, metrics, estimate_views(perfect, [view])[0])
     return table[["echo_path", *perfect.axes, "algorithm", "metric", "mean"]].rename(columns={"mean": "reference"})
 
 
 def summaries(selection: Selection, groups: Sequence[Sequence[str]], metrics: Sequence[str]) -> list[pd.DataFrame]:
     """`summarise` by each group of variables, in one pass over the results."""
     views = [means_view(selection, by, metrics) for by in groups]
-    found = zip(views, gather(selection, views), strict=True)
-    tables = [selection.checked(_means(selection, view, metrics, estimate)) for view, estimate in found]
+    found = zip(views, estimate_views(selection, views), strict=True)
+    tables = [selection.require_rows(_means(selection, view, metrics, estimate)) for view, estimate in found]
     if (perfect := error_free(selection)) is None:
         return tables
     references = _references(perfect, metrics)
     return [table.merge(references, how="left") for table in tables]
 
 
-def averaged(selection: Selection, table: pd.DataFrame) -> str:
+def describe_average(selection: Selection, table: pd.DataFrame) -> str:
     """In words, what a summary has averaged over and what it has kept apart."""
     fixed = [*table, *[name for name, relation, _ in selection.filters if relation in ("=", "==")]]
     others = [display(name) for name in (*selection.varied, *selection.pool) if name not in fixed]
@@ -102,7 +106,7 @@ def averaged(selection: Selection, table: pd.DataFrame) -> str:
 def summarise(
     results: Source,
     by: Names = (),
-    metrics: Names = HEADLINE,
+    metrics: Names = PAPER_METRICS,
     *,
     bins: int = 8,
     filters: Filters | None = None,
@@ -121,13 +125,13 @@ def summarise(
     Args:
         results: a folder of results.
         by: variables or axes. One that was drawn is cut into `bins` equal bins, each named by its centre.
-        metrics: stored ones, `delta_ser_i` (ERLE less SD) or `abs_sd_i`.
+        metrics: stored ones, `delta_ser_i` (ERLE minus SD) or `abs_sd_i`.
         filters: the rows to take, as in `load_results`.
         pool: axes to average over. Every other axis gets a column.
         chance: the detectors to average: those at least as good as chance ("better"), the "worse" ones, which have
             γ_s > β_s or miss + false_alarm > 1, or "all".
     """
-    return summaries(Selection(results, filters, pool, chance, bins), [listed(by)], listed(metrics, "metrics"))[0]
+    return summaries(Selection(results, filters, pool, chance, bins), [as_names(by)], as_names(metrics, "metrics"))[0]
 
 
 def _each_scene(selection: Selection, view: View, series: np.ndarray, cells: np.ndarray) -> Iterator[tuple]:
@@ -151,14 +155,14 @@ def difference(
     results: Source,
     baseline: Source,
     by: Names = (),
-    metrics: Names = JUDGED,
+    metrics: Names = JUDGED_METRICS,
     *,
     bins: int = 8,
     filters: Filters | None = None,
     pool: Names = (),
     chance: Chance = "better",
 ) -> pd.DataFrame:
-    """One sweep less another, scene by scene: the mean `difference` in dB, its `ci`, and whether it is `clear` of 0.
+    """One sweep minus another, scene by scene: the mean `difference` in dB, its `ci`, and whether it is `clear` of 0.
 
     Both need the same seed and audio, so that a scene has the same talkers and positions in each. There is a row for
     each echo path, algorithm, metric, level of `by` and value of an axis that they share; every value of an axis that
@@ -167,7 +171,7 @@ def difference(
     """
     first, second = sides = [Selection(source, filters, pool, chance, bins) for source in (results, baseline)]
     _check_same_scenes(first, second)
-    by, metrics = listed(by), listed(metrics, "metrics")
+    by, metrics = as_names(by), as_names(metrics, "metrics")
     views = [means_view(side, by, metrics) for side in sides]
     for name in by:
         if not np.array_equal(first.scale(name).edges, second.scale(name).edges):  # type: ignore[arg-type]
@@ -197,7 +201,7 @@ def difference(
         raise InputError(f"{first.results.folder} and {second.results.folder}: have finished no scene in common")
     shape = (2 + len(metrics), len(algorithms), -1)
     scenes, mean, ci = [x.reshape(shape) for x in (paired.scenes, paired.mean, paired.ci)]
-    table = _long(
+    table = _long_table(
         cells.infer_objects(),
         algorithms,
         metrics,
@@ -205,13 +209,13 @@ def difference(
         difference=mean[2:],
         ci=ci[2:],
         clear=is_clear(np.abs(mean[2:]), ci[2:]),
-        muted=own[0].hits.reshape(shape)[0],
-        baseline_muted=own[1].hits.reshape(shape)[0],
+        muted=own[0].true_rows.reshape(shape)[0],
+        baseline_muted=own[1].true_rows.reshape(shape)[0],
         selected=scenes[1],
     )
-    return first.checked(table[table.pop("selected") > 0])
+    return first.require_rows(table[table.pop("selected") > 0])
 
 
 def is_clear(lead: np.ndarray, ci: np.ndarray) -> np.ndarray:
-    """A lead of less than 0.01 dB is rounding, however steady."""
+    """Whether a lead exceeds its interval. One of less than 0.01 dB is taken for rounding, however steady it is."""
     return (lead > ci) & (lead > 0.01)

@@ -45,7 +45,7 @@ def agreement(selection: Selection) -> Agreement:
     shape = (len(PREDICTED), len(cells), len(m.algorithms))
     joint, gaps = np.zeros((*shape, len(EDGES) - 1, len(EDGES) - 1), int), np.zeros((*shape, _STEPS), int)
     muted = np.zeros(shape[1:], int)
-    for rows in itertools.chain.from_iterable(parts for _, parts in selection.blocks()):
+    for rows in itertools.chain.from_iterable(parts for _, parts in selection.scene_runs()):
         places = cell_of(rows, by, np.arange(len(m.echo_paths)))
         # A mask that selects nothing has no factors.
         defined = rows.counted & np.all([rows[name] > 0 for name in FRAME_COUNTS], 0)

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from torch_geic.errors import InputError
-from torch_geic.results.moments import blocks_of, cell_of, half_width, ratio
+from torch_geic.results.moments import cell_of, divide_or_nan, draw_blocks, half_width
 from torch_geic.results.reading import Filters
 from torch_geic.results.selection import Chance, Names, Scale, Selection, Source
 
@@ -30,7 +30,7 @@ class TooFewPointsError(InputError):
     """No variance can be explained from what is left of a sweep."""
 
 
-class _Points:
+class _PointSums:
     """A metric's sums at each point, for each group of scenes: (group, algorithm, cell, point)."""
 
     def __init__(self, selection: Selection, by: list[Scale], metric: str) -> None:
@@ -42,7 +42,7 @@ class _Points:
         self.totals, self.counts = np.zeros((groups, *shape)), np.zeros((groups, *shape), np.int32)
         self.muted, self.selected = np.zeros(shape[:2], int), np.zeros(shape[:2], int)
         self.values = np.zeros((len(selection.varied), m.points))
-        for scenes, parts in selection.blocks():
+        for scenes, parts in selection.scene_runs():
             totals, counts = np.zeros((2, len(scenes), *shape))
             for rows in parts:
                 span = slice(rows.part.points.start, rows.part.points.stop)
@@ -54,7 +54,9 @@ class _Points:
                 self.selected[:, cell] += rows.selected.sum((1, 3))
                 self.values[:, span] = [rows[name][0, 0, 0] for name in selection.varied]
             # Each scene's own level is taken out, or a point would differ by which scenes are muted at it.
-            totals -= counts * np.nan_to_num(ratio(totals.sum(-1, keepdims=True), counts.sum(-1, keepdims=True)))
+            totals -= counts * np.nan_to_num(
+                divide_or_nan(totals.sum(-1, keepdims=True), counts.sum(-1, keepdims=True))
+            )
             for k, scene in enumerate(scenes):
                 self.totals[scene % groups] += totals[k]
                 self.counts[scene % groups] += counts[k].astype(np.int32)
@@ -86,7 +88,9 @@ def _jackknife(estimates: list[np.ndarray]) -> tuple[np.ndarray, int]:
     return np.var(estimates, 0) * (freedom or np.nan), freedom
 
 
-def _explain(selection: Selection, points: _Points, algorithm: int, cell: int) -> Iterator[tuple[float, float, float]]:
+def _explained_variance(
+    selection: Selection, points: _PointSums, algorithm: int, cell: int
+) -> Iterator[tuple[float, float, float]]:
     """Each variable's share, that share's `ci`, and the standard deviation between points."""
     totals, counts = points.totals[:, algorithm, cell], points.counts[:, algorithm, cell]
     used = np.flatnonzero(counts.sum(0))
@@ -111,23 +115,25 @@ def _explain(selection: Selection, points: _Points, algorithm: int, cell: int) -
             without_scenes.append(_shares(changed, owners, drawn))
     terms = [_jackknife(without_scenes)]
     if selection.drawn:
-        block = blocks_of(selection, used)
+        block = draw_blocks(selection, used)
         parts = [design[block == k] for k in np.unique(block)]
         terms.append(_jackknife([_shares(gram - part.T @ part, owners, drawn) for part in parts]))
     yield from zip(_shares(gram, owners, drawn).clip(0, 1), half_width(*terms), itertools.repeat(y.std()))
 
 
 def shares_of(selection: Selection, metric: str) -> pd.DataFrame:
-    """See `sensitivity`."""
+    """The table of `sensitivity`, for rows that are already selected."""
     if not selection.varied:
         raise TooFewPointsError(f"{selection.results.folder}: has a single point, so no variable explains anything")
-    points, rows = _Points(selection, selection.grouping(()), metric), []
+    points, rows = _PointSums(selection, selection.grouping(()), metric), []
     for c, cell in enumerate(points.cells.to_dict("records")):
         for a in np.flatnonzero(points.selected[:, c]).tolist():
-            for name, (share, ci, std) in zip(selection.varied, _explain(selection, points, a, c), strict=True):
+            for name, (share, ci, std) in zip(
+                selection.varied, _explained_variance(selection, points, a, c), strict=True
+            ):
                 names = {"algorithm": selection.algorithms[a], "metric": metric, "variable": name}
                 rows.append(cell | names | {"share": share, "ci": ci, "std": std, "muted": points.muted[a, c]})
-    table = selection.checked(pd.DataFrame(rows))
+    table = selection.require_rows(pd.DataFrame(rows))
     if table["share"].isna().all():
         raise TooFewPointsError(
             f"{selection.results.folder}: too few points are left to explain {metric}, without those that are muted, "

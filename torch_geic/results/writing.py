@@ -18,8 +18,8 @@ import yaml
 from torch_geic.errors import InputError, RunError
 from torch_geic.files import DRAFTS, FileTakenError, new_file, write_new
 from torch_geic.results.format import MANIFEST, METRICS, PREDICTED, RATES, Manifest, Part, manifest_name
-from torch_geic.results.growth import CODE, LabelDigest, conflicts, grown, nearest, same_size
-from torch_geic.results.placing import default_folder, seed
+from torch_geic.results.growth import CODE, LabelDigest, as_next_stage, conflicts, same_size, stage_for
+from torch_geic.results.placing import default_folder, start_from_smaller_sweep
 from torch_geic.results.reading import Results
 
 logger = logging.getLogger(__name__)
@@ -63,7 +63,7 @@ class Writer:
         self._lock, self._recorded = threading.Lock(), True
         try:
             if output is None:
-                seed(self.folder, manifest, labels)
+                start_from_smaller_sweep(self.folder, manifest, labels)
             self._open()
         except OSError as error:
             raise InputError(f"output={self.folder}: cannot be written: {error.strerror}") from error
@@ -85,7 +85,7 @@ class Writer:
             with contextlib.suppress(FileTakenError):
                 write_new(file, manifest.to_json().encode())
         history = Manifest.history(self.folder)
-        stored = nearest(history, manifest)
+        stored = stage_for(history, manifest)
         if found := list(conflicts(stored, manifest, self._labels)):
             raise InputError(f"output={self.folder}: holds results of other settings: {'; '.join(found)}")
         if stored.code is None and stored.identity[CODE]:
@@ -97,7 +97,7 @@ class Writer:
         if same_size(stored, manifest):
             self.manifest = stored
         else:
-            self.manifest, self.before, self._recorded = grown(stored, manifest), stored, False
+            self.manifest, self.before, self._recorded = as_next_stage(stored, manifest), stored, False
             self._check_leftovers()
         if len(self.manifest.stages) < len(history):
             logger.info("%s has grown since. This run gives the part of it that these settings name.", self.folder)
@@ -199,4 +199,4 @@ class Writer:
             for draft in drafts:
                 draft.unlink(missing_ok=True)
         stage = len(self.manifest.earlier)
-        return whole if stage == len(whole._whole.earlier) else Results._at(self.folder, stage)
+        return whole if stage == len(whole._full_manifest.earlier) else Results._at_stage(self.folder, stage)

@@ -29,15 +29,15 @@ def unit_power(clip: np.ndarray) -> np.ndarray:
     return (clip / np.sqrt(np.mean(np.square(clip, dtype=float)))).astype(np.float32)
 
 
-def _first_live(path: Path, ranges: np.ndarray) -> int:
+def _first_audible_channel(path: Path, ranges: np.ndarray) -> int:
     """The first channel that is not silent. A mix of spaced channels would be comb-filtered."""
     if not (ranges > 0).any():
         raise InputError(f"{path}: the file is silent, apart from any constant offset")
     return int((ranges > 0).argmax())
 
 
-def _probes(length: int) -> slice:
-    """Their median is the offset. It leaves digital silence at exactly 0, which the mean would not."""
+def _offset_probes(length: int) -> slice:
+    """The samples whose median estimates the DC offset. Unlike the mean, that leaves digital silence at exactly 0."""
     return slice(0, length, 1 + length // _PROBES)
 
 
@@ -45,25 +45,25 @@ def _frame_energies(samples: np.ndarray, frame: int) -> np.ndarray:
     return np.add.reduceat(samples * samples, np.arange(0, len(samples), frame))
 
 
-def _spoken(energies: np.ndarray, frame: int) -> np.ndarray:
-    """Which frames of a clip of unit power are kept. Long silences go, so that a talker who is on does talk."""
+def _frames_to_keep(energies: np.ndarray, frame: int) -> np.ndarray:
+    """Which frames of a clip of unit power are kept. Long silences go, so that an active talker does talk."""
     return np.convolve(energies > PAUSE * frame, np.ones(2 * PAUSE_MARGIN + 1))[PAUSE_MARGIN:-PAUSE_MARGIN] > 0
 
 
 class _LongNoise:
-    """At the file's own level, since a scene sets the noise's."""
+    """A long noise file, read in stretches. It keeps the file's own level, since each scene scales its noise."""
 
     nbytes = 1024
 
     def __init__(self, path: Path, rate: int) -> None:
         self.audio, self.rate = SeekableAudio(path), rate
         self.length = self.audio.length_at(rate)
-        probes = self.audio.samples_at(range(self.length)[_probes(self.length)], rate).numpy()
+        probes = self.audio.samples_at(range(self.length)[_offset_probes(self.length)], rate).numpy()
         ranges = np.ptp(probes, axis=-1)
         if not ranges[0] > 0:  # only all of it can tell that it is silent
             extremes = np.stack([x.numpy() for block, _ in read_blocks(path) for x in block.aminmax(dim=1)])
             ranges = np.ptp(extremes, axis=0)
-        self.channel = _first_live(path, ranges)
+        self.channel = _first_audible_channel(path, ranges)
         self.offset = np.median(probes[self.channel])
 
     def __len__(self) -> int:
@@ -75,23 +75,23 @@ class _LongNoise:
 
 
 class _LongSpeech:
-    """It is read through once, to find its level and its pauses."""
+    """A long speech file, read in stretches. It is first read through once, to find its level and its pauses."""
 
     def __init__(self, path: Path, rate: int) -> None:
         self.whole, self.frame = whole, frame = _LongNoise(path, rate), round(FRAME * rate)
         step = frame * _FRAMES_AT_ONCE
         energies = np.concatenate([_frame_energies(whole[k : k + step], frame) for k in range(0, len(whole), step)])
-        self.kept = np.flatnonzero(_spoken(energies * (len(whole) / energies.sum(dtype=float)), frame))
-        self.length = len(self.kept) * frame - max(0, (int(self.kept[-1]) + 1) * frame - len(whole))
-        self.gain = np.float32(np.sqrt(self.length / energies[self.kept].sum(dtype=float)))
-        self.nbytes = self.kept.nbytes
+        self.kept_frames = np.flatnonzero(_frames_to_keep(energies * (len(whole) / energies.sum(dtype=float)), frame))
+        self.length = len(self.kept_frames) * frame - max(0, (int(self.kept_frames[-1]) + 1) * frame - len(whole))
+        self.gain = np.float32(np.sqrt(self.length / energies[self.kept_frames].sum(dtype=float)))
+        self.nbytes = self.kept_frames.nbytes
 
     def __len__(self) -> int:
         return self.length
 
     def __getitem__(self, span: slice) -> np.ndarray:
         (start, stop, _), frame = span.indices(self.length), self.frame
-        frames = self.kept[start // frame : -(-stop // frame)]
+        frames = self.kept_frames[start // frame : -(-stop // frame)]
         runs = np.split(frames, np.flatnonzero(np.diff(frames) > 1) + 1)
         samples = np.concatenate([self.whole[run[0] * frame : (run[-1] + 1) * frame] for run in runs])
         return samples[start % frame :][: stop - start] * self.gain
@@ -106,8 +106,8 @@ def _is_long(path: Path, rate: int) -> bool:
 
 def _short_noise(path: Path, rate: int) -> np.ndarray:
     samples = decode(path, rate)
-    channel = samples[_first_live(path, np.ptp(samples, axis=-1))]
-    return unit_power(channel - np.median(channel[_probes(len(channel))]))
+    channel = samples[_first_audible_channel(path, np.ptp(samples, axis=-1))]
+    return unit_power(channel - np.median(channel[_offset_probes(len(channel))]))
 
 
 def _noise(path: Path, rate: int) -> Clip:
@@ -118,7 +118,7 @@ def _speech(path: Path, rate: int) -> Clip:
     if _is_long(path, rate):
         return _LongSpeech(path, rate)
     clip, frame = _short_noise(path, rate), round(FRAME * rate)
-    keep = _spoken(_frame_energies(clip, frame), frame)
+    keep = _frames_to_keep(_frame_energies(clip, frame), frame)
     return clip if keep.all() else unit_power(clip[keep.repeat(frame)[: len(clip)]])
 
 
@@ -128,5 +128,5 @@ def noise_clip(path: Path, rate: int) -> Clip:
 
 
 def speech_clip(path: Path, rate: int) -> Clip:
-    """The same without its long pauses, and at unit power."""
+    """Like `noise_clip`, but without its long pauses and at unit power."""
     return remembered(path, rate, _speech)

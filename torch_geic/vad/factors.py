@@ -17,7 +17,8 @@ from torch_geic.vad.masks import FilterMasks
 class Factors(NamedTuple):
     """The share of a matrix's frames that hold speech (`_s`) and echo (`_e`): numbers in [0, 1], or tensors (...).
 
-    α is the GEIC's matrix, β the mixture's and γ the interference's.
+    α belongs to the covariance on which the GEIC adapts. β belongs to MWF_ext's covariance of frames with speech (the
+    mixture), and γ to that of frames without (the interference). A perfect detector has α_s = γ_s = 0, and 1 elsewhere.
     """
 
     alpha_s: float | Tensor
@@ -69,7 +70,7 @@ def mixed_covariances(speech: Tensor, noise: Tensor, echo: Tensor, factors: Fact
 
 
 def realised_factors(masks: FilterMasks, speech: Tensor, echo: Tensor) -> Factors:
-    """The share of each mask's frames in which each source was really on; 0 for a mask that selects nothing.
+    """The share of each mask's frames in which each source was really active; 0 for a mask that selects nothing.
 
     Args:
         masks: as from `filter_masks`, each (..., 1, frame).

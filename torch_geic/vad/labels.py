@@ -16,7 +16,10 @@ from torch_geic.functional.fourier import check_framing, end_padding
 
 
 def frame_activity(active: Tensor, n_fft: int = 512, hop: int = 256) -> Tensor:
-    """Label each frame of `functional.stft` active if any of its samples is: (..., sample) to (..., 1, frame)."""
+    """Turn activity per sample, (..., sample), into labels for the frames of `functional.stft`, (..., 1, frame).
+
+    A frame is active if at least one of its samples is.
+    """
     check_shape("active", active, "sample")
     check_framing(n_fft, hop)
     padded = pad((active != 0).to(torch.uint8), (n_fft - hop, end_padding(active.shape[-1], n_fft, hop)))
@@ -45,7 +48,9 @@ def energy_vad(spectrum: Tensor, *, margin_db: float | None = 6.0, range_db: flo
 
 
 def energy_labels(mic: Tensor, loudspeaker: Tensor) -> tuple[Tensor, Tensor]:
-    """Labels of speech and echo from `energy_vad`: of the microphone once linear echo is cancelled, and of the feeds.
+    """Detect speech and echo activity with `energy_vad`.
+
+    Speech is detected in the microphone after its linear echo is cancelled, and echo in the loudspeaker feeds.
 
     Args:
         mic: one microphone, (..., freq, frame).
@@ -64,7 +69,7 @@ def energy_labels(mic: Tensor, loudspeaker: Tensor) -> tuple[Tensor, Tensor]:
     return energy_vad(cancelled), energy_vad(loudspeaker.flatten(-3, -2), margin_db=None)
 
 
-def _hold(draws: Tensor, burst: Tensor) -> Tensor:
+def _hold_for_bursts(draws: Tensor, burst: Tensor) -> Tensor:
     """Uniform numbers (..., frame), each held for a geometric number of frames whose mean is `burst`."""
     renew, values = draws.unbind()
     frames = torch.arange(values.shape[-1], device=values.device)
@@ -82,15 +87,15 @@ def apply_errors(
     labels: tuple[Tensor, Tensor], draws: Tensor, errors: dict[str, Tensor], detector: str
 ) -> tuple[Tensor, Tensor]:
     """`corrupt_labels` with given uniform numbers (3, 2, ..., 1, frame) and errors that broadcast to (..., 1, 1)."""
-    *chances, confusion = [_hold(x, errors["burst"]) for x in draws.unbind()]
-    wrong = []
+    *chances, confusion = [_hold_for_bursts(x, errors["burst"]) for x in draws.unbind()]
+    corrupted = []
     for name, active, chance in zip(("speech", "echo"), labels, chances, strict=True):
         if detector in (name, "both"):
             found = _delay_onsets(active, errors["onset_delay"]) & (chance >= errors["miss"])
             active = torch.where(active, found, chance < errors["false_alarm"])
-        wrong.append(active)
+        corrupted.append(active)
     swap = confusion < errors["confusion"]
-    return torch.where(swap, wrong[1], wrong[0]), torch.where(swap, wrong[0], wrong[1])
+    return torch.where(swap, corrupted[1], corrupted[0]), torch.where(swap, corrupted[0], corrupted[1])
 
 
 def corrupt_labels(
@@ -105,16 +110,16 @@ def corrupt_labels(
     detector: str = "both",
     seed: int = 0,
 ) -> tuple[Tensor, Tensor]:
-    """The labels of speech and echo, with errors.
+    """Add detection errors to the voice activity labels of speech and echo, and return both.
 
-    Time is cut at random into stretches of `burst` frames on average, and chance is drawn once for each. One seed gives
-    nested errors: a higher rate adds errors to those of a lower one.
+    Errors come in bursts: time is cut at random into stretches of `burst` frames on average, and one random number
+    decides for all frames of a stretch. With the same seed, a higher rate adds to the errors of a lower one.
 
     Args:
         speech, echo: boolean, (..., 1, frame).
         miss: the share of active frames that are labelled inactive.
         false_alarm: the share of inactive frames that are labelled active.
-        burst: at least 1, which makes the frames' errors independent.
+        burst: the mean length of a stretch in frames. The least is 1, which makes the frames' errors independent.
         onset_delay: the frames missed at the start of each active run.
         confusion: the share of frames in which the two labels change places.
         detector: whose labels have the misses, false alarms and delay: "speech", "echo" or "both".

@@ -25,32 +25,35 @@ class FilterMasks(NamedTuple):
     interference: Tensor
 
 
-def _off(on: Tensor) -> Tensor:
+def _complement(on: Tensor) -> Tensor:
     return ~on if on.dtype == torch.bool else 1 - on
 
 
 def regimes(speech: Tensor, echo: Tensor) -> Regimes:
-    """The masks of the four regimes: (1 − s)(1 − e), s(1 − e), (1 − s)e and s·e.
+    """The masks of noise alone, speech alone, echo alone and double talk: (1 − s)(1 − e), s(1 − e), (1 − s)e and s·e.
 
     Args:
         speech, echo: s and e, booleans or probabilities, of shapes that broadcast.
     """
     check_batches({"speech": speech.shape, "echo": echo.shape})
-    return Regimes(_off(speech) * _off(echo), speech * _off(echo), _off(speech) * echo, speech * echo)
+    return Regimes(
+        _complement(speech) * _complement(echo), speech * _complement(echo), _complement(speech) * echo, speech * echo
+    )
 
 
 def filter_masks(speech: Tensor, echo: Tensor, detectors: Literal["separate", "joint"] = "separate") -> FilterMasks:
-    """The frames that each matrix averages.
+    """The masks `geic`, `mixture` and `interference`, which select the frames that R_α, R_β and R_γ average.
 
     Args:
         speech, echo: as in `regimes`.
-        detectors: "separate" detectors give the mixture the double talk, and the other two the echo alone. A "joint"
-            one tells only noise from activity, as in permanent double talk or with a detector on the microphones: the
-            interference gets the noise alone, and the other two all the rest.
+        detectors: with "separate" detectors for speech and echo, R_β averages the frames of double talk, and R_α and
+            R_γ those of echo without speech. A "joint" detector only tells noise from any activity, as in permanent
+            double talk or with a detector on the microphones. R_γ then averages the frames of noise alone, and R_α
+            and R_β all others.
     """
     noise_only, _, echo_only, double_talk = regimes(speech, echo)
     if detectors == "separate":
         return FilterMasks(echo_only, double_talk, echo_only)
     if detectors == "joint":
-        return FilterMasks(_off(noise_only), _off(noise_only), noise_only)
+        return FilterMasks(_complement(noise_only), _complement(noise_only), noise_only)
     raise ValueError(f"detectors must be 'separate' or 'joint', found {detectors!r}")

@@ -17,12 +17,14 @@ from torch_geic.kernels import HERMITIAN, SCALAR, VECTOR, Matrix, formula
 
 @dataclass(frozen=True)
 class Statistics:
-    """What an algorithm may use. The leading dimensions (scenes, points, frames) broadcast.
+    """What a sweep passes to an algorithm, which returns weights (..., freq, C).
+
+    The leading dimensions (scenes, points, frames) broadcast.
 
     Attributes:
         cov_geic, cov_mixture, cov_interference: R_α, R_β and R_γ, (..., freq, C, C).
         rtf: the talker's true relative transfer function, (..., freq, M).
-        steering: the plane wave from the talker's direction, (..., freq, M).
+        steering: the steering vector of a plane wave from the talker's direction, (..., freq, M).
         reference, rank, mu, clamp: the experiment's settings.
     """
 
@@ -84,7 +86,7 @@ class Given:
         return cls(adapted, reduced(pair), uncancelled, cascaded, rtf, steering, (mu, rank, clamp))
 
     def weights(self, chosen: int) -> list[Matrix]:
-        """The weights of each algorithm whose bit is set, on all channels."""
+        """The weights on all channels of each algorithm whose bit is set in `chosen`, in the order of `_BUILT_IN`."""
         found = [build(self) for bit, build in enumerate(_BUILT_IN.values()) if chosen >> bit & 1]
         return [w.placed((len(self.adapted.extend(self.rtf)), 1)) for w in found]
 
@@ -102,7 +104,7 @@ _BUILT_IN: dict[str, Callable[[Given], Matrix]] = {
 }
 
 
-def _bits(names: Sequence[str]) -> int:
+def _bit_mask(names: Sequence[str]) -> int:
     return sum(1 << bit for bit, name in enumerate(_BUILT_IN) if name in names)
 
 
@@ -122,7 +124,7 @@ def built_in_weights(name: str, s: Statistics) -> Tensor:
     check_batches(
         {key: x.shape[:-2] for key, x in matrices.items()} | {key: x.shape[:-1] for key, x in vectors.items()}
     )
-    options = {"chosen": _bits([name]), "reference": s.reference, "rank": s.rank, "clamp": bool(s.clamp)}
+    options = {"chosen": _bit_mask([name]), "reference": s.reference, "rank": s.rank, "clamp": bool(s.clamp)}
     return _weights_of(*matrices.values(), *vectors.values(), mu, **options)[0]
 
 
@@ -139,18 +141,18 @@ class Filters:
 
     @property
     def built_in(self) -> list[str]:
-        """Those that run inside the formulas, in the order of their results."""
+        """The names of the built-in algorithms, which run inside the formulas, in the order of their results."""
         return [name for name in _BUILT_IN if name in self.names]
 
     @property
     def own(self) -> list[str]:
-        """The user's, which run on tensors."""
+        """The names of the user's own algorithms, which run on ordinary tensors."""
         return [name for name in self.names if name not in _BUILT_IN]
 
     @property
     def options(self) -> dict[str, int]:
-        """For a formula that calls `Given`."""
-        return {"chosen": _bits(self.names), "reference": self.reference, "rank": self.rank, "clamp": self.clamp}
+        """The keyword arguments of a formula that calls `Given.of` and `Given.weights`."""
+        return {"chosen": _bit_mask(self.names), "reference": self.reference, "rank": self.rank, "clamp": self.clamp}
 
     def statistics(self, matrices: Sequence[Tensor], rtf: Tensor, steering: Tensor) -> Statistics:
         """From three matrices (scene, point, ..., freq, C, C), and the two vectors (scene, 1, freq, M)."""

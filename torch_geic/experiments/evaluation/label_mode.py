@@ -29,7 +29,7 @@ def _rates(labels: Tensor, truth: Tensor) -> Tensor:
 
 
 class Detectors(NamedTuple):
-    """What the errors are added to.
+    """The labels before a point's errors are added, and how they become masks.
 
     Attributes:
         labels: for each echo path, the labels of speech and echo, each boolean (scene, 1, frame).
@@ -51,7 +51,7 @@ class LabelMode:
     ) -> None:
         o = self.observation = observation
         self.detectors, self.filters, self.tracking = detectors, filters, tracking
-        self.model = ModelMode(o, filters, tracking and tracking.forgetting, unheard=True)
+        self.model = ModelMode(o, filters, tracking and tracking.forgetting, echo_may_be_absent=True)
         counted = o.speech_active | o.echo_active
         self.components = o.components(counted, counted, counted)
         # One scene has the same random numbers at every point, so that points differ by their rates alone.

@@ -48,19 +48,19 @@ class _ExcessPencil(Pencil):
         return self.ratios[:modes], 1.0
 
 
-class _Mixed:
+class _ModelCovariances:
     """`functional.designs.Reduced` in the paper's model, where a canceller removes all linear echo or none.
 
-    Extended weights are [w; passed·w], of which the second half is what the linear echo meets.
+    Extended weights are [w; echo_passes·w], of which the second half is what the linear echo meets.
 
     Args:
         shares: the factors of speech and echo in each matrix.
-        passed: 1 where the canceller has heard no echo to learn from, else 0.
+        echo_passes: 1 where the canceller had no echo to learn from and so lets all of it through, else 0.
         echo: the echo that these matrices hold.
     """
 
-    def __init__(self, basis: Basis, shares: list[Matrix], passed: Matrix, echo: Matrix) -> None:
-        self.basis, self.shares, self.passed, self.echo = basis, shares, passed, echo
+    def __init__(self, basis: Basis, shares: list[Matrix], echo_passes: Matrix, echo: Matrix) -> None:
+        self.basis, self.shares, self.echo_passes, self.echo = basis, shares, echo_passes, echo
         self.reference, self.has_signal = basis.reference, echo.graph.constant(1)
 
     def _mixed(self, shares: Matrix, noise: int) -> Matrix:
@@ -73,7 +73,7 @@ class _Mixed:
         return _ExcessPencil(self._mixed(mixture - interference, 0), self._mixed(interference, 1))
 
     def extend(self, weights: Matrix) -> Matrix:
-        return stack(weights, self.passed * weights)
+        return stack(weights, self.echo_passes * weights)
 
     def distortionless(self, rtf: Matrix) -> Matrix:
         return spatial.distortionless(cholesky(self._mixed(self.shares[0], 1)), rtf)
@@ -96,23 +96,23 @@ def _power(root: Matrix, weights: Matrix) -> Matrix:
     *[Slot("tr")] * 4, *[Slot("trc", hermitian=True)] * 2, *[Slot("trc")] * 2, Slot("t"), VECTOR, SCALAR, returns=POWERS
 )
 def band_powers(
-    *inputs: Matrix, chosen: int, reference: int, rank: int, clamp: bool, unheard: bool, linear_passes: bool
+    *inputs: Matrix, chosen: int, reference: int, rank: int, clamp: bool, echo_may_be_absent: bool, linear_passes: bool
 ) -> Matrix:
     """For each algorithm, the output power of speech, noise, residual echo and, if that can pass, linear echo.
 
     Args:
         inputs: the `Basis`, each bin's weight in the band, the six factors, and μ.
-        unheard: whether some point has matrices with no echo in them, whose canceller then learns nothing.
+        echo_may_be_absent: whether some point has matrices with no echo in them, whose canceller then learns nothing.
     """
     basis, (weight, factors, mu) = Basis(*inputs[:-3]), inputs[-3:]
     alpha, pair, graph, mics = factors[:2], [factors[2:4], factors[4:]], mu.graph, len(basis.speech)
-    heard = [alpha[1], pair[0][1] + pair[1][1]]
-    by_alpha, by_pair = [1 - (x > 0) if unheard else graph.constant(0) for x in heard]
+    echo_factors = [alpha[1], pair[0][1] + pair[1][1]]
+    by_alpha, by_pair = [1 - (x > 0) if echo_may_be_absent else graph.constant(0) for x in echo_factors]
     given = Given(
-        _Mixed(basis, [alpha], by_alpha, basis.residual),
-        _Mixed(basis, pair, by_pair, basis.residual),
-        _Mixed(basis, pair, graph.constant(1), basis.residual + basis.linear),
-        _Mixed(basis, pair, by_alpha, basis.residual + by_alpha * basis.linear),
+        _ModelCovariances(basis, [alpha], by_alpha, basis.residual),
+        _ModelCovariances(basis, pair, by_pair, basis.residual),
+        _ModelCovariances(basis, pair, graph.constant(1), basis.residual + basis.linear),
+        _ModelCovariances(basis, pair, by_alpha, basis.residual + by_alpha * basis.linear),
         basis.rtf,
         basis.steering,
         (mu, rank, clamp),

@@ -15,7 +15,7 @@ from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.results.format import METRICS
 
 
-def _recent(mask: Tensor, forgetting: float | None) -> Tensor:
+def _tracker_weights(mask: Tensor, forgetting: float | None) -> Tensor:
     """The weights that a tracker gives the selected frames once the scene has ended."""
     if forgetting is None:
         return mask
@@ -25,18 +25,24 @@ def _recent(mask: Tensor, forgetting: float | None) -> Tensor:
 def model_components(observation: Observation, forgetting: float | None) -> dict[str, Components]:
     """R_ss and R_ee from the frames in which each is on, and R_nn from all, for each echo path."""
     masks = (observation.speech_active, torch.ones_like(observation.speech_active), observation.echo_active)
-    return observation.components(*[_recent(mask, forgetting) for mask in masks])
+    return observation.components(*[_tracker_weights(mask, forgetting) for mask in masks])
 
 
 class ModelMode:
     """Evaluates points in the VAD factors on one batch of scenes. It keeps their covariances, and no spectrum.
 
     Args:
-        unheard: whether a point may have a matrix with no echo in it.
+        echo_may_be_absent: whether some point gives a matrix no echo, so that its canceller has nothing to learn from.
     """
 
-    def __init__(self, observation: Observation, filters: Filters, forgetting: float | None, unheard: bool) -> None:
-        self.filters, self.unheard, self.dtype = filters, unheard, observation.speech.dtype.to_real()
+    def __init__(
+        self, observation: Observation, filters: Filters, forgetting: float | None, echo_may_be_absent: bool
+    ) -> None:
+        self.filters, self.echo_may_be_absent, self.dtype = (
+            filters,
+            echo_may_be_absent,
+            observation.speech.dtype.to_real(),
+        )
         self.components = list(model_components(observation, forgetting).values())
         self.vectors = observation.rtf, observation.steering
         # To the formula, the echo paths are one more dimension: (path, scene, 1, freq, ...).
@@ -56,26 +62,31 @@ class ModelMode:
             per_point = 8 * len(self.filters.built_in) * self.before.shape[1:].numel() * self.dtype.itemsize
             pieces = factors.split(workspace.fit(per_point), 2)
             groups = [
-                torch.cat([self._built_in(piece, replace(self.filters, names=names), dtype) for piece in pieces], -1)
-                for names, dtype in self._groups()
+                torch.cat(
+                    [self._built_in_metrics(piece, replace(self.filters, names=names), dtype) for piece in pieces], -1
+                )
+                for names, dtype in self._by_precision()
             ]
             built_in = groups[0] if len(groups) == 1 else torch.cat(groups, 1)
-        own = self._own(factors, workspace).unbind(1) if self.filters.own else ()
+        own = self._user_metrics(factors, workspace).unbind(1) if self.filters.own else ()
         return self.filters.in_order(built_in, own).permute(0, 3, 2, 1, 4)
 
-    def _groups(self) -> list[tuple[tuple[str, ...], torch.dtype]]:
+    def _by_precision(self) -> list[tuple[tuple[str, ...], torch.dtype]]:
         """The built-in algorithms by precision. Baselines meet the linear echo, which can be too strong for single."""
         paper = tuple(name for name in self.filters.built_in if name in PAPER_ALGORITHMS)
         baselines = tuple(name for name in self.filters.built_in if name not in paper)
         return [group for group in ((paper, self.dtype), (baselines, torch.float64)) if group[0]]
 
-    def _built_in(self, factors: Tensor, filters: Filters, dtype: torch.dtype) -> Tensor:
+    def _built_in_metrics(self, factors: Tensor, filters: Filters, dtype: torch.dtype) -> Tensor:
         """(metric, algorithm, path, scene, point)"""
         # The smallest positive factor still tells that there is echo in the matrix.
         factors = torch.where(factors > 0, factors.clamp_min(1e-30), 0).to(dtype).mT.contiguous().mT
         basis = [x.to(dtype.to_complex() if x.is_complex() else dtype) for x in self.basis]
         bands, before, mu = self.bands.like(factors), self.before.to(dtype).unbind(), factors.new_full((), filters.mu)
-        options = filters.options | {"unheard": self.unheard, "linear_passes": self.unheard or "mwf" in filters.names}
+        options = filters.options | {
+            "echo_may_be_absent": self.echo_may_be_absent,
+            "linear_passes": self.echo_may_be_absent or "mwf" in filters.names,
+        }
         sums = []
         for bins in bands.stretches:
             weights = bands.matrix.select(0, 0).narrow(0, bins.start, len(bins))
@@ -87,7 +98,7 @@ class ModelMode:
         echoes = [linear[0] + residual, linear[0]] if linear else [residual, torch.zeros_like(before[0])]
         return table_metrics(bands, before, [speech, noise, *echoes, residual]).to(self.dtype)
 
-    def _own(self, factors: Tensor, workspace: Workspace) -> Tensor:
+    def _user_metrics(self, factors: Tensor, workspace: Workspace) -> Tensor:
         """(metric, algorithm, path, scene, point), from the extended matrices in double precision."""
         by_path, filters = [], self.filters
         for c, shares in zip(self.components, factors.expand(*self.before.shape[1:3], -1, -1).unbind(), strict=True):

@@ -55,7 +55,7 @@ class Observation:
         return self.speech + self.noise + self.echo[echo_path]
 
     def frames(self, first: int, count: int) -> Tensor:
-        """The part of `feed` that so many frames see."""
+        """The stretch of `feed` that `count` frames from `first` on need, with their past and future frames."""
         return self.feed.narrow(-1, first, count + self.taps - 1)
 
     def extended(self, mic: Tensor, first: int = 0) -> Tensor:
@@ -69,9 +69,8 @@ class Observation:
         """
 
         def average(mic: Tensor, mask: Tensor, feed: Tensor | None = None) -> Tensor:
-            return masked_covariances(mic, mic.narrow(1, 0, 0) if feed is None else feed, [mask.double()])[0].unsqueeze(
-                1
-            )
+            feed = mic.narrow(1, 0, 0) if feed is None else feed
+            return masked_covariances(mic, feed, [mask.double()])[0].unsqueeze(1)
 
         shared = average(self.speech, speech), average(self.noise, noise)
         return {

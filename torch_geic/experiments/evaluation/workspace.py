@@ -17,10 +17,10 @@ class Workspace(NamedTuple):
     preferred: float
 
     def fit(self, size: float, large: bool = False) -> int:
-        """How many items of this size to work on at once. It is at least one."""
+        """How many items of `size` bytes to work on at once, at least one. `large` allows up to the `limit`."""
         return max(1, int((self.limit if large else min(self.limit, self.preferred)) // max(size, 1)))
 
     def matrices(self, cov: Tensor) -> int:
-        """The same for items that are each a tensor of matrices like this one, which a user's algorithm works on."""
+        """How many tensors of matrices like `cov` to give a user's algorithm at once, leaving room for its copies."""
         copies = 16
         return min(self.fit(copies * cov.numel() * 16, large=True), self.fit(cov.numel() * 16))

@@ -48,5 +48,5 @@ def evaluator(s: SweepSettings, indices: Sequence[int], device: torch.device) ->
     if s.mode == "labels":
         return label_mode(s, indices, device)
     zero = {key: isinstance(v, tuple) and 0 in v for key, v in s.variables.items()}
-    unheard = zero["alpha_e"] or (zero["beta_e"] and zero["gamma_e"])
-    return ModelMode(observe(s, indices, device)[1], filters_of(s), s.forgetting, unheard)
+    echo_may_be_absent = zero["alpha_e"] or (zero["beta_e"] and zero["gamma_e"])
+    return ModelMode(observe(s, indices, device)[1], filters_of(s), s.forgetting, echo_may_be_absent)

@@ -1,4 +1,4 @@
-"""Working off a sweep's parts in batches of scenes, with simulating, evaluating and writing all going on at once."""
+"""Computing a sweep's parts in batches of scenes, with simulating, evaluating and writing all going on at once."""
 
 import itertools
 import logging
@@ -48,10 +48,10 @@ class Pipeline:
             for same in [list(group)]
             for scene in scenes
         )
-        self.begun: list[Batch] = []
+        self.open_batches: list[Batch] = []
 
     def run(self, advance: Callable[[int], object]) -> None:
-        """`advance` is told each number of points and scenes that is done."""
+        """Compute and store all parts. After each step, `advance` gets the number of (scene, point) pairs just done."""
         with self.store:
             while True:
                 try:
@@ -61,10 +61,10 @@ class Pipeline:
                         raise
                     cause = str(error).partition("\n")[0] or type(error).__name__
                 # Outside the handler, whose traceback holds the tensors.
-                self._make_room(cause)
+                self._shrink_batches(cause)
 
-    def _make_room(self, cause: str) -> None:
-        self.budget.scenes = min(self.budget.scenes, max(map(len, self.begun), default=1))
+    def _shrink_batches(self, cause: str) -> None:
+        self.budget.scenes = min(self.budget.scenes, max(map(len, self.open_batches), default=1))
         if not self.budget.halve():
             raise RunError(
                 f"out of memory with one scene at a time ({cause}); shorten activity.duration, or use fewer channels"
@@ -73,36 +73,38 @@ class Pipeline:
         if self.device.type == "cuda":  # cuFFT, cuBLAS and the driver cannot use what PyTorch holds in reserve
             torch.backends.cuda.cufft_plan_cache[self.device].clear()
             torch.cuda.empty_cache()
-        self.todo = itertools.chain([item for batch in self.begun for item in batch.items() if item[1]], self.todo)
-        self.begun = []
+        self.todo = itertools.chain(
+            [item for batch in self.open_batches for item in batch.items() if item[1]], self.todo
+        )
+        self.open_batches = []
 
-    def _prepared(self, scenes: list[int], stream: Any) -> tuple[Evaluator, Any]:
+    def _simulate_on(self, scenes: list[int], stream: Any) -> tuple[Evaluator, Any]:
         with torch.no_grad(), self.backend.stream(stream):
             return self.prepare(scenes), stream
 
     def _run_batches(self, advance: Callable[[int], object]) -> None:
         with ThreadPoolExecutor(1, "torch_geic simulation") as thread:
 
-            def begin(ahead: bool) -> Future[tuple[Evaluator, Any]] | None:
+            def begin(prefetch: bool) -> Future[tuple[Evaluator, Any]] | None:
                 if not (batch := dict(itertools.islice(self.todo, self.budget.scenes))):
                     return None
-                self.begun.append(batch)
-                if ahead:
-                    return thread.submit(self._prepared, list(batch), next(self.streams))
+                self.open_batches.append(batch)
+                if prefetch:
+                    return thread.submit(self._simulate_on, list(batch), next(self.streams))
                 done: Future[tuple[Evaluator, Any]] = Future()
-                done.set_result(self._prepared(list(batch), next(self.streams)))
+                done.set_result(self._simulate_on(list(batch), next(self.streams)))
                 return done
 
-            following = begin(ahead=False)
-            while following is not None:
-                current = following.result()
-                following = begin(ahead=True) if self.budget.ahead else None
-                self._evaluate(self.begun[0], *current, advance)
-                del current, self.begun[0]
-                following = following or begin(ahead=False)
+            next_batch = begin(prefetch=False)
+            while next_batch is not None:
+                current = next_batch.result()
+                next_batch = begin(prefetch=True) if self.budget.prefetch else None
+                self._evaluate(self.open_batches[0], *current, advance)
+                del current, self.open_batches[0]
+                next_batch = next_batch or begin(prefetch=False)
 
     def _evaluate(self, batch: Batch, evaluate: Evaluator, stream: Any, advance: Callable[[int], object]) -> None:
-        """Work off each scene's parts, and strike them from `batch`, so that a second try repeats nothing."""
+        """Compute each scene's parts, and remove them from `batch`, so that a second try repeats nothing."""
         for span in sorted({part.points for parts in batch.values() for part in parts}, key=lambda span: span.start):
             points = self.points(span)
             with self.backend.stream(stream):

@@ -34,17 +34,17 @@ class Budget:
     """Half of the memory goes to the scenes, and half to the matrices being worked on.
 
     Attributes:
-        scenes: in a batch.
-        ahead: whether the next batch is simulated while this one is evaluated, which takes the memory of both.
+        scenes: the number of scenes in a batch.
+        prefetch: whether the next batch is simulated while this one is evaluated, which takes the memory of both.
     """
 
     scenes: int
-    ahead: bool
+    prefetch: bool
     workspace: Workspace
 
     @classmethod
     def of(cls, settings: SweepSettings, device: torch.device, points: int) -> "Budget":
-        """For a sweep that evaluates so many points at a time."""
+        """The budget of a sweep that evaluates `points` points at a time."""
         half, on_cpu = settings.memory_gb * 1e9 / 2, device.type == "cpu"
         workspace = Workspace(half, _CPU_PIECE_BYTES if on_cpu else half)
         feeds, paths = settings.loudspeakers * len(settings.expansion), len(settings.echo_paths)
@@ -53,16 +53,18 @@ class Budget:
         spectra = 8 * bins * frames * (8 * settings.num_mics + 4 * feeds)
         matrices = 16 * bins * channels**2 * 8 * paths
         rows = 160 * points * paths * len(settings.algorithm_names)
-        fitting = half // ((scene_bytes(settings) + spectra + rows) * (1 + (settings.precision == "double")) + matrices)
+        scenes_that_fit = half // (
+            (scene_bytes(settings) + spectra + rows) * (1 + (settings.precision == "double")) + matrices
+        )
         if settings.batch_size != "auto":
-            return cls(settings.batch_size, fitting >= 2 * settings.batch_size, workspace)
-        scenes = max(1, int(fitting // 2))
-        return cls(min(scenes, _CPU_BATCH) if on_cpu else scenes, fitting >= 2, workspace)
+            return cls(settings.batch_size, scenes_that_fit >= 2 * settings.batch_size, workspace)
+        scenes = max(1, int(scenes_that_fit // 2))
+        return cls(min(scenes, _CPU_BATCH) if on_cpu else scenes, scenes_that_fit >= 2, workspace)
 
     def halve(self) -> bool:
-        """False if nothing is left to halve."""
-        if self.scenes == 1 and not self.ahead and self.workspace.limit <= _LEAST_WORKING_BYTES:
+        """Halve the batch and the workspace after a failed allocation. Returns False if both are at their least."""
+        if self.scenes == 1 and not self.prefetch and self.workspace.limit <= _LEAST_WORKING_BYTES:
             return False
-        self.ahead = self.ahead and self.scenes > 1
+        self.prefetch = self.prefetch and self.scenes > 1
         self.scenes, self.workspace = max(1, self.scenes // 2), self.workspace._replace(limit=self.workspace.limit / 2)
         return True

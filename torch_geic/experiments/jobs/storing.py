@@ -38,10 +38,10 @@ class Store:
     def __exit__(self, kind: object, *details: object) -> None:
         self._threads.shutdown()
         if kind is None:
-            self._finish(0)
+            self._wait_for_writes(0)
 
-    def _finish(self, keep: int) -> None:
-        """Wait for all but the latest results, and raise their errors."""
+    def _wait_for_writes(self, keep: int) -> None:
+        """Wait until only the last `keep` batches are still being written, and raise any error of the others."""
         while len(self._pending) > keep:
             for future in self._pending.popleft():
                 try:
@@ -61,7 +61,7 @@ class Store:
         Args:
             wanted: for each scene to keep, its row in the columns, and its part.
         """
-        self._finish(1)
+        self._wait_for_writes(1)
         add = functools.partial(self._add, points=points, columns=columns, wait=wait)
         self._pending.append([self._threads.submit(add, scene, *place) for scene, place in wanted.items()])
 
@@ -75,16 +75,16 @@ class Store:
         wait: Callable[[], object],
     ) -> None:
         wait()
-        mine = {key: x.numpy()[row] for key, x in columns.items()}
-        for key, values in mine.items():
+        scene_columns = {key: x.numpy()[row] for key, x in columns.items()}
+        for key, values in scene_columns.items():
             if not np.isfinite(values).all():
                 name = self.algorithms[np.argwhere(~np.isfinite(values))[0][1]]
                 raise RunError(f"{name} gave a {key} that is not finite in scene {scene}; that part was not written")
         with self._lock:
             rows = self._rows.setdefault(part, {})
-            rows[scene] = mine
+            rows[scene] = scene_columns
             if len(rows) < len(part.scenes):
                 return
             del self._rows[part]
-        measured = {key: np.stack([rows[k][key] for k in part.scenes]) for key in mine}
+        measured = {key: np.stack([rows[k][key] for k in part.scenes]) for key in scene_columns}
         self.writer.write(part, dict(zip(self.variables, points.T.numpy(), strict=True)) | measured, self.algorithms)

@@ -38,7 +38,7 @@ def _pipeline(settings: SweepSettings, parts: list[Part], device: torch.device, 
     )
 
 
-def _only(settings: SweepSettings, names: Sequence[str]) -> SweepSettings:
+def _with_algorithms(settings: SweepSettings, names: Sequence[str]) -> SweepSettings:
     """The settings with just these algorithms."""
     if set(names) == set(settings.algorithm_names):
         return settings
@@ -80,14 +80,14 @@ def run_sweep(settings: SweepSettings, *, progress: bool = True) -> Results:
         if condition.settings.labels_file is not None:
             read_labels(condition.settings)
     writer = Writer(manifest_of(settings), settings.output, functools.partial(labels_digest, settings))
-    mine = list(writer.manifest.parts(settings.shard, settings.shards))
+    shard_parts = list(writer.manifest.parts(settings.shard, settings.shards))
     grouped: dict[tuple[int, tuple[str, ...]], list[Part]] = {}
-    for part in mine:
+    for part in shard_parts:
         if names := writer.missing(part):
             grouped.setdefault((part.condition, names), []).append(part)
     missing = [part for parts in grouped.values() for part in parts]
-    total, left = [sum(len(part.scenes) * len(part.points) for part in parts) for parts in (mine, missing)]
-    _announce(settings, writer, len(mine) - len(missing), len(mine))
+    total, left = [sum(len(part.scenes) * len(part.points) for part in parts) for parts in (shard_parts, missing)]
+    _announce(settings, writer, len(shard_parts) - len(missing), len(shard_parts))
     options = {"unit": " points", "unit_scale": True, "disable": not (progress and grouped), "mininterval": 1}
     with route_of(settings.compile):
         if grouped:
@@ -96,5 +96,7 @@ def run_sweep(settings: SweepSettings, *, progress: bool = True) -> Results:
             )
         with torch.no_grad(), tqdm(total=total, initial=total - left, **options) as bar:  # type: ignore[call-overload]
             for (index, names), parts in grouped.items():
-                _pipeline(_only(settings.conditions[index].settings, names), parts, device, writer).run(bar.update)
+                _pipeline(_with_algorithms(settings.conditions[index].settings, names), parts, device, writer).run(
+                    bar.update
+                )
     return writer.finish()
