@@ -1,9 +1,9 @@
 """The package works when it is installed away from the checkout."""
 
 import os
+import re
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
 import pytest
@@ -27,9 +27,11 @@ def test_every_command_runs_from_an_installation(origin, tmp_path):
     if origin == "wheel":
         run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
         (source,) = tmp_path.glob("*.whl")
-        wanted = {f"torch_geic/{path.relative_to(ROOT).as_posix()}" for path in ROOT.glob("conf/**/*.yaml")}
-        assert wanted | {"torch_geic/py.typed"} <= set(zipfile.ZipFile(source).namelist())
     run(*pip, "install", "--no-deps", "--target", site, source)
+    # Every file that git tracks in the package must arrive, data as well as code.
+    tracked = run("git", "ls-files", "torch_geic", "conf", cwd=ROOT).splitlines()
+    assert {"torch_geic/py.typed", "conf/sweep.yaml"} <= set(tracked)
+    assert not [name for name in tracked if not (site / "torch_geic" / name.removeprefix("torch_geic/")).is_file()]
     folder.mkdir()
     options = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(site)}}
     where = run(sys.executable, "-c", "from torch_geic.configuration.composition import CONF; print(CONF)", **options)
@@ -44,3 +46,5 @@ def test_every_command_runs_from_an_installation(origin, tmp_path):
     assert "delay" in run(command, "enhance", *audio, "output=clean.wav", **options)
     assert (folder / "sweep" / "report.html").is_file()
     assert (folder / "clean.wav").is_file()
+    listed = re.findall(r"^ {4}(\w+) ", run(command, "--help", **options), re.M)
+    assert sorted(listed) == ["check", "enhance", "paper", "report", "sweep"], "run each new subcommand above"
