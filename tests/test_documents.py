@@ -1,8 +1,7 @@
-"""The manual's samples run, its links lead somewhere, and the notebooks execute."""
+"""The manual's samples run, its links lead somewhere, and the notebooks execute and are stored with their figures."""
 
-import contextlib
+import json
 import os
-import queue
 import re
 import runpy
 import shlex
@@ -18,6 +17,7 @@ from torch_geic.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def blocks(page, language):
@@ -35,6 +35,12 @@ def named_files(page):
     return {match[1]: match.string for match in found if match}
 
 
+def anchors(page):
+    """The names that GitHub gives to a page's headings."""
+    text = re.sub(r"^```.*?^```", "", page.read_text(encoding="utf-8"), flags=re.S | re.M)
+    return {re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in re.findall(r"^#+ (.*)", text, re.M)}
+
+
 def test_the_api_page_is_current():
     script = runpy.run_path(str(ROOT / "scripts" / "write_api.py"))
     assert script["PAGE"].read_text(encoding="utf-8") == script["page"](), "run python scripts/write_api.py"
@@ -46,6 +52,8 @@ def test_links_and_named_functions_exist(page):
     assert text.startswith("# ")
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / target).exists(), target
+    for target, heading in re.findall(r"\]\(([\w/]+\.md)?#([^)]+)", text):
+        assert heading in anchors(page.parent / target if target else page), f"{target}#{heading}"
     for prefix, name in re.findall(r"`(F|tg|vad|metrics)\.(\w+)", text):
         assert hasattr({"F": tg.functional, "tg": tg, "vad": tg.vad, "metrics": tg.metrics}[prefix], name), name
 
@@ -78,31 +86,32 @@ def test_samples_run(page, tmp_path, monkeypatch):
             exec(text, namespace)
 
 
-def look_every_second(channel):
-    """While it talks to a widget, nbclient can sleep through a cell's reply until its timeout (its issue 312)."""
-    receive = channel.get_msg
-
-    async def get_msg(timeout):
-        for _ in range(int(timeout)):
-            with contextlib.suppress(queue.Empty):
-                return await receive(timeout=1)
-        raise queue.Empty
-
-    channel.get_msg = get_msg
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_are_stored_ready_to_read(notebook):
+    assert notebook.stat().st_size < 1_000_000
+    content = json.loads(notebook.read_text(encoding="utf-8"))
+    code = [cell for cell in content["cells"] if cell["cell_type"] == "code"]
+    counts = [cell["execution_count"] for cell in code]
+    assert counts == list(range(1, len(code) + 1)), "run python scripts/store_notebooks.py"
+    outputs = [output for cell in code for output in cell["outputs"]]
+    assert not [output for output in outputs if output["output_type"] == "error" or output.get("name") == "stderr"]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert "widgets" not in content["metadata"]
+    for output in outputs:
+        output.get("data", {}).pop("image/png", None)
+        text = json.dumps(output, ensure_ascii=False)
+        assert not re.search(r"<audio|jupyter\.widget", text)
+        assert not re.findall(r"""(?:[\s"'(=]|\\n)((?:/[\w.-]+){2,})""", text), "an output holds an absolute path"
+    for cell in content["cells"]:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", "".join(cell["source"]) * (cell not in code)):
+            assert (notebook.parent / target).exists(), target
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebooks_execute(notebook, tmp_path, monkeypatch):
-    import nbclient
-    import nbformat
-
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    client = nbclient.NotebookClient(
-        nbformat.read(notebook, 4), timeout=600, resources={"metadata": {"path": tmp_path}}
-    )
-    client.on_notebook_start = lambda notebook: look_every_second(client.kc.shell_channel)
-    content = client.execute()
+    content = runpy.run_path(str(ROOT / "scripts" / "store_notebooks.py"))["execute"](notebook, tmp_path)
     outputs = [output for cell in content.cells for output in cell.get("outputs", [])]
     # A widget catches its callback's errors, and shows them in its own outputs.
     for widget in (
