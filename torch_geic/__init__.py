@@ -19,7 +19,7 @@ if TYPE_CHECKING:
         simulation,
         vad,
     )
-    from torch_geic.cli.conversion import configure
+    from torch_geic.configuration.conversion import configure
     from torch_geic.errors import InputError, RunError
     from torch_geic.experiments import run_paper, run_sweep
     from torch_geic.kernels import use_route
@@ -42,7 +42,7 @@ _HOMES = {
     "MWFExt": "nn",
     "RunError": "errors",
     "WaveformFilter": "nn",
-    "configure": "cli.conversion",
+    "configure": "configuration.conversion",
     "enhance": "recordings",
     "load_results": "results",
     "run_paper": "experiments",

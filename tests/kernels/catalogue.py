@@ -11,6 +11,8 @@ import torch_geic.functional as F
 from torch_geic.experiments.jobs.evaluators import evaluator
 from torch_geic.experiments.jobs.resources import Budget
 from torch_geic.kernels import execution
+from torch_geic.nn.delay import align
+from torch_geic.nn.features import extract
 
 
 def filters(mics, past, dtype):
@@ -26,7 +28,15 @@ def filters(mics, past, dtype):
     yield F.mwf_ext_weights(a, b, mics, rank=2, method="full")
     yield F.tracked_covariance(mic, on, 0.9)
     yield F.apply_tracked_weights(randn(12, 3, mics, dtype=dtype), mic)
+    yield tg.EchoCanceller(past)(mic, feed)
     yield tg.metrics.from_covariances(F.geic_weights(a, rtf), a, a, b).erle_i
+
+
+def enhancer(dtype):
+    """The formulas that only it has. Its cancellers and its array filter are among the others, at other sizes."""
+    mic, feed = randn(301, 3, dtype=dtype), randn(1, 301, 3, dtype=dtype)
+    align(mic, feed, None)
+    extract(mic, mic, mic, feed, None)
 
 
 def sweeps(mics, past, dtype):
@@ -48,6 +58,7 @@ def kernels(mics=2, past=0, dtype=torch.complex64):
         found[job.recording] = None
 
     with mock.patch.object(execution, "choose_kernel", note), mock.patch.object(execution, "_plans", {}):
+        enhancer(dtype)
         for _ in filters(mics, past, dtype):
             differentiable.update(found)
         sweeps(mics, past, dtype)

@@ -14,7 +14,7 @@ _STEADY_NOISE, _QUICK_NOISE = 7e-4, 0.5
 
 
 def framing(sample_rate: int) -> tuple[int, int]:
-    """`n_fft` and `hop` of the detector's frames, 37.5 ms long and 12.5 ms apart, so that bins are alike at any rate."""
+    """`n_fft` and `hop` of the detector's frames: 37.5 ms long and 12.5 ms apart, so bins are alike at any rate."""
     hop = round(sample_rate / _FRAME_RATE)
     return _OVERLAP * hop, hop
 

@@ -21,7 +21,7 @@ class Detected(NamedTuple):
 
 
 def detect(mic: Tensor, cancelled: Tensor, feed: Tensor, rate: int) -> Detected:
-    """From the waveforms of the microphones before and after the canceller, and the aligned feeds, of which L may be 0."""
+    """From waveforms: the microphones before and after the canceller, and the aligned feeds, if there are any."""
     n_fft, hop = framing(rate)
     # The network has learnt that the feed comes a frame before its echo.
     mic, cancelled, feed = [F.stft(x, n_fft, hop) for x in (mic, cancelled, pad(feed, (-hop, hop)))]

@@ -1,4 +1,4 @@
-"""Where a sweep's labels come from, before errors are added: the truth, an energy threshold, the network, or the user."""
+"""A sweep's labels before errors are added: from the truth, an energy threshold, the network, or the user."""
 
 import functools
 import inspect
