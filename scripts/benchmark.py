@@ -3,7 +3,7 @@
     python scripts/benchmark.py [TABLE ...] [--device cpu] [--repeats 5]
 
 Each figure is the median of the repeats, after a run that warms up and whose outputs must agree.
-The table `enhance` is that of docs/recordings.md. It needs the test data, in the folder that TORCH_GEIC_DATA names.
+The tables `enhance` and `live` are those of docs/recordings.md. The first needs the test data, in the folder that TORCH_GEIC_DATA names.
 """
 
 import argparse
@@ -24,6 +24,7 @@ TABLES = {
     "memory": processes.memory,
     "others": others.rooms_and_libraries,
     "enhance": recordings.enhance,
+    "live": recordings.live,
 }
 
 

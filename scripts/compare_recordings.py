@@ -1,166 +1,179 @@
-"""Make the tables of docs/recordings.md: `enhance` beside SpeexDSP and WebRTC AEC3 on recordings of real devices.
+"""Make the tables of docs/recordings.md: `enhance` and `Enhancer` beside other cancellers, on real devices.
 
-    python scripts/compare_recordings.py DATA
+    python scripts/compare_recordings.py DATA [devices] [arrays] [frames] [--each FILE.csv]
 
-DATA holds recordings/ (pairs NAME_mic.wav and NAME_ref.wav at 16 kHz, whose names start with fst for the far end
-alone, dt for double talk and nst for the near end alone), rirs/ and speech/. The peers and the scores need
+DATA holds devices/, speech/, noise/ and rirs/, as docs/architecture.md describes them. The table of devices needs
 `pip install livekit speechmos onnxruntime librosa`, and the system's libspeexdsp (Debian: libspeexdsp1).
 """
 
 import argparse
-import ctypes
 import ctypes.util
 import importlib.util
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import pandas as pd
+import peers
 import torch
+from peers import RATE
+from torch import Tensor
 
 import torch_geic as tg
 import torch_geic.functional as F
-from torch_geic.audio import read_audio
+from torch_geic.audio import find_audio, read_audio
 from torch_geic.recordings import enhance_signals
-from torch_geic.settings.scene import ActivitySettings, RoomSettings, SceneSettings
-from torch_geic.simulation import simulate
 
-RATE = 16000
-Method = Callable[[np.ndarray, np.ndarray], np.ndarray]
-
-
-def pcm_frames(signal: np.ndarray, size: int) -> np.ndarray:
-    samples = (signal * 32768).round().clip(-32768, 32767).astype(np.int16)
-    return np.pad(samples, (0, -len(samples) % size)).reshape(-1, size)
-
-
-def speexdsp(mic: np.ndarray, feed: np.ndarray, frame: int = 256, tail: int = 4096) -> np.ndarray:
-    """The echo canceller alone, without the preprocessor."""
-    library, set_sampling_rate = ctypes.CDLL(ctypes.util.find_library("speexdsp")), 24
-    library.speex_echo_state_init.restype = ctypes.c_void_p
-    state = ctypes.c_void_p(library.speex_echo_state_init(frame, tail))
-    library.speex_echo_ctl(state, set_sampling_rate, ctypes.byref(ctypes.c_int(RATE)))
-    heard, played = pcm_frames(mic, frame), pcm_frames(feed, frame)
-    output = np.zeros_like(heard)
-    for frames in zip(heard, played, output, strict=True):
-        library.speex_echo_cancellation(state, *(x.ctypes for x in frames))
-    library.speex_echo_state_destroy(state)
-    return output.ravel()[: len(mic)] / 32768
-
-
-def aec3(mic: np.ndarray, feed: np.ndarray, frame: int = RATE // 100) -> np.ndarray:
-    """WebRTC's canceller with its suppressor."""
-    from livekit import rtc
-
-    module, output = rtc.AudioProcessingModule(echo_cancellation=True), []
-    for pair in zip(pcm_frames(mic, frame), pcm_frames(feed, frame), strict=True):
-        heard, played = (rtc.AudioFrame(bytearray(x.tobytes()), RATE, 1, frame) for x in pair)
-        module.process_reverse_stream(played)
-        module.process_stream(heard)
-        output.append(np.array(heard.data))
-    return np.concatenate(output)[: len(mic)] / 32768
+Method = Callable[[Tensor, Tensor], Tensor]  # from microphones and feeds, (channel, sample), to the output
+TALK_TYPES = {"fst": "st", "dt": "dt", "nst": "nst", "array": "dt"}
+QUOTED = ("NKF-AEC", "DTLN-aec 256", "SDAEC")
+# The heading, the kind of recording, the score, how it is summed up, and the digits.
+COLUMNS = (
+    ("far end: ERLE, dB", "fst", "erle", "median", 1),
+    ("far end: echo", "fst", "aecmos_echo", "mean", 2),
+    ("double talk: echo", "dt", "aecmos_echo", "mean", 2),
+    ("double talk: degradation", "dt", "aecmos_deg", "mean", 2),
+    ("talker's score, dB", "fst", "talker", "mean", 1),
+    ("near end: degradation", "nst", "aecmos_deg", "mean", 2),
+    ("near end: level, dB", "nst", "level_db", "mean", 1),
+    ("arrays: echo", "array", "aecmos_echo", "mean", 2),
+    ("arrays: degradation", "array", "aecmos_deg", "mean", 2),
+)
 
 
 def ours(**options: Any) -> Method:
-    return lambda mic, feed: enhance_signals(mic, feed, RATE, **options)[0].numpy()
+    return lambda mic, feed: enhance_signals(mic, feed, RATE, **options)[0]
 
 
-METHODS: dict[str, Method] = {
-    "unprocessed": lambda mic, feed: mic,
-    "SpeexDSP": speexdsp,
-    "WebRTC AEC3": aec3,
-    "`enhance`": ours(),
-    "`postfilter=0`": ours(postfilter=0),
-    "canceller alone": ours(postfilter=0, algorithm="geic_gevd"),  # at one microphone, the GEIC is its canceller
-}
+def on_first_channels(peer: Callable[..., Any]) -> Method:
+    return lambda mic, feed: torch.from_numpy(peer(mic[0].numpy(), feed[0].numpy())).float()
 
 
-def decibels(signal: np.ndarray, reference: np.ndarray) -> float:
-    return float(10 * np.log10(np.square(signal, dtype=float).sum() / np.square(reference, dtype=float).sum()))
+def decibels(signal: Tensor, reference: Tensor) -> float:
+    return float(10 * (signal.double().square().sum() / reference.double().square().sum()).log10())
 
 
-def erle(mic: np.ndarray, output: np.ndarray) -> float:
-    """Over the second half, by when the adaptive peers have converged."""
+def erle(mic: Tensor, output: Tensor) -> float:
+    """Over the second half, by when adaptive filters have converged."""
     return decibels(mic[len(mic) // 2 :], output[len(mic) // 2 :])
 
 
-def aecmos(mic: np.ndarray, feed: np.ndarray, output: np.ndarray) -> tuple[float, float]:
+def aecmos(mic: Tensor, feed: Tensor, output: Tensor, kind: str) -> dict[str, float]:
     """A model's estimates of listeners' scores for echo and for other degradation, from 1 to 5."""
-    model = importlib.import_module("speechmos.aecmos")  # it has no type stubs
-    signals = {"lpb": feed, "mic": mic, "enh": output.clip(-1, 1).astype(np.float32)}
-    scores = model.run(signals, RATE, talk_type="dt")
-    return scores["echo_mos"], scores["deg_mos"]
+    model = importlib.import_module("speechmos.aecmos")
+    signals = {key: x.clamp(-1, 1).numpy() for key, x in {"lpb": feed, "mic": mic, "enh": output}.items()}
+    scores = model.run(signals, RATE, talk_type=TALK_TYPES[kind])
+    return {"aecmos_echo": scores["echo_mos"], "aecmos_deg": scores["deg_mos"]}
 
 
-def run(folder: Path, kind: str) -> dict[str, tuple[np.ndarray, np.ndarray, list[np.ndarray]]]:
-    """For each recording of a kind: the microphone, the feed, and every method's output."""
-    results = {}
-    for path in sorted(folder.glob(f"{kind}*_mic.wav")):
-        name = path.name.removesuffix("_mic.wav")
-        mic, feed = (read_audio(folder / f"{name}_{end}.wav", RATE)[0][0].numpy() for end in ("mic", "ref"))
-        mic, feed = mic[: len(feed)], feed[: len(mic)]
-        results[f"`{name}`"] = mic, feed, [method(mic, feed) for method in METHODS.values()]
-    if not results:
-        raise SystemExit(f"{folder}: holds no {kind}*_mic.wav")
-    return results
+def talkers_score(method: Method, mic: Tensor, feed: Tensor, talker: Path) -> float:
+    """Add a talker as loud as the echo to the second half, and compare the output's magnitudes with the talker's."""
+    half = mic.shape[-1] // 2
+    speech = torch.cat([read_audio(path, RATE)[0][0] for path in find_audio(talker)]).repeat(4)[: mic.shape[-1] - half]
+    speech = speech * mic[0, half:].std() / speech.std()
+    output = method(mic + torch.nn.functional.pad(speech, (half, 0)), feed)
+    wanted, found = [F.stft(x)[3:].abs() for x in (speech, output[half:])]  # from 90 Hz up
+    return decibels(wanted, wanted - found)
 
 
-def table(
-    title: str, columns: Sequence[str], rows: dict[str, list[float]], digits: int, best: Callable[..., float] = max
-) -> None:
-    """Print Markdown, with the best of each row in bold."""
-    if len(rows) > 1:
-        rows = rows | {"mean": np.mean(list(rows.values()), 0).tolist()}
-    print(f"| {title} | {' | '.join(columns)} |\n|---|{'--:|' * len(columns)}")
-    for name, values in rows.items():
-        shown = [round(value, digits) + 0.0 for value in values]
-        cells = [f"**{x:.{digits}f}**" if x == best(shown) else f"{x:.{digits}f}" for x in shown]
-        print(f"| {name} | {' | '.join(cells)} |".replace(" -", " −").replace("*-", "*−"))
-    print()
+def device_scores(data: Path) -> pd.DataFrame:
+    """A row for each recording, system and score."""
+    methods: dict[str, Method] = {
+        "unprocessed": lambda mic, feed: mic[0],
+        "SpeexDSP": on_first_channels(peers.speexdsp),
+        "WebRTC AEC3": on_first_channels(peers.aec3),
+        "`Enhancer`": tg.Enhancer(),
+        "`enhance`": ours(),
+    }
+    index, talkers, rows = pd.read_csv(data / "devices" / "index.csv"), sorted((data / "speech").iterdir()), []
+    index["number"] = index.groupby("kind").cumcount()
+    for pair in index.itertuples():
+        mic, feed = [read_audio(data / "devices" / f"{pair.name}_{end}.flac", RATE)[0] for end in ("mic", "ref")]
+        mic, feed, first = mic[:, : feed.shape[-1]], feed[:, : mic.shape[-1]], int(pair.aecmos_from_s * RATE)
+        for system, method in methods.items():
+            output = method(mic, feed)
+            scores = aecmos(mic[0, first:], feed[0, first:], output[first:], pair.kind)
+            scores |= {"erle": erle(mic[0], output), "level_db": decibels(output, mic[0])}
+            if pair.kind == "fst":
+                scores["talker"] = talkers_score(method, mic, feed, talkers[pair.number % len(talkers)])
+            rows += [(pair.name, system, *score) for score in scores.items()]
+    quoted = pd.read_csv(data / "devices" / "peers.csv").query("system in @QUOTED")
+    quoted["system"] += " (quoted)"
+    return pd.concat([pd.DataFrame(rows, columns=quoted.columns), quoted]).merge(index[["name", "kind"]], how="left")
 
 
-def frames_against_one(data: Path, scenes: int = 8) -> dict[str, list[float]]:
-    """The ERLE of `MWFExt` with one frame of the feed and with many, in measured rooms with the far end alone."""
-    room = RoomSettings(backend="measured", responses=str(data / "rirs"))
-    activity = ActivitySettings(onset=0)
-    settings = SceneSettings(
-        room=room, activity=activity, speech=str(data / "speech"), loudspeakers=1, feed_noise_db=None
-    )
-    batch = simulate(settings, range(scenes))
-    results = []
-    for echo, feed in zip(batch.echo["linear"][:, :1], batch.loudspeaker, strict=True):
-        spectra = F.stft(echo), F.stft(feed)
-        always = torch.ones(1, spectra[0].shape[-1], dtype=torch.bool)
+def devices(scores: pd.DataFrame) -> Iterator[list[str]]:
+    yield ["system", *[column[0] for column in COLUMNS]]
+    for system, own in scores.groupby("system", sort=False):
+        cells = [str(system)]
+        for _, kind, metric, summary, digits in COLUMNS:
+            values = own["value"][(own["kind"] == kind) & (own["metric"] == metric)]
+            cells.append(f"{round(values.agg(summary), digits) + 0:.{digits}f}" if len(values) else "")
+        yield cells
+
+
+def in_measured_rooms(data: Path, count: int, *overrides: str) -> tg.simulation.Scenes:
+    common = "room=measured", f"room.responses={data / 'rirs'}", "loudspeakers=1", "feed_noise_db=null"
+    return tg.simulation.simulate(tg.configure("scene", *common, *overrides, speech=data / "speech"), range(count))
+
+
+def arrays(data: Path) -> Iterator[list[str]]:
+    """SI-SDR against the talker at the first microphone, in 16 conversations with babble at 5 dB and echo at 0 dB."""
+    babble = f"noise={data / 'noise' / 'restaurant_babble_16k.wav'}"
+    distortion = "nonlinearity=sigmoid", "nonlinearity.strength=0.3"
+    scenes = in_measured_rooms(data, 16, babble, *distortion, "array.mics=8", "activity=conversation", "ser_db=0")
+    counts = (1, 2, 4, 8)
+    yield ["SI-SDR in dB, with so many microphones", *map(str, counts)]
+    for name, method in {
+        "unprocessed": lambda mic, feed: mic[0],
+        "`Enhancer`": tg.Enhancer(),
+        '`Enhancer(algorithm="geic_gevd")`': tg.Enhancer(algorithm="geic_gevd"),
+        "`enhance`": ours(),
+    }.items():
+        pairs = list(zip(scenes.mic("hammerstein"), scenes.loudspeaker, strict=True))
+        outputs = [torch.stack([method(mic[:count], feed) for mic, feed in pairs]) for count in counts]
+        yield [name, *[f"{tg.metrics.si_sdr(y, scenes.speech[:, 0]).mean():.1f}" for y in outputs]]
+
+
+def frames(data: Path) -> Iterator[list[str]]:
+    """The ERLE of `MWFExt` with one frame of the feed and with many, with the far end alone."""
+    scenes = in_measured_rooms(data, 8, "activity.onset=0")
+    echo = scenes.echo["linear"][:, :1]
+    spectra = F.stft(echo), F.stft(scenes.loudspeaker)
+    always = torch.ones(1, spectra[0].shape[-1], dtype=torch.bool)
+    yield ["ERLE in dB over 8 scenes", "mean", "least"]
+    for name, module in {"1 frame": tg.MWFExt(), "18 frames": tg.MWFExt(past_frames=16, future_frames=1)}.items():
         # With no frame of speech, the filter is its canceller.
-        filters = tg.MWFExt(), tg.MWFExt(past_frames=16, future_frames=1)
-        outputs = [F.istft(module(*spectra, ~always, always), echo.shape[-1]) for module in filters]
-        results.append([erle(echo[0].numpy(), output.numpy()) for output in outputs])
-    least = min(results, key=lambda pair: pair[1] - pair[0])
-    print(f"The least gain in {scenes} scenes is {least[1] - least[0]:.1f} dB.\n")
-    return {f"mean of {scenes} scenes": np.mean(results, 0).tolist()}
+        values = list(map(erle, echo[:, 0], F.istft(module(*spectra, ~always, always), echo.shape[-1])))
+        yield [name, f"{sum(values) / len(values):.1f}", f"{min(values):.1f}"]
 
 
+@torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
-    data = parser.parse_args().data
-    missing = [
-        name for name in ("livekit", "speechmos", "onnxruntime", "librosa") if not importlib.util.find_spec(name)
-    ]
-    if missing or not ctypes.util.find_library("speexdsp"):
-        raise SystemExit(f"not installed: {', '.join(missing) or 'libspeexdsp'}; see --help")
-    logging.getLogger("torch_geic").setLevel(logging.ERROR)  # a recording without echo is meant
-    names = list(METHODS)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help="devices, arrays or frames; by default all")
+    parser.add_argument("--each", type=Path, help="write every device recording's scores to this CSV file")
+    arguments = parser.parse_args()
 
-    far, both, near = (run(data / "recordings", kind) for kind in ("fst", "dt", "nst"))
-    table("Far end alone: ERLE, dB", names, {k: [erle(mic, y) for y in ys] for k, (mic, _, ys) in far.items()}, 1)
-    scores = {k: [aecmos(mic, feed, y) for y in ys] for k, (mic, feed, ys) in both.items()}
-    for index, aspect in enumerate(("echo", "degradation")):
-        table(f"Double talk: AECMOS {aspect}", names, {k: [s[index] for s in row] for k, row in scores.items()}, 2)
-    levels = {k: [decibels(y, mic) for y in ys] for k, (mic, _, ys) in near.items()}
-    table("Near end alone: level, dB", names, levels, 2, best=lambda values: min(values, key=abs))
-    table("Measured rooms: ERLE, dB", ["1 frame", "18 frames"], frames_against_one(data), 1)
+    def scored(data: Path) -> Iterator[list[str]]:
+        missing = [x for x in ("livekit", "speechmos", "onnxruntime", "librosa") if not importlib.util.find_spec(x)]
+        if missing or not ctypes.util.find_library("speexdsp"):
+            parser.error(f"not installed: {', '.join(missing) or 'libspeexdsp'}")
+        scores = device_scores(data)
+        if arguments.each:
+            scores.to_csv(arguments.each, index=False)
+        return devices(scores)
+
+    tables = {"devices": scored, "arrays": arrays, "frames": frames}
+    if unknown := set(arguments.tables) - set(tables):
+        parser.error(f"there is no table {unknown.pop()!r}")
+    logging.disable(logging.WARNING)  # a recording without echo is meant, and AECMOS reads only the first 20 s
+    for name in arguments.tables or tables:
+        for k, cells in enumerate(tables[name](arguments.data)):
+            print(f"| {' | '.join(cells)} |".replace(" -", " −") + f"\n|---|{'--:|' * (len(cells) - 1)}" * (k == 0))
+        print(flush=True)
 
 
 if __name__ == "__main__":

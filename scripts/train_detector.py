@@ -7,16 +7,27 @@ DATA holds the folders speech (a folder for each talker) and noise. docs/detecto
 
 import argparse
 import ctypes
+import functools
 import platform
+import sys
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import torch
 from detector.clips import make_clip
 from detector.fitting import BATCH, fit
-from detector.scenes import simulate_components
+from detector.scenes import RATES, simulate_components
 from safetensors.torch import save_file
+from torch.utils._pytree import tree_map
+from torch.utils.data import DataLoader
+
+
+def in_workers(function: Callable[[int], Any], count: int, workers: int) -> Iterator[Any]:
+    """function(0), function(1) and so on, made ahead in other processes."""
+    loader = DataLoader(range(count), None, collate_fn=function, num_workers=workers, prefetch_factor=8)
+    return (tree_map(torch.clone, item) for item in loader)  # a tensor in shared memory would keep a file open
 
 
 def keep_freed_memory() -> None:
@@ -30,26 +41,25 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("output", type=Path)
-    parser.add_argument("--scenes", type=int, default=1400, help="how many to simulate")
-    parser.add_argument("--clips", type=int, default=6000, help="how many to mix from them; each takes 2 MB")
-    parser.add_argument("--steps", type=int, default=9000)
+    parser.add_argument("--scenes", type=int, default=1000, help="how many to simulate; clips are mixed from them")
+    parser.add_argument("--steps", type=int, default=5400)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     if arguments.output.exists() or not arguments.output.parent.is_dir():
         parser.error(f"{arguments.output}: must be a new file in a folder that exists")
     keep_freed_memory()
     torch.set_flush_denormal(True)
-    torch.manual_seed(arguments.seed)
-    rng, started = np.random.default_rng(arguments.seed), time.monotonic()
+    torch.set_num_threads(1)  # the other core makes clips
+    seed, started = arguments.seed, time.monotonic()
 
-    pool = simulate_components(arguments.data, arguments.scenes, arguments.seed)
+    simulate = functools.partial(simulate_components, arguments.data, arguments.scenes, seed)
+    pool = [scene for part in in_workers(simulate, len(RATES), 2) for scene in part]
     print(f"{len(pool)} scenes after {time.monotonic() - started:.0f} s", flush=True)
-    held_out = [make_clip(pool[::25], rng) for _ in range(min(arguments.clips, 6 * BATCH))]
+    held_out = [make_clip(pool[::25], seed + 1, number) for number in range(4 * BATCH)]
     del pool[::25]
-    clips = [make_clip(pool, rng) for _ in range(arguments.clips)]
-    print(f"{len(clips)} clips after {time.monotonic() - started:.0f} s", flush=True)
-    detector = fit(clips, held_out, arguments.steps, rng)
-    save_file({name: x.half() for name, x in detector.state_dict().items()}, arguments.output)
+    clips = in_workers(functools.partial(make_clip, pool, seed), sys.maxsize, 1)
+    for detector in fit(clips, held_out, arguments.steps, seed):
+        save_file({name: x.half() for name, x in detector.state_dict().items()}, arguments.output)
     print(f"Wrote {arguments.output} after {(time.monotonic() - started) / 60:.0f} min.")
 
 

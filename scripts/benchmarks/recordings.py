@@ -1,7 +1,7 @@
-"""The speed and the peak memory of `enhance` at two microphones, on 1 and 10 minutes, each in a new process.
+"""The speed and the peak memory of `enhance` and of a live `Enhancer`, each case in a new process.
 
-The input repeats a real recording from the test data, in the folder that TORCH_GEIC_DATA names. The time covers
-reading, enhancing and writing, and not the imports. Each length is run once.
+The input of `enhance` repeats a real recording from the test data, in the folder that TORCH_GEIC_DATA names. The time
+covers reading, enhancing and writing, and not the imports. Each length is run once.
 """
 
 import os
@@ -50,3 +50,30 @@ def enhance(clock: Clock) -> Table:
             seconds, peak, threads = in_new_process(_measure, Path(folder), clock.device)
         speed = 60 * minutes / seconds
         yield f"{minutes:g} min", str(threads), f"{seconds:.1f} s", f"{speed:.1f}", f"{1000 * peak:.0f} MB"
+
+
+def _live(mics: int, rate: int, hops: int, repeats: int) -> tuple[float, float]:
+    """How many times real time a stream runs on one core, and by how many MB the peak memory grows after one pass."""
+    torch.set_num_threads(1)
+    room = "activity=conversation", "hardware.delay=0.1", "loudspeakers=1", f"array.mics={mics}", "room.t60=0.2"
+    settings, enhancer = tg.configure("scene", *room, sample_rate=rate), tg.Enhancer(rate)
+    scene, state = tg.simulation.simulate(settings, [0]), None
+    signals = [x.split(hops * enhancer.hop, -1) for x in (scene.mic("hammerstein")[0], scene.loudspeaker[0])]
+
+    @torch.inference_mode()
+    def run() -> None:
+        nonlocal state
+        for block in zip(*signals, strict=True):
+            _, state = enhancer.stream(*block, state=state)
+
+    run()
+    before = peak_gigabytes()
+    seconds = Clock(torch.device("cpu"), repeats).medians(run)[0]
+    return settings.activity.duration / seconds, 1000 * (peak_gigabytes() - before)
+
+
+def live(clock: Clock) -> Table:
+    yield "`Enhancer.stream` on one core, in blocks of", "12.5 ms", "25 ms", "50 ms", "100 ms", "growth of memory"
+    for mics, rate in ((1, 16000), (2, 16000), (4, 16000), (8, 16000), (2, 48000)):
+        speeds, growths = zip(*[in_new_process(_live, mics, rate, n, clock.repeats) for n in (1, 2, 4, 8)], strict=True)
+        yield f"M = {mics}, {rate // 1000} kHz", *[f"{x:.1f}×" for x in speeds], f"{max(growths):.0f} MB"

@@ -11,7 +11,7 @@ from torch_geic.settings import Clipping, Polynomial, SceneSettings, Sigmoid
 
 SAMPLES = 160000
 # Every scene is played back at 16 kHz. One made at another rate then has other voices and another room.
-RATES = (16000, 13000, 16000, 18500, 14500)
+RATES = (16000, 13000, 16000, 18500, 14500, 16000)
 LOUDSPEAKERS = [Sigmoid(strength=x) for x in (0, 0, 0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8, 1.5)]
 LOUDSPEAKERS += [Clipping(strength=x) for x in (0.2, 0.35, 0.7)]
 LOUDSPEAKERS += [Polynomial(strength=x, coefficients=(1, 0.2, -0.02)) for x in (0.05, 0.2, 1)]
@@ -68,13 +68,14 @@ def _kinds(data: Path, rate: int, seed: int) -> list[tuple[SceneSettings, float]
     return [(dataclasses.replace(settings, seed=seed + k), share) for k, (settings, share) in enumerate(kinds)]
 
 
-def simulate_components(data: Path, count: int, seed: int) -> list[Components]:
-    """About `count` scenes, from the folders `speech` and `noise` in `data`."""
+def simulate_components(data: Path, count: int, seed: int, part: int) -> list[Components]:
+    """One of `len(RATES)` parts of about `count` scenes, from the folders `speech` and `noise` in `data`."""
     result = []
-    for number, rate in enumerate(RATES):
-        # The seeds lie far from those that users sweep over, so no test scene has been trained on.
-        for settings, share in _kinds(data, rate, 1_000_000 + 1000 * seed + 100 * number):
-            scenes = tg.simulation.simulate(settings, range(max(1, round(count * share / len(RATES)))))
-            signals = scenes.speech[:, 0], scenes.noise[:, 0], scenes.echo["hammerstein"][:, 0], scenes.loudspeaker
-            result += map(Components._make, zip(*[x.half() for x in signals], strict=True))
+    # The seeds lie far from those that users sweep over, so no test scene has been trained on.
+    for settings, share in _kinds(data, RATES[part], 1_000_000 + 1000 * seed + 100 * part):
+        scenes = tg.simulation.simulate(settings, range(max(1, round(count * share / len(RATES)))))
+        # A noise that falls silent while the talker is on has been scaled up beyond what half precision holds.
+        noise = scenes.noise[:, 0] / scenes.noise.abs().amax((1, 2))[:, None]
+        signals = scenes.speech[:, 0], noise, scenes.echo["hammerstein"][:, 0], scenes.loudspeaker
+        result += map(Components._make, zip(*[x.half() for x in signals], strict=True))
     return result

@@ -32,11 +32,11 @@ def _needed(program: Program) -> set[Value]:
     return needed
 
 
-def _kept(statements: Sequence[Value], needed: set[Value]) -> list[Value]:
+def _without_unneeded(statements: Sequence[Value], needed: set[Value]) -> list[Value]:
     result = [statement for statement in statements if statement in needed]
     for loop in result:
         if loop.op == "loop":
-            loop.body = _kept(loop.body, needed)
+            loop.body = _without_unneeded(loop.body, needed)
             loop.detail = loop.detail[0], [value for value in loop.detail[1] if value in needed]
     return result
 
@@ -71,6 +71,6 @@ def _place_arrays(program: Program) -> None:
 
 def finish(program: Program) -> Program:
     """Afterwards, an array's argument is its place."""
-    program.statements = _kept(program.statements, _needed(program))
+    program.statements = _without_unneeded(program.statements, _needed(program))
     _place_arrays(program)
     return program

@@ -44,7 +44,7 @@ def _bands(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     return shapes, (shapes / shapes.sum(-1, keepdim=True)).T
 
 
-_kept_bands = functools.lru_cache(maxsize=2)(torch.inference_mode(False)(_bands))
+_cached_bands = functools.lru_cache(maxsize=2)(torch.inference_mode(False)(_bands))
 
 
 def band_shapes(like: Tensor) -> tuple[Tensor, Tensor]:
@@ -52,7 +52,7 @@ def band_shapes(like: Tensor) -> tuple[Tensor, Tensor]:
 
     They are 40 Hz apart at the bottom, and 580 Hz at the top.
     """
-    return (_kept_bands if has_readable_values(like) else _bands)(real_type(like), like.device)
+    return (_cached_bands if has_readable_values(like) else _bands)(real_type(like), like.device)
 
 
 def _powers(

@@ -23,7 +23,7 @@ _SHARPNESS = 6
 _LOADING = 1e-4  # overlapping frames are nearly dependent
 _SHRINKAGE = 0.3  # draws the quick correction to 0 where there is little echo
 _GAIN_DOUBT = 0.02  # the variance of a frame's gain if estimated from an echo as loud as all else
-_FLOOR = 1e-4  # no cell is trusted beyond 40 dB under its bin's mean
+_FLOOR = 1e-2  # cells more than 20 dB under their bin's mean count alike, or a gated microphone would decide the fit
 _TREBLE = 512  # the bin of 8 kHz, above which rooms ring half as long
 
 
@@ -44,10 +44,10 @@ class _Taps:
         for start in range(0, feed.shape[-1], self.length):
             yield shifted_frames(padded[..., None, start : start + self.length + taps - 1], taps)[..., 0, :]
 
-    def sums(self, mic: Tensor, feed: Tensor, trust: Tensor, gain: Tensor | float = 1.0) -> Tensor:
-        """Each segment's Σ trust·xxᴴ for x = [mic; gain·feed], (segment, ..., freq, C, C)."""
+    def sums(self, mic: Tensor, feed: Tensor, weight: Tensor, gain: Tensor | float = 1.0) -> Tensor:
+        """Each segment's Σ weight·xxᴴ for x = [mic; gain·feed], (segment, ..., freq, C, C)."""
         # Scaling the microphones down and the weights up is the same, and spares scaling every tap.
-        mics, weights = (mic / gain).transpose(-3, -2).split(self.length, -1), (trust * gain**2).split(self.length, -1)
+        mics, weights = (mic / gain).transpose(-3, -2).split(self.length, -1), (weight * gain**2).split(self.length, -1)
         size = mic.shape[-3] + feed.shape[-3] * (self.past + 1 + self.future)
         result = mic.new_empty(len(mics), *mics[0].shape[:-2], size, size)
         for k, stacked in enumerate(self._segments(feed)):
@@ -60,7 +60,7 @@ class _Taps:
         return torch.cat([part.transpose(-3, -2) for part in parts], -1)
 
 
-def _trust(error: Tensor, mic: Tensor) -> Tensor:
+def _cell_weights(error: Tensor, mic: Tensor) -> Tensor:
     """Each cell's weight (freq, frame), from what the canceller left of the microphones, both (M, freq, frame)."""
     heard = power(mic).mean(0)
     floor = _FLOOR * blur(heard.mean(-1, keepdim=True), 2)
@@ -88,9 +88,9 @@ def _curve(mic: Tensor, echoes: Tensor) -> Tensor:
     All orders pass through the same room, so a few numbers serve every bin, too few to fit the talker.
     """
     channels, curve = torch.cat([mic[None], echoes]), torch.eye(len(echoes), device=mic.device)[0].to(mic.dtype)
-    for _ in range(_PASSES):  # the distorted cells gain trust only as the curve comes to explain them
-        trust = _trust((mic - torch.tensordot(curve, echoes, 1))[None], mic[None])
-        cov = weighted_sums(channels, trust).real.double().sum(0)
+    for _ in range(_PASSES):  # the distorted cells gain weight only as the curve comes to explain them
+        weight = _cell_weights((mic - torch.tensordot(curve, echoes, 1))[None], mic[None])
+        cov = weighted_sums(channels, weight).real.double().sum(0)
         cov.diagonal()[1:] *= 1 + 1e-6
         curve = F.bussgang(cov.to(torch.complex128), 1).echo_path[:, 0].to(mic.dtype)
     return curve
@@ -100,7 +100,7 @@ def _gain(mic: Tensor, echo: Tensor) -> Tensor:
     """Each frame's real gain on the echo estimate, (1, frame), common to all bins: a device's limiter or compressor."""
     error = mic - echo
     terms = torch.stack([(error * echo.conj()).real, power(echo), power(error)]).sum(1)
-    cross, level, left = blur((_trust(error, mic) * terms).sum(-2, keepdim=True), 0, 1)
+    cross, level, left = blur((_cell_weights(error, mic) * terms).sum(-2, keepdim=True), 0, 1)
     # How much the gain varies is judged where the echo is clear. On a linear device, the gain then stays at 1.
     clear = ratio(level, level + 10 * left).square()
     variance = ratio((clear * ratio(cross, level).square()).sum(), clear.sum())
@@ -113,7 +113,7 @@ def _neighbours(paths: Tensor) -> Tensor:
     return torch.cat([paths[(own + step).clamp(0, len(paths) - 1)] for step in (-1, 0, 1)], -1)
 
 
-def _best(mic: Tensor, echoes: Tensor) -> Tensor:
+def _least_error(mic: Tensor, echoes: Tensor) -> Tensor:
     """Frame by frame, the estimate among (choice, M, freq, frame) that leaves least, or a blend where they tie."""
     costs = (power(mic - echoes).mean(1) + 1e-30).log().mean(1, keepdim=True)
     return (torch.softmax(-10 * blur(costs, 0, 1), 0)[:, None] * echoes).sum(0)
@@ -126,7 +126,7 @@ def _echo(mic: Tensor, feeds: Tensor, past: int, future: int) -> Tensor:
     feed, echo, gain = feeds[0], torch.zeros_like(mic), mic.real.new_ones(1, frames)
     for turn in range(_PASSES):
         taps = _Taps(past if turn else past // 2, future, _SEGMENT)  # the first pass only has to find the talker
-        sums = taps.sums(mic, feed, _trust(mic - echo, mic), gain)
+        sums = taps.sums(mic, feed, _cell_weights(mic - echo, mic), gain)
         cov = pool(kernel, sums)
         cov.diagonal(0, -2, -1)[..., mics:] *= 1 + _LOADING
         paths = F.bussgang(cov, mics).echo_path.contiguous()
@@ -137,7 +137,7 @@ def _echo(mic: Tensor, feeds: Tensor, past: int, future: int) -> Tensor:
                 feed = torch.tensordot(_curve(mic[0], gain * echoes), feeds, 1)
             echo = gain * taps.predict(paths, feed)
         else:  # with the neighbours' paths to choose from, a change is met to a frame
-            echo = _best(mic, gain * taps.predict(_neighbours(paths), feed).unflatten(0, (-1, mics)))
+            echo = _least_error(mic, gain * taps.predict(_neighbours(paths), feed).unflatten(0, (-1, mics)))
         step = _gain(mic, echo)
         echo, gain = echo * step, gain * step
         del sums, cov
@@ -147,7 +147,7 @@ def _echo(mic: Tensor, feeds: Tensor, past: int, future: int) -> Tensor:
 def _corrected(mic: Tensor, echo: Tensor) -> Tensor:
     """What is left after a quick second canceller whose feed is the echo estimate. It follows movement."""
     error, taps = mic - echo, _Taps(1, 1, _QUICK_SEGMENT)
-    sums = taps.sums(error[:, None], echo[:, None], _trust(error, mic))
+    sums = taps.sums(error[:, None], echo[:, None], _cell_weights(error, mic))
     cov = pool(decay(len(sums), _QUICK_MEMORY, mic), sums)
     levels = cov.diagonal(0, -2, -1)[..., 1:]
     levels += _SHRINKAGE * levels.mean(0)

@@ -150,6 +150,9 @@ class SceneSettings:
         else:
             self._check_timing(self._check_shoebox() if self.room.responses is None else self._check_measured())
         for key, options in self.vary.items():
+            field = key.removeprefix("hardware.")
+            if field != key and (fixed := getattr(self.hardware, field)) != getattr(HardwareSettings(), field):
+                raise InputError(f"{key}={fixed}: would be replaced by a draw in each scene; set vary.{key}={fixed}")
             for value in extremes(options):
                 try:
                     self._with({key: value})
