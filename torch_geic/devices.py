@@ -1,16 +1,46 @@
 """Choosing the device that a command runs on."""
 
+import functools
+import logging
+
 import torch
 
 from torch_geic.errors import InputError
 
+logger = logging.getLogger(__name__)
+
+
+def _fault_of(index: int) -> str | None:
+    """Why PyTorch cannot compute on a GPU that it lists, as when its build has no code for one so old or so new."""
+    try:
+        torch.ones(1, device=torch.device("cuda", index)).add_(1).item()
+    except torch.OutOfMemoryError:
+        return None  # the GPU is full at the moment, which the job itself reports
+    except RuntimeError as error:
+        cause = str(error).strip().partition("\n")[0]
+        return f"PyTorch {torch.__version__} cannot run on cuda:{index} ({cause})"
+    return None
+
+
+@functools.cache
+def _say_once(message: str) -> None:
+    logger.warning(message)
+
 
 def choose_device(name: str, job: int = 0) -> torch.device:
-    """The device of a `device=` setting. Where that names no index, jobs take the GPUs in turn."""
-    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    if name == "cpu" or (name == "auto" and not count):
-        return torch.device("cpu")
-    index = int(name.partition(":")[2] or job % max(count, 1))
-    if index >= count:
+    """The device of a `device=` setting. Where that names no index, jobs take the GPUs that work in turn."""
+    count = torch.cuda.device_count() if name != "cpu" and torch.cuda.is_available() else 0
+    named = name.partition(":")[2]
+    if name not in ("cpu", "auto") and int(named or 0) >= count:
         raise InputError(f"device={name}: PyTorch finds {count or 'no'} CUDA device{'s' * (count > 1)} on this machine")
-    return torch.device("cuda", index)
+    device, faults = torch.device("cpu"), []
+    for index in [int(named)] if named else [(job + k) % count for k in range(count)]:
+        if (fault := _fault_of(index)) is None:
+            device = torch.device("cuda", index)
+            break
+        faults.append(fault)
+    if faults and name != "auto" and device.type == "cpu":
+        raise InputError(f"device={name}: {faults[0]}; install a build of PyTorch for this GPU, or set device=cpu")
+    for fault in faults:
+        _say_once(f"device={name}: {fault}; using {device}.")
+    return device

@@ -18,9 +18,10 @@ import torch
 from torch import Tensor
 
 from torch_geic.functional import output_power, stft
-from torch_geic.functional._checks import as_mask, check_batches, check_complex, check_integer, check_shape
+from torch_geic.functional._checks import HALF_TYPES, as_mask, check_batches, check_complex, check_integer, check_shape
 from torch_geic.functional.filtering import power
 from torch_geic.kernels import SCALAR, Matrix, Slot, formula, where
+from torch_geic.precision import without_autocast
 
 __all__ = ["MAX_LOSS_DB", "Scores", "from_covariances", "from_powers", "from_signals", "si_sdr"]
 
@@ -95,11 +96,10 @@ class Bands:
         """The band powers as (band, ...), from each stretch's sum of powers weighted by `matrix[0]`."""
         return torch.stack([sum(sums[1:], sums[0]), *sums[: len(self.matrix) - 1]])
 
+    @without_autocast
     def powers(self, per_bin: Tensor) -> Tensor:
         """(..., freq) to (..., band)."""
-        kind = per_bin.device.type
-        with torch.autocast(kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False):
-            return per_bin @ self.matrix.T
+        return per_bin @ self.matrix.T
 
     def loss(self, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
         """The broadband and the weighted loss, from powers (..., band). An empty band has lost nothing."""
@@ -190,6 +190,7 @@ def from_covariances(
     return from_powers(*pairs, sample_rate=sample_rate)
 
 
+@without_autocast
 def si_sdr(estimate: Tensor, target: Tensor) -> Tensor:
     """The scale-invariant signal-to-distortion ratio 10·log10(‖αs‖² / ‖αs − ŝ‖²), with α = ŝᵀs / sᵀs.
 
@@ -202,6 +203,7 @@ def si_sdr(estimate: Tensor, target: Tensor) -> Tensor:
     check_shape("estimate", estimate, ("sample", target.shape[-1]))
 
     def unit(x: Tensor) -> Tensor:
+        x = x.float() if x.dtype in HALF_TYPES else x
         norm = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
         return x / torch.where(norm < torch.finfo(x.dtype).tiny ** 0.5, torch.inf, norm)
 

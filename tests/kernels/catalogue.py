@@ -16,15 +16,17 @@ from torch_geic.kernels import execution
 def filters(mics, past, dtype):
     s = scene(mics, 1, bins=3, frames=12, dtype=dtype)
     mic, feed, on, rtf = (x.clone().requires_grad_() for x in (s.mic, s.loudspeaker, 0.1 + 0.8 * s.on, s.rtf))
-    for forgetting in (None, 0.9):
-        yield tg.MWFExt(forgetting=forgetting, past_frames=past)(mic, feed, on, 1 - on)
-        yield tg.GEIC(forgetting, past_frames=past)(mic, feed, on, rtf)
-        yield tg.GEICGEVD(forgetting, past_frames=past)(mic, feed, on, 1 - on)
-        yield tg.GEICGEVD(forgetting, past_frames=past)(mic, feed, on, 1 - on, mask=on / 2)
+    tracked = {"forgetting": 0.9, "past_frames": past, "prior": False}, {"forgetting": 0.9, "past_frames": max(past, 1)}
+    for options in ({"past_frames": past}, *tracked):
+        yield tg.MWFExt(**options)(mic, feed, on, 1 - on)
+        yield tg.GEIC(**options)(mic, feed, on, rtf)
+        yield tg.GEICGEVD(**options)(mic, feed, on, 1 - on)
+        yield tg.GEICGEVD(**options)(mic, feed, on, 1 - on, mask=on / 2)
     a, b = (positive(mics + 1 + past, (3,), seed).to(dtype).requires_grad_() for seed in (1, 2))
     yield from (*F.gevd(a, b), *F.geic_parts(a, rtf), F.rtf_gevd(a, b, mics), F.speech_covariance(a, b, mics, rank=2))
     yield F.mwf_ext_weights(a, b, mics, rank=2, method="full")
     yield F.tracked_covariance(mic, on, 0.9)
+    yield F.istft(mic, None, 4, 2)
     yield F.apply_tracked_weights(randn(12, 3, mics, dtype=dtype), mic)
     yield tg.metrics.from_covariances(F.geic_weights(a, rtf), a, a, b).erle_i
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torch_geic.audio.resampling import resample
+from torch_geic.audio.truncation import check_complete
 from torch_geic.errors import InputError
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ def open_audio(path: str | os.PathLike[str]) -> Iterator[soundfile.SoundFile]:
         with file.open("rb") as stream:  # libsndfile would report any of the system's refusals as "System error"
             if not stream.read(1):
                 raise InputError(f"{path}: the file is empty")
+            check_complete(path, stream)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
     if file.suffix.lower() == ".raw":
@@ -60,7 +62,8 @@ def read_audio(
         The waveform `(channel, sample)` on the CPU, and its rate.
 
     Raises:
-        InputError: The file is missing, unreadable, cut short or empty, or holds a NaN or an infinity.
+        InputError: The file is missing, unreadable, cut short or empty, or holds a NaN or an infinity. A file
+            whose recorder never wrote its length is read to its end.
     """
     import torch
 

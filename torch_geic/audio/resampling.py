@@ -30,6 +30,8 @@ def resample(waveform: torch.Tensor, rate: int, new_rate: int) -> torch.Tensor:
             f"resampling from {rate} Hz to {new_rate} Hz needs torchaudio ({version_of('torchaudio')}), which fails to "
             f"import beside torch ({version_of('torch')}); install matching builds of both from one index: {cause}"
         ) from error
-    return torchaudio.functional.resample(
+    from torch_geic.precision import without_autocast
+
+    return without_autocast(torchaudio.functional.resample)(
         waveform, rate, new_rate, lowpass_filter_width=64, rolloff=0.96, resampling_method="sinc_interp_kaiser", beta=9
     )

@@ -12,6 +12,7 @@ from torch_geic.experiments.jobs.points import points_of
 from torch_geic.experiments.jobs.resources import Budget
 from torch_geic.experiments.jobs.sweep import run_sweep
 from torch_geic.files import write_new
+from torch_geic.precision import without_autocast
 from torch_geic.results import Results
 from torch_geic.settings.sweep import PaperSettings
 
@@ -32,6 +33,7 @@ def _first_scene(settings: PaperSettings) -> dict[str, Tensor]:
     return dict(zip(spectra, signals * (0.9 / signals.abs().max()), strict=True))
 
 
+@without_autocast
 def run_paper(settings: PaperSettings | None = None, *, progress: bool = True) -> Results:
     """Run the paper's experiment, and write `figure.png` and `audio/` beside its results.
 

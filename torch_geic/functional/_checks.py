@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -9,6 +10,11 @@ from torch import Tensor
 
 from torch_geic.kernels.execution import are_plain
 from torch_geic.kernels.slots import broadcast
+
+HALF_TYPES = (torch.float16, torch.bfloat16)
+NO_TORCHSCRIPT = (
+    "TorchScript cannot run torch_geic: use torch.export, or deployment.StreamStep for a stream or for ONNX"
+)
 
 
 def _found(x: Tensor) -> str:
@@ -46,6 +52,17 @@ def check_batches(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
     return result
 
 
+def warn_of_missing_channels(batch: Sequence[int], feeds: Sequence[int]) -> None:
+    """Warn if the feeds' (..., L) is just the microphones' batch shape, as when each item's one feed lacks its L."""
+    if not torch.compiler.is_compiling() and tuple(feeds) == tuple(batch) and feeds[-1] > 1:
+        warnings.warn(
+            f"loudspeaker has one dimension fewer than the microphones' batch {tuple(batch)} calls for, so it counts "
+            f"as {feeds[-1]} loudspeakers that all items share. If each item has a feed of its own, pass "
+            f"loudspeaker.unsqueeze({len(batch)}). If they do share them, loudspeaker.unsqueeze(0) says so.",
+            stacklevel=3,
+        )
+
+
 def check_matrices(**matrices: Tensor) -> int:
     """Require square complex matrices of one size that broadcast, and return that size."""
     name, first = next(iter(matrices.items()))
@@ -61,6 +78,8 @@ def check_matrices(**matrices: Tensor) -> int:
 
 def check_integer(name: str, value: int, low: int, high: int | None = None, why: str = "") -> None:
     if type(value) is not int and (isinstance(value, bool) or not isinstance(value, numbers.Integral | torch.SymInt)):
+        if torch.jit.is_tracing():  # which turns sizes into tensors
+            raise RuntimeError(NO_TORCHSCRIPT)
         raise TypeError(f"{name} must be an integer, found {value!r}")
     if value < low or (high is not None and value > high):
         bounds = f"at least {low}" if high is None else f"from {low} to {high}"
@@ -111,3 +130,9 @@ def check_mu(mu: float | Tensor) -> None:
 def check_forgetting(forgetting: float | Tensor) -> None:
     if not isinstance(forgetting, Tensor) and not 0 <= forgetting < 1:
         raise ValueError(f"forgetting must be at least 0 and below 1, found {forgetting}")
+    if isinstance(forgetting, Tensor) and forgetting.dtype in HALF_TYPES and not torch.compiler.is_compiling():
+        warnings.warn(
+            f"forgetting is {forgetting.dtype}, in which a value near 1 rounds to 1 and stops the tracking; "
+            "make it in torch.float32",
+            stacklevel=3,
+        )

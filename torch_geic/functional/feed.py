@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_geic.functional._checks import check_batches, check_complex, check_integer, check_shape
+from torch_geic.precision import without_autocast
 
 
 def join(mic: Tensor, feed: Tensor) -> Tensor:
@@ -44,6 +45,7 @@ def stack_frames(loudspeaker: Tensor, past: int = 0, future: int = 0) -> Tensor:
     return shifted_frames(torch.nn.functional.pad(loudspeaker, (past, future)), future + 1 + past)
 
 
+@without_autocast
 def expand_feed(loudspeaker: Tensor, orders: Sequence[int] = (1, 3)) -> Tensor:
     """Make powers of the feeds' waveforms further channels, in which a polynomial Hammerstein echo is linear.
 

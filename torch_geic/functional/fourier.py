@@ -1,6 +1,7 @@
 """The short-time Fourier transform with a square-root Hann window, and its exact inverse."""
 
 import functools
+from collections.abc import Callable
 from typing import overload
 
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_geic.functional._checks import check_complex, check_integer, check_shape, has_readable_values, real_type
+from torch_geic.functional.steps import CELLS
+from torch_geic.kernels import SCALAR, Matrix, formula, where
 
 
 def check_framing(n_fft: int, hop: int) -> None:
@@ -36,12 +39,20 @@ def _window(n_fft: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.sin(torch.arange(n_fft, dtype=dtype, device=device) * (torch.pi / n_fft))
 
 
-_kept_window = functools.lru_cache(maxsize=8)(torch.inference_mode(False)(_window))
+@functools.lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def _kept(make: Callable[..., Tensor], *arguments: object) -> Tensor:
+    return make(*arguments)
+
+
+def _constant(make: Callable[..., Tensor], n_fft: int, like: Tensor) -> Tensor:
+    """It is kept for ordinary tensors on the host, where making it is a tenth of a stream's step."""
+    arguments = n_fft, real_type(like), like.device
+    return _kept(make, *arguments) if has_readable_values(like) else make(*arguments)
 
 
 def window_for(n_fft: int, like: Tensor) -> Tensor:
-    """It is kept for ordinary tensors on the host, where making it is a tenth of a stream's step."""
-    return (_kept_window if has_readable_values(like) else _window)(n_fft, real_type(like), like.device)
+    return _constant(_window, n_fft, like)
 
 
 def analyse(samples: Tensor, window: Tensor, hop: int) -> Tensor:
@@ -53,18 +64,36 @@ def analyse(samples: Tensor, window: Tensor, hop: int) -> Tensor:
     return torch.fft.rfft(samples.unfold(-1, n_fft, hop) * window).mT
 
 
+@formula(CELLS, SCALAR, returns=CELLS)
+def _real_where(cell: Matrix, chosen: Matrix) -> Matrix:
+    return where(chosen, cell.real, cell)
+
+
+def _end_bins(n_fft: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """1 for the bins at 0 Hz and at half the rate, and 0 for the others."""
+    return pad(torch.zeros((n_fft - 1) // 2, dtype=dtype, device=device), (1, 1 - n_fft % 2), value=1)
+
+
+def _windowed_frames(spectrum: Tensor, window: Tensor, hop: int) -> Tensor:
+    """The pieces (..., frame, n_fft) that add up to the waveform of (..., freq, frame)."""
+    n_fft = window.shape[0]
+    if n_fft % hop == 0:  # the squared windows that overlap at a sample then have a constant sum
+        inverse = window if n_fft == 2 * hop else window * (2 * hop / n_fft)
+    else:
+        parts = -(-n_fft // hop)
+        inverse = window / pad(window.square(), (0, parts * hop - n_fft)).view(parts, hop).sum(0).repeat(parts)[:n_fft]
+    # A real signal has no imaginary part in its end bins. A steered filter leaves one, which cuFFT may not ignore.
+    (spectrum,) = _real_where(spectrum, _constant(_end_bins, n_fft, spectrum))
+    return torch.fft.irfft(spectrum.mT, n_fft) * inverse
+
+
 def synthesise(spectrum: Tensor, window: Tensor, hop: int) -> Tensor:
     """Overlap-add (..., freq, frame) to (..., frame·hop + n_fft − hop) samples, including both unfinished edges."""
     n_fft = window.shape[0]
     shape = [*spectrum.shape[:-2], spectrum.shape[-1] * hop + n_fft - hop]
     if spectrum.numel() == 0:
         return window.new_zeros(shape)
-    if n_fft % hop == 0:  # the squared windows that overlap at a sample then have a constant sum
-        inverse = window if n_fft == 2 * hop else window * (2 * hop / n_fft)
-    else:
-        parts = -(-n_fft // hop)
-        inverse = window / pad(window.square(), (0, parts * hop - n_fft)).view(parts, hop).sum(0).repeat(parts)[:n_fft]
-    frames = torch.fft.irfft(spectrum.mT, n_fft) * inverse
+    frames = _windowed_frames(spectrum, window, hop)
     if spectrum.shape[-1] == 1:
         return frames.squeeze(-2)
     # Overlap-add is the adjoint of cutting into frames.
@@ -79,7 +108,17 @@ def whole_spectrum(waveform: Tensor, window: Tensor, hop: int) -> Tensor:
 
 def whole_waveform(spectrum: Tensor, length: int, window: Tensor, hop: int) -> Tensor:
     """`istft` with a given window."""
-    return synthesise(spectrum, window, hop).narrow(-1, window.shape[0] - hop, length)
+    n_fft = window.shape[0]
+    if not isinstance(length, torch.SymInt):
+        return synthesise(spectrum, window, hop).narrow(-1, n_fft - hop, length)
+    # An export with a free length cannot prove that a reshape or a slice fits, so each sample gathers its terms.
+    parts = -(-n_fft // hop)
+    frames = pad(_windowed_frames(spectrum, window, hop), (0, parts * hop - n_fft))
+    time, earlier = (
+        torch.arange(length, device=window.device) + (n_fft - hop),
+        torch.arange(parts, device=window.device),
+    )
+    return frames[..., time[:, None] // hop - earlier, time[:, None] % hop + earlier * hop].sum(-1)
 
 
 def end_padding(samples: int, n_fft: int, hop: int) -> int:
@@ -109,7 +148,7 @@ def istft(spectrum: Tensor, length: int | None = None, n_fft: int = 512, hop: in
     """The inverse of `stft`, by weighted overlap-add.
 
     Args:
-        spectrum: (..., freq, frame), complex.
+        spectrum: (..., freq, frame), complex. At 0 Hz and at half the rate, only its real part counts.
         length: the number of samples to return; by default, all that the frames determine.
         n_fft, hop: as given to `stft`.
 

@@ -15,13 +15,18 @@ from torch_geic.functional.reduction import Reduction
 from torch_geic.functional.spatial import is_speech
 from torch_geic.kernels import HERMITIAN, MATRIX, Matrix, formula
 from torch_geic.linalg.guards import unless_silent
+from torch_geic.precision import has_double
 
 Method = Literal["reduced", "full"]
 
 
-def design_options(mics: int, rank: int, reference: int, clamp: bool, method: Method) -> dict[str, int]:
+def design_options(
+    mics: int, rank: int, reference: int, clamp: bool, method: Method, device: torch.device
+) -> dict[str, int]:
     """The options of `design_mwf_ext`."""
     full = method == "full"
+    if full and not has_double(device):
+        raise ValueError(f"method='full' needs double precision, which {device.type} lacks; use method='reduced'")
     return {"mics": mics, "rank": rank, "reference": reference, "clamp": bool(clamp), "full": full, "in_double": full}
 
 
@@ -71,7 +76,7 @@ def mwf_ext_weights(
     check_batches(
         {"cov_mixture": cov_mixture.shape[:-2], "cov_interference": cov_interference.shape[:-2], "mu": mu.shape}
     )
-    options = design_options(num_mics, rank, reference, clamp, method)
+    options = design_options(num_mics, rank, reference, clamp, method, mu.device)
     return design_mwf_ext(cov_mixture, cov_interference, mu, **options)[0]
 
 

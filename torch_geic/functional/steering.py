@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_geic.functional._checks import check_batches, check_complex, check_integer, check_shape
 from torch_geic.functional.filtering import power
 from torch_geic.linalg.guards import safe_reciprocal
+from torch_geic.precision import without_autocast
 
 
 def delay_vector(delays: Tensor, n_fft: int) -> Tensor:
@@ -15,6 +16,7 @@ def delay_vector(delays: Tensor, n_fft: int) -> Tensor:
     return torch.complex(phase.cos(), phase.sin())
 
 
+@without_autocast
 def steering_vector(
     mic_positions: Tensor,
     direction: Tensor,

@@ -7,7 +7,7 @@ channels too without being stacked in memory.
 from collections.abc import Sequence
 from typing import Any
 
-from torch_geic.functional import designs
+from torch_geic.functional import designs, prior
 from torch_geic.kernels import MATRIX, PACKED, SCALAR, VECTOR, Formula, Matrix, Slot, formula, stack
 from torch_geic.linalg.guards import safe_reciprocal
 
@@ -41,6 +41,11 @@ def apply_tracked(weights: Matrix, x: Matrix) -> Matrix:
     return weights.H @ x
 
 
+def _rate(mask: Matrix, forgetting: Matrix, weight: Matrix) -> Matrix:
+    """A frame's share in a tracked matrix, from the weight that includes the frame."""
+    return (1 - forgetting) * mask * safe_reciprocal(weight)
+
+
 def track(x: Matrix, masks: Sequence[Matrix], forgetting: Matrix, averages: Sequence[Matrix]) -> list[Matrix]:
     """The averages, a matrix and a weight for each mask, after one more frame.
 
@@ -50,7 +55,7 @@ def track(x: Matrix, masks: Sequence[Matrix], forgetting: Matrix, averages: Sequ
     for mask, matrix, weight in zip(masks, averages[::2], averages[1::2], strict=True):
         rate = (1 - forgetting) * mask
         weight = weight * (1 - rate) + rate
-        rate = rate * safe_reciprocal(weight)
+        rate = _rate(mask, forgetting, weight)
         result += [(matrix * (1 - rate) + x @ x.H * rate).hermitian(), weight]
     return result
 
@@ -65,25 +70,36 @@ tracked_matrix = Formula(
 )
 
 
-def tracked(design: Formula) -> Formula:
+def tracked(design: Formula, with_prior: bool) -> Formula:
     """The filter that tracks a design's matrices, and filters each frame with the matrices that include it.
 
-    It takes the microphones, the feeds, a mask for each matrix, λ, the design's other inputs, and the averages. It
-    returns the output and the new averages.
+    It takes the microphones, the feeds, a mask for each matrix, λ, the design's other inputs, and the state, which is
+    the averages. It returns the output and the new state. With the `prior`, it also takes the options `past` and
+    `future`, which count the feed's further frames, and the state ends with a concentration for each matrix.
     """
     count = sum(slot.hermitian for slot in design.definition.inputs)
+    state = [*AVERAGE * count, *[SCALAR] * (count * with_prior)]
 
     def step(mic: Matrix, feed: Matrix, *rest: Matrix, **options: Any) -> list[Matrix]:
-        masks, (forgetting, *others), averages = rest[:count], rest[count : -2 * count], rest[-2 * count :]
+        masks, (forgetting, *others), before = rest[:count], rest[count : -len(state)], rest[-len(state) :]
         x = stack(mic, feed)
-        updated = track(x, masks, forgetting, averages)
-        return [design.function(*updated[::2], *others, **options).H @ x, *updated]
+        after = track(x, masks, forgetting, before[: 2 * count])
+        matrices, weights = after[::2], after[1::2]
+        if with_prior:
+            needed = prior.frames_needed(feed, options.pop("past"), options.pop("future"))
+            for k, concentration in enumerate(before[2 * count :]):
+                rate = _rate(masks[k], forgetting, weights[k])
+                after.append(prior.next_concentration(concentration, feed, rate, matrices[k]))
+                matrices[k] = prior.loaded(matrices[k], weights[k], after[-1], needed)
+        return [design.function(*matrices, *others, **options).H @ x, *after]
 
-    inputs = [SPECTRUM, FEED, *[CELLS] * count, SCALAR, *design.definition.inputs[count:], *AVERAGE * count]
-    return Formula(f"tracked_{design.name}", step, inputs, [CELLS, *AVERAGE * count], states=2 * count)
+    inputs = [SPECTRUM, FEED, *[CELLS] * count, SCALAR, *design.definition.inputs[count:], *state]
+    name = f"tracked_{design.name}{'_with_prior' * with_prior}"
+    return Formula(name, step, inputs, [CELLS, *state], states=len(state))
 
 
 TRACKED = {
-    design.name: tracked(design)
+    (design.name, with_prior): tracked(design, with_prior)
     for design in (designs.design_geic, designs.design_geic_gevd, designs.design_geic_gevd_on, designs.design_mwf_ext)
+    for with_prior in (False, True)
 }

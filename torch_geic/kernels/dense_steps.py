@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
 from torch_geic.kernels.dense import evaluate, pack, triangle, unpack
@@ -14,6 +16,9 @@ from torch_geic.kernels.slots import Slot
 
 # The size of the largest tensor of a block. Some dozens of that size are alive while its gradient is taken.
 BLOCK_BYTES = 1 << 24
+# Training through a state keeps the most, so a small batch then takes smaller blocks, in proportion to its lanes.
+_BLOCK_BYTES_PER_LANE = 1 << 13
+_FEWEST_BUDGETED_LANES = 256
 
 
 def _as_matrices(recording: Recording, index: int, x: Tensor) -> Tensor:
@@ -120,19 +125,71 @@ def _run_block(job: Job, tensors: Sequence[Tensor], states: Sequence[Tensor], st
     ] + last
 
 
-def run(job: Job, tensors: Sequence[Tensor]) -> list[Tensor]:
-    """The job's outputs, which autograd can differentiate any number of times."""
+def _lane_dim(slot: Slot, back: int) -> int:
+    """Where a tensor holds the dimension of the lanes that is `back` places before their last one."""
+    if "." in slot.dims and back == 0:
+        return slot.dims.index(".") - len(slot.dims)
+    return -len(slot.dims) - back - ("." not in slot.dims)
+
+
+class _Group(torch.autograd.Function):
+    """Some of a job's lanes. Unlike a checkpoint it records no graph, whose nodes would outweigh the tensors."""
+
+    @staticmethod
+    def forward(ctx: Any, job: Job, budget: int, *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.job, ctx.budget = job, budget
+        ctx.save_for_backward(*tensors)
+        return tuple(run(job, tensors, budget))
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        needed = ctx.needs_input_grad[2:]
+        found = iter(gradients(ctx.job, ctx.saved_tensors, grads, needed, ctx.budget))
+        return None, None, *[next(found) if wanted else None for wanted in needed]
+
+
+def _run_in_groups(job: Job, tensors: Sequence[Tensor], groups: int, budget: int) -> list[Tensor]:
+    """Split the longest dimension of the lanes. Each group is computed again for its gradient, so little is kept."""
+    slots, size = job.recording.definition, max(job.lanes)
+    place = job.lanes.index(size)
+    back, width, results = len(job.lanes) - 1 - place, -(-size // groups), []
+    dims = [_lane_dim(slot, back) for slot in slots.inputs]
+    for first in range(0, size, width):
+        count = min(width, size - first)
+        pieces = [
+            x.narrow(dim, first, count) if x.ndim >= -dim and x.shape[dim] > 1 else x
+            for x, dim in zip(tensors, dims, strict=True)
+        ]
+        group = job._replace(lanes=(*job.lanes[:place], count, *job.lanes[place + 1 :]))
+        results.append(_Group.apply(group, budget, *pieces))
+    parts = zip(*results, strict=True)
+    return [torch.cat(each, _lane_dim(slot, back)) for each, slot in zip(parts, slots.outputs, strict=True)]
+
+
+def run(job: Job, tensors: Sequence[Tensor], budget: int | None = None) -> list[Tensor]:
+    """The job's outputs, which autograd can differentiate any number of times.
+
+    Args:
+        budget: the bytes of a block's largest tensor, for a group of lanes that has been cut to fit it.
+    """
     r, slots = job.recording, job.recording.definition
-    count = len(tensors) - slots.states
-    states = [_as_matrices(r, k, tensors[k]) for k, _ in r.carried]
-    per_step = math.prod(job.lanes) * r.largest ** (2 if slots.states else 1) * 2 * r.arithmetic.itemsize
-    length = max(1, BLOCK_BYTES // max(per_step, 1))
+    count, lanes = len(tensors) - slots.states, math.prod(job.lanes)
+    per_step = max(1, lanes * r.largest ** (2 if slots.states else 1) * 2 * r.arithmetic.itemsize)
+    length = max(1, (budget or BLOCK_BYTES) // per_step)
     # `torch.func` does not allow the hooks that a checkpoint is made of.
     training = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-    checkpointed = training and length < job.steps and not torch._C._are_functorch_transforms_active()
-    if checkpointed and states:
-        length = max(length, math.isqrt(job.steps))  # what is kept, a state for each block and one block, is least here
-    blocks = []
+    training = training and not torch._C._are_functorch_transforms_active()
+    if training and slots.states:
+        # What is kept, a state for each block and one block, is least for blocks of this many steps.
+        best = math.isqrt(job.steps)
+        if budget is None:
+            budget = min(BLOCK_BYTES, max(lanes, _FEWEST_BUDGETED_LANES) * _BLOCK_BYTES_PER_LANE)
+            if lanes > 1 and best > 1 and best * per_step > budget and forward_ad._current_level < 0:
+                return _run_in_groups(job, tensors, -(-best * per_step // budget), budget)
+        length = max(1, budget // per_step, best)
+    checkpointed = training and length < job.steps
+    states = [_as_matrices(r, k, tensors[k]) for k, _ in r.carried]
+    collected: list[list[Tensor]] = [[] for _ in range(len(slots.outputs) - slots.states)]
     for first in range(0, max(job.steps, 1), length):
         steps = min(length, job.steps - first)
         pieces = [
@@ -145,19 +202,19 @@ def run(job: Job, tensors: Sequence[Tensor]) -> list[Tensor]:
             results = checkpoint(_run_block, job, pieces, states, steps, use_reentrant=False, preserve_rng_state=False)
         else:
             results = _run_block(job, pieces, states, steps)
-        blocks.append(results[: len(results) - len(states)])
-        states = results[len(results) - len(states) :]
-    joined = [
-        torch.cat(parts, -3) if slot.stepped else sum(parts[1:], parts[0])
-        for parts, slot in zip(zip(*blocks, strict=True), slots.outputs, strict=False)
-    ]
+        for parts, y, slot in zip(collected, results, slots.outputs, strict=False):
+            parts.append(y if slot.stepped or not parts else parts.pop() + y)
+        states = results[len(collected) :]
+    joined = [torch.cat(parts, -3) if len(parts) > 1 else parts[0] for parts in collected]
     return [
         _from_matrices(y.expand(*job.lanes, *y.shape[-3:]), slot).to(dtype).contiguous()
         for y, slot, dtype in zip([*joined, *states], slots.outputs, r.output_types, strict=True)
     ]
 
 
-def gradients(job: Job, tensors: Sequence[Tensor], grads: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor]:
+def gradients(
+    job: Job, tensors: Sequence[Tensor], grads: Sequence[Tensor], needed: Sequence[bool], budget: int | None = None
+) -> list[Tensor]:
     """The gradients of the needed inputs. While autograd is recording, they can be differentiated in turn."""
     again = torch.is_grad_enabled()
     with torch.enable_grad():
@@ -166,7 +223,7 @@ def gradients(job: Job, tensors: Sequence[Tensor], grads: Sequence[Tensor], need
             x.view_as(x) if again and x.requires_grad else x.detach().requires_grad_(wanted)
             for x, wanted in zip(tensors, needed, strict=True)
         ]
-        pairs = [pair for pair in zip(run(job, inputs), grads, strict=True) if pair[0].requires_grad]
+        pairs = [pair for pair in zip(run(job, inputs, budget), grads, strict=True) if pair[0].requires_grad]
         wanted = [x for x, wanted in zip(inputs, needed, strict=True) if wanted]
         if not pairs:
             return [torch.zeros_like(x) for x in wanted]

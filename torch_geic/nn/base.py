@@ -1,13 +1,14 @@
 """What the filter modules share: checking inputs, padding, further frames of the feed, and the state of a stream."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from torch_geic.functional import steps
 from torch_geic.functional._checks import (
+    HALF_TYPES,
     as_mask,
     as_real,
     check_batches,
@@ -15,6 +16,7 @@ from torch_geic.functional._checks import (
     check_forgetting,
     check_integer,
     has_readable_values,
+    warn_of_missing_channels,
 )
 from torch_geic.functional.covariances import masked_covariances, start_averages
 from torch_geic.functional.feed import padded
@@ -25,7 +27,7 @@ from torch_geic.nn.scripting import Unscriptable
 class FilterState(NamedTuple):
     """All that a filter remembers between the blocks of a stream. Its size is constant; its fields are not public."""
 
-    averages: list[Tensor]  # for each mask, a packed matrix and its weight
+    averages: list[Tensor]  # for each mask, a packed matrix and its weight; then, with the prior, its state
     feed: Tensor  # the past frames of the feed, then those of the waiting frames
     waiting: list[Tensor]  # frames of the microphones and the masks whose future feed has not yet come
 
@@ -35,8 +37,7 @@ class FilterState(NamedTuple):
 
     def recovered(self) -> "FilterState":
         """A state to go on with after a NaN or an infinity. Only the bins that it has reached begin again."""
-        matrices, weights = self.averages[::2], self.averages[1::2]
-        intact = torch.stack([*[x.isfinite().all(-1) for x in matrices], *[x.isfinite() for x in weights]]).all(0)
+        intact = torch.stack([x.isfinite().all(-1) if x.is_complex() else x.isfinite() for x in self.averages]).all(0)
         averages = [torch.where(intact.unsqueeze(-1) if x.is_complex() else intact, x, 0) for x in self.averages]
         return FilterState(averages, finite_part(self.feed), [finite_part(x) for x in self.waiting])
 
@@ -94,9 +95,16 @@ class SpectralFilter(Unscriptable):
     """The base of the filters. A subclass states its `Problem`, and this class runs it."""
 
     forgetting: float | Tensor | None
+    prior = True  # for a module that was pickled without it
 
     def __init__(
-        self, reference: int, forgetting: float | Tensor | None, past_frames: int, future_frames: int, compiled: bool
+        self,
+        reference: int,
+        forgetting: float | Tensor | None,
+        past_frames: int,
+        future_frames: int,
+        prior: bool,
+        compiled: bool,
     ) -> None:
         super().__init__()
         check_integer("reference", reference, 0)
@@ -105,7 +113,7 @@ class SpectralFilter(Unscriptable):
         if forgetting is not None:
             check_forgetting(forgetting)
         self.reference, self.past_frames, self.future_frames = reference, past_frames, future_frames
-        self.compiled = compiled
+        self.prior, self.compiled = prior, compiled
         self._keep("forgetting", forgetting)
 
     def _keep(self, name: str, value: float | Tensor | None) -> None:
@@ -115,8 +123,17 @@ class SpectralFilter(Unscriptable):
         else:
             setattr(self, name, value)
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Every cast comes here. One to half precision stops at single, since λ = 0.999 would round to 1."""
+
+        def at_least_single(x: Tensor) -> Tensor:
+            cast = fn(x)
+            return x.detach().to(cast.device, torch.float32) if cast.dtype in HALF_TYPES else cast
+
+        return super()._apply(at_least_single, recurse)
+
     def extra_repr(self) -> str:
-        names = ("rank", "reference", "forgetting", "mu", "clamp", "method", "past_frames", "future_frames")
+        names = ("rank", "reference", "forgetting", "mu", "clamp", "method", "past_frames", "future_frames", "prior")
         values = {name: getattr(self, name) for name in names if hasattr(self, name)}
         return ", ".join(
             f"{k}=tensor{tuple(v.shape)}" if isinstance(v, Tensor) else f"{k}={v!r}" for k, v in values.items()
@@ -129,6 +146,7 @@ class SpectralFilter(Unscriptable):
         bins, frames = mic.shape[-2:]
         feed = mic.narrow(-3, 0, 0) if loudspeaker is None else loudspeaker
         check_complex("loudspeaker", feed, "loudspeaker", ("freq", bins), ("frame", frames), like=mic)
+        warn_of_missing_channels(mic.shape[:-3], feed.shape[:-2])
         masks = {name: as_mask(name, mask, mic) for name, mask in problem.masks.items()}
         shapes = {"mic": (*mic.shape[:-3], bins), "loudspeaker": (*feed.shape[:-3], bins)}
         shapes |= {name: tuple(x.shape[:-1]) for name, x in {**masks, **problem.vectors}.items()}
@@ -146,15 +164,22 @@ class SpectralFilter(Unscriptable):
     ) -> list[Tensor]:
         if start is not None and (isinstance(start, Tensor) or len(start) != count):
             raise ValueError(f"start: expected a tuple of {count} matrices, one for each mask")
-        return start_averages(self._channels(mic, feed), mic, lanes, [None] * count if start is None else start)
+        averages = start_averages(self._channels(mic, feed), mic, lanes, [None] * count if start is None else start)
+        has_further_taps = feed.shape[-3] > 0 and self.past_frames + self.future_frames > 0
+        # The prior's state begins as the weights do, at 0.
+        return averages + averages[1::2] if self.prior and has_further_taps and start is None else averages
 
     def _track(
         self, problem: Problem, mic: Tensor, feed: Tensor, masks: list[Tensor], averages: list[Tensor]
     ) -> Sequence[Tensor]:
         """The output, and then the new averages."""
         assert self.forgetting is not None
-        others = as_real(self.forgetting, mic), *problem.vectors.values(), *problem.scalars.values()
-        return steps.TRACKED[problem.design.name](mic, feed, *masks, *others, *averages, **problem.options)
+        others = [as_real(self.forgetting, mic), *problem.vectors.values(), *problem.scalars.values()]
+        with_prior = len(averages) > 2 * len(masks)  # only the state tells whether a stream began from `start`
+        options = dict(problem.options)
+        if with_prior:
+            options |= {"past": self.past_frames, "future": self.future_frames}
+        return steps.TRACKED[problem.design.name, with_prior](mic, feed, *masks, *others, *averages, **options)
 
     def _filter(
         self,

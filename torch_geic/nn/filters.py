@@ -30,9 +30,11 @@ class MWFExt(SpectralFilter):
         reference: the microphone whose speech is estimated.
         forgetting: None averages over the whole signal. λ in [0, 1) tracks causally, frame by frame.
         mu: the speech-distortion weight. Like `forgetting`, it may be a tensor or an `nn.Parameter` that broadcasts to
-            (..., freq), whose range is then yours to keep.
+            (..., freq), whose range is then yours to keep. Both stay in single precision in a model cast to half.
         clamp, method: as in `functional.mwf_ext_weights`.
         past_frames, future_frames: further frames of each feed to use as channels; see `functional.stack_frames`.
+        prior: in a tracked filter, hold the weights of those further frames near 0 until enough of the feed has been
+            seen to estimate them. Without it they fit the talker for the first seconds. `start` turns it off.
         compiled: has no effect, since compiled kernels run by default; see `use_route`.
     """
 
@@ -49,9 +51,10 @@ class MWFExt(SpectralFilter):
         method: Method = "reduced",
         past_frames: int = 0,
         future_frames: int = 0,
+        prior: bool = True,
         compiled: bool = False,
     ) -> None:
-        super().__init__(reference, forgetting, past_frames, future_frames, compiled)
+        super().__init__(reference, forgetting, past_frames, future_frames, prior, compiled)
         check_integer("rank", rank, 1)
         check_mu(mu)
         check_method(method)
@@ -60,7 +63,7 @@ class MWFExt(SpectralFilter):
 
     def _problem(self, mic: Tensor, mixture_mask: Tensor, interference_mask: Tensor) -> Problem:
         mics = _count_mics(mic, self.reference, self.rank)
-        options = design_options(mics, self.rank, self.reference, self.clamp, self.method)
+        options = design_options(mics, self.rank, self.reference, self.clamp, self.method, mic.device)
         masks = {"mixture_mask": mixture_mask, "interference_mask": interference_mask}
         return Problem(design_mwf_ext, options, masks, {}, {"mu": as_real(self.mu, mic)})
 
@@ -113,9 +116,10 @@ class _Canceller(SpectralFilter):
         reference: int = 0,
         past_frames: int = 0,
         future_frames: int = 0,
+        prior: bool = True,
         compiled: bool = False,
     ) -> None:
-        super().__init__(reference, forgetting, past_frames, future_frames, compiled)
+        super().__init__(reference, forgetting, past_frames, future_frames, prior, compiled)
 
 
 class GEIC(_Canceller):

@@ -4,12 +4,11 @@ from typing import NoReturn
 
 from torch import nn
 
+from torch_geic.functional._checks import NO_TORCHSCRIPT
+
 
 class Unscriptable(nn.Module):
     """A module for which `torch.jit.script` fails with one line that says what to use, also inside a larger model."""
 
     def __prepare_scriptable__(self) -> NoReturn:
-        raise RuntimeError(
-            f"TorchScript cannot compile {type(self).__name__}: use torch.export, or torch_geic.deployment.StreamStep "
-            "for a stream or for ONNX"
-        )
+        raise RuntimeError(NO_TORCHSCRIPT)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_geic.errors import InputError
+from torch_geic.precision import without_autocast
 from torch_geic.settings.nonlinearities import Clipping, Cubic, Polynomial, Sigmoid
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation.activity import Schedule, make_schedules
@@ -22,6 +23,7 @@ CPU_GROUP = 1 << 19  # samples per channel that a CPU works on at once; more fal
 
 
 @torch.no_grad()
+@without_autocast
 def simulate(
     settings: SceneSettings,
     indices: Sequence[int],

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_geic.errors import InputError
+from torch_geic.precision import has_double
 from torch_geic.settings.scene import MEASURED_LEAD, SPEED_OF_SOUND, SceneSettings
 from torch_geic.simulation.cache import decode, remembered
 from torch_geic.simulation.draws import Aspect, Batch
@@ -44,7 +45,7 @@ def make_rooms(settings: SceneSettings, batch: Batch) -> Rooms:
         randomisation=room.randomisation,
         seed=[rng.integers(1 << 63) for rng in batch.streams(Aspect.IMAGES)],
         backend=room.backend,
-        device=batch.device,
+        device=batch.device if has_double(batch.device) else "cpu",
         dtype=torch.float64,  # so that the order of the sums, which the batch decides, is lost in the rounding
     )
     # All images are positive, so in a long response they pile up near 0 Hz, where no real source radiates.
@@ -54,7 +55,7 @@ def make_rooms(settings: SceneSettings, batch: Batch) -> Rooms:
     direction /= np.linalg.norm(direction, axis=-1, keepdims=True).clip(1e-9)  # a talker amid the array has none
     delays = direction @ (mics[settings.reference] - mics).T * settings.sample_rate / SPEED_OF_SOUND
     positions = batch.tensor(sources), batch.tensor(mics).repeat(len(sources), 1, 1)
-    return Rooms(responses.to(batch.dtype), batch.tensor(delays), *positions)
+    return Rooms(responses.to(batch.dtype).to(batch.device), batch.tensor(delays), *positions)
 
 
 def _place_sources(settings: SceneSettings, rng: np.random.Generator, move_rng: np.random.Generator) -> np.ndarray:

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_geic.constants import VAD_PRESETS, check_bounds
 from torch_geic.functional._checks import as_real, check_batches, check_complex, check_matrices
 from torch_geic.linalg.guards import safe_reciprocal
+from torch_geic.precision import widest_real, without_autocast
 from torch_geic.vad.masks import FilterMasks
 
 
@@ -68,6 +68,7 @@ def mixed_covariances(speech: Tensor, noise: Tensor, echo: Tensor, factors: Fact
     return MixedCovariances(*[f[k] * speech + noise + f[k + 1] * echo for k in (0, 2, 4)])
 
 
+@without_autocast
 def realised_factors(masks: FilterMasks, speech: Tensor, echo: Tensor) -> Factors:
     """The share of each mask's frames in which each source was really on; 0 for a mask that selects nothing.
 
@@ -80,7 +81,7 @@ def realised_factors(masks: FilterMasks, speech: Tensor, echo: Tensor) -> Factor
     """
 
     def share(mask: Tensor, on: Tensor) -> Tensor:
-        mask = mask if mask.is_floating_point() else mask.to(torch.float64)
+        mask = mask if mask.is_floating_point() else mask.to(widest_real(mask.device))
         return (mask * on).sum((-2, -1)) * safe_reciprocal(mask.sum((-2, -1)))
 
     return Factors(*[share(mask, on) for mask in masks for on in (speech, echo)])

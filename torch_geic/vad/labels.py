@@ -9,10 +9,11 @@ from torch.nn.functional import pad
 
 from torch_geic.constants import check_bounds
 from torch_geic.functional import apply_weights, covariance, geic_weights
-from torch_geic.functional._checks import check_batches, check_complex, check_shape
+from torch_geic.functional._checks import check_batches, check_complex, check_shape, warn_of_missing_channels
 from torch_geic.functional.feed import join
 from torch_geic.functional.filtering import power
 from torch_geic.functional.fourier import check_framing, end_padding
+from torch_geic.precision import widest_real
 
 
 def frame_activity(active: Tensor, n_fft: int = 512, hop: int = 256) -> Tensor:
@@ -58,7 +59,8 @@ def energy_labels(mic: Tensor, loudspeaker: Tensor) -> tuple[Tensor, Tensor]:
     check_complex(
         "loudspeaker", loudspeaker, "loudspeaker", ("freq", mic.shape[-2]), ("frame", mic.shape[-1]), like=mic
     )
-    spectrum = join(mic.unsqueeze(-3), loudspeaker).to(torch.complex128)
+    warn_of_missing_channels(mic.shape[:-2], loudspeaker.shape[:-2])
+    spectrum = join(mic.unsqueeze(-3), loudspeaker).to(widest_real(mic.device).to_complex())
     cov = covariance(spectrum)
     cancelled = apply_weights(geic_weights(cov, cov.new_ones(1)), spectrum)
     return energy_vad(cancelled), energy_vad(loudspeaker.flatten(-3, -2), margin_db=None)

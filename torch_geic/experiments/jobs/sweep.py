@@ -18,6 +18,7 @@ from torch_geic.experiments.jobs.points import points_of
 from torch_geic.experiments.jobs.resources import Budget
 from torch_geic.experiments.jobs.storing import Store
 from torch_geic.kernels.routes import has_kernels
+from torch_geic.precision import without_autocast
 from torch_geic.results.format import Part
 from torch_geic.results.reading import Results
 from torch_geic.results.writing import Writer
@@ -58,6 +59,7 @@ def _announce(settings: SweepSettings, writer: Writer, done: int, parts: int) ->
         logger.info("Resuming: %d of this job's %d parts are already there.", done, parts)
 
 
+@without_autocast
 def run_sweep(settings: SweepSettings, *, progress: bool = True) -> Results:
     """Run a sweep, or what is missing of it, or this shard's share of that.
 
