@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import nn
 
-from torch_geic.kernels import HERMITIAN, MATRIX, VECTOR, Formula, Slot
+from torch_geic.kernels import HERMITIAN, VECTOR, Formula, Slot
 
 
 class RecurrentMasks(nn.Module):
@@ -30,7 +30,7 @@ def _kalman(mic, feed, path, cov):
     return error, path + gain * error.conj(), (cov - gain @ spread.H + cov.graph.eye(len(cov)) * 0.01).hermitian()
 
 
-kalman = Formula("test_kalman", _kalman, [Slot("t"), Slot("r.w"), VECTOR, HERMITIAN], [Slot("t"), VECTOR, MATRIX], 2)
+kalman = Formula("test_kalman", _kalman, [Slot("t"), Slot("r.w"), VECTOR, HERMITIAN], [Slot("t"), VECTOR, HERMITIAN], 2)
 
 
 class Memory(NamedTuple):

@@ -32,6 +32,8 @@ class Formula:
     def __init__(
         self, name: str, function: Callable[..., Any], inputs: Sequence[Slot], outputs: Sequence[Slot], states: int = 0
     ) -> None:
+        if any(inputs[-k].hermitian != outputs[-k].hermitian for k in range(1, states + 1)):
+            raise ValueError(f"{name}: a state must be Hermitian in both its slots, or in neither")
         self.name, self.function = name, function
         self.definition = DEFINITIONS[name] = Definition(name, function, tuple(inputs), tuple(outputs), states)
 
