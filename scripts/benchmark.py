@@ -8,7 +8,7 @@ Each figure is the median of the repeats, after a run that warms up and whose ou
 import argparse
 
 import torch
-from benchmarks import arithmetic, filters, others, processes, sweeps
+from benchmarks import arithmetic, filters, layer_memory, others, processes, sweeps
 from benchmarks.timing import Clock
 
 TABLES = {
@@ -20,6 +20,7 @@ TABLES = {
     "start": processes.start,
     "sweeps": sweeps.speeds,
     "host": sweeps.host_share,
+    "layers": layer_memory.growth,
     "memory": processes.memory,
     "others": others.rooms_and_libraries,
 }

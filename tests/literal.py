@@ -74,6 +74,19 @@ def tracked(x, mask, forgetting, start=None):
     return np.array(result)
 
 
+def with_prior(x, mask, forgetting, mics, lags):
+    """`tracked` with the further taps loaded, from each frame's weight written out. Each feed row has a lag."""
+    result, power = tracked(x, mask, forgetting), (np.abs(x[mics:]) ** 2).sum(0)
+    needed = np.abs(lags) * max(7, 2 * np.count_nonzero(lags) / 3)
+    for t, matrix in enumerate(result):
+        rates = (1 - forgetting) * mask[: t + 1]
+        weights = np.array([rate * np.prod(1 - rates[k + 1 :]) for k, rate in enumerate(rates)])
+        frames = (weights @ power[: t + 1]) ** 2 / ((weights * power[: t + 1]) ** 2).sum()
+        loading = (1 + 30 * (1 - weights.sum())) * np.maximum(0, needed / frames - 1)
+        matrix += np.diag(np.r_[np.zeros(mics), loading] * matrix.diagonal())
+    return result
+
+
 CENTRES = [160, 200, 250, 315, 400, 500, 630, 800, 1000, 1250, 1600, 2000, 2500, 3150, 4000, 5000, 6300, 8000]
 IMPORTANCE = [83, 95, 150, 289, 440, 578, 653, 711, 818, 844, 882, 898, 868, 844, 771, 527, 364, 185]
 

@@ -19,7 +19,7 @@ import torch_geic as tg
 from benchmarks.timing import Clock, Table, duration
 
 
-def _apart(function: Callable[..., Any], *arguments: Any) -> Any:
+def apart(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
@@ -45,7 +45,7 @@ def _stream(mics: int, loudspeakers: int, past: int, repeats: int) -> float:
 def stream(clock: Clock) -> Table:
     yield "one stream on one core, in blocks of 256 samples", "times real time"
     for mics, loudspeakers, past in ((2, 2, 0), (4, 2, 0), (4, 1, 16), (4, 2, 16)):
-        speed = _apart(_stream, mics, loudspeakers, past, clock.repeats)
+        speed = apart(_stream, mics, loudspeakers, past, clock.repeats)
         yield f"M = {mics}, {loudspeakers} loudspeaker(s), `past_frames={past}`", f"{speed:.0f}×"
 
 
@@ -64,12 +64,12 @@ def start(clock: Clock) -> Table:
     for name, forgetting in (("whole signal", None), ("tracked", 0.995)):
         with tempfile.TemporaryDirectory() as cache:
             cold, *warm = [
-                _apart(_first_call, cache, forgetting, clock.device) for _ in range(1 + min(3, clock.repeats))
+                apart(_first_call, cache, forgetting, clock.device) for _ in range(1 + min(3, clock.repeats))
             ]
         yield f"`MWFExt`, {name}", duration(cold), duration(statistics.median(warm))
 
 
-def _peak_gigabytes() -> float:
+def peak_gigabytes() -> float:
     if (status := Path("/proc/self/status")).exists():  # `getrusage` would count the parent's peak too
         return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
@@ -78,26 +78,14 @@ def _peak_gigabytes() -> float:
 def _sweep_memory(*overrides: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
         run, settings = tg.run_sweep, tg.configure("sweep", *overrides, device="cpu", output=folder)
-        before = _peak_gigabytes()
+        before = peak_gigabytes()
         run(settings, progress=False)
-        return _peak_gigabytes() - before
-
-
-def _training_memory(mics: int, past: int) -> float:
-    mic, feed = torch.randn(8, mics, 160000), torch.randn(8, 2, 160000)
-    logits = torch.randn(8, 257, 626, requires_grad=True)
-    module = tg.WaveformFilter(tg.MWFExt(forgetting=0.995, past_frames=past))
-    before = _peak_gigabytes()
-    module(mic, feed, logits.sigmoid(), (-logits).sigmoid()).square().mean().backward()
-    return _peak_gigabytes() - before
+        return peak_gigabytes() - before
 
 
 def memory(clock: Clock) -> Table:
     gigabytes = "{:.2f} GB".format
     yield "work", "peak memory beyond the libraries"
-    for mics, past in ((2, 0), (4, 16)):
-        work = f"forward and backward through 8 tracked clips of 10 s, M = {mics}, `past_frames={past}`"
-        yield work, gigabytes(_apart(_training_memory, mics, past))
     for job in (
         *("scenes=32 points=8192", "scenes=320 points=8192", "scenes=32 points=81920"),
         "scenes=32 points=8192 activity.duration=100",
@@ -106,9 +94,9 @@ def memory(clock: Clock) -> Table:
         "mode=labels scenes=4 points=64 activity.duration=100 past_frames=8",
         "mode=labels scenes=4 points=16 activity.duration=100 forgetting=0.995",
     ):
-        yield f"`{job}`", gigabytes(_apart(_sweep_memory, *job.split()))
+        yield f"`{job}`", gigabytes(apart(_sweep_memory, *job.split()))
     with tempfile.TemporaryDirectory() as folder:
         with soundfile.SoundFile(path := Path(folder, "noise.wav"), "w", 16000, 1) as file:
             for minute in range(180):
                 file.write(0.1 * np.random.default_rng(minute).standard_normal(60 * 16000, np.float32))
-        yield "the default sweep, with a noise file of 3 hours", gigabytes(_apart(_sweep_memory, f"noise={path}"))
+        yield "the default sweep, with a noise file of 3 hours", gigabytes(apart(_sweep_memory, f"noise={path}"))

@@ -116,10 +116,21 @@ def in_onnxruntime(step, blocks, folder):
 
 @pytest.mark.slow
 def test_onnxruntime_matches_a_recurrent_network_and_its_filter_over_a_whole_clip(data, tmp_path):
-    s = conversations(data, 1, "array.mics=3", "loudspeakers=1")
-    model = tg.WaveformFilter(tg.MWFExt(forgetting=0.995, past_frames=2), RecurrentMasks(257))
+    s = conversations(data, 1, "loudspeakers=1")
+    model = tg.WaveformFilter(tg.MWFExt(forgetting=0.995, past_frames=1), RecurrentMasks(257))
     blocks = blocks_of(256, 256, *[nn.functional.pad(x, (1024, 0)) for x in (s.mic, s.feed)])  # digital silence first
     assert error_db(*in_onnxruntime(StreamStep(model, *blocks[9]), blocks, tmp_path)) < -60
+
+
+@pytest.mark.slow
+def test_onnxruntime_matches_in_double_precision_from_the_first_frame_on(data, tmp_path):
+    s = conversations(data, 1, "array.mics=3", "loudspeakers=0")
+    model, blocks = (
+        tg.WaveformFilter(tg.MWFExt(forgetting=0.995)),
+        blocks_of(256, 256, s.mic, s.on[..., :-1], s.off[..., :-1]),
+    )
+    blocks = [[x.double() for x in block] for block in blocks]
+    assert error_db(*in_onnxruntime(StreamStep(model, blocks[0][0], None, *blocks[0][1:]), blocks, tmp_path)) < -60
 
 
 @pytest.mark.slow

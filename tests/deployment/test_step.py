@@ -1,6 +1,5 @@
 """A stream's step, in PyTorch and as an exported program."""
 
-import os
 import subprocess
 import sys
 
@@ -100,7 +99,7 @@ def test_the_package_loads_torch_only_when_asked_and_leaves_its_import_as_it_was
 assert tg.audio.read_audio and importlib.util.find_spec("torch").origin and "torch" not in sys.modules
 import torch_geic.kernels.matrix, torch
 assert torch.ops.torch_geic.evaluate and "torch_geic" not in repr([sys.meta_path, torch.__loader__])"""
-    subprocess.run([sys.executable, "-c", program], check=True, env=os.environ)
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_an_unknown_formula_is_named():

@@ -111,6 +111,11 @@ def test_a_loop_over_time_equals_a_loop_in_python(rows, taps, steps, route, devi
         close(*pair)
 
 
+def test_a_state_must_be_hermitian_in_both_slots():
+    with pytest.raises(ValueError, match="Hermitian in both"):
+        Formula("test_lopsided", lambda x, a: a, [Slot("t"), HERMITIAN], [MATRIX], states=1)
+
+
 def test_a_mistake_in_a_formula_is_named():
     graph = Graph(torch.float32, torch.float32)
     a, b = graph.input("a", (2, 3), True), graph.input("b", (3, 3), False)

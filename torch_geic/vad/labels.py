@@ -138,5 +138,9 @@ def corrupt_labels(
     if detector not in ("speech", "echo", "both"):
         raise ValueError(f"detector must be 'speech', 'echo' or 'both', found {detector!r}")
     shape = check_batches({"speech": speech.shape, "echo": echo.shape})
-    draws = torch.from_numpy(np.random.default_rng(seed).random((3, 2, *shape))).to(speech.device)
+    draws = (
+        torch.from_numpy(np.random.default_rng(seed).random((3, 2, *shape)))
+        .to(widest_real(speech.device))
+        .to(speech.device)
+    )
     return apply_errors((speech, echo), draws, {k: draws.new_full((), v) for k, v in errors.items()}, detector)

@@ -1,0 +1,62 @@
+"""The prior on the further taps of a tracked filter."""
+
+import literal
+import numpy as np
+import pytest
+import torch
+from models import close, error_db, positive, scene
+from speech_scenes import conversations
+
+import torch_geic as tg
+import torch_geic.functional as F
+
+TAPS = {"past_frames": 2, "future_frames": 1}
+
+
+def test_the_prior_equals_its_equation(device):
+    s = scene(bins=2, frames=40, device=device)
+    on = 0.1 + 0.8 * s.on
+    found = tg.MWFExt(forgetting=0.95, **TAPS)(s.mic, s.loudspeaker, on, 1 - on)
+    x = torch.cat([s.mic, F.stack_frames(s.loudspeaker, 2, 1)]).cpu().numpy()[:, 1]
+    lags, mask = np.repeat([-1, 0, 1, 2], 2), on[0].cpu().numpy()
+    beta, gamma = (literal.with_prior(x, m, 0.95, 2, lags) for m in (mask, 1 - mask))
+    for t in (8, 15, 39):
+        close(found[1, t], np.vdot(literal.mwf_ext(beta[t], gamma[t], 2), x[:, t]), 1e-9)
+
+
+def test_with_a_start_or_without_the_prior_further_frames_are_plain_channels(device):
+    s, start = scene(device=device), [positive(10, (), seed, device) for seed in (1, 2)]
+    stacked, plain = F.stack_frames(s.loudspeaker, 2, 1), tg.MWFExt(forgetting=0.95)
+    module, masks = tg.MWFExt(forgetting=0.95, **TAPS), (0.1 + 0.8 * s.on, 0.9 - 0.8 * s.on)
+    expected = plain(s.mic, stacked, *masks, start=start)
+    close(module(s.mic, s.loudspeaker, *masks, start=start), expected)
+    first, state = module.stream(*[x[..., :9] for x in (s.mic, s.loudspeaker, *masks)], start=start)
+    rest, _ = module.stream(*[x[..., 9:] for x in (s.mic, s.loudspeaker, *masks)], state, final=True)
+    close(torch.cat([first, rest], -1), expected)
+    without = tg.MWFExt(forgetting=0.95, prior=False, **TAPS)(s.mic, s.loudspeaker, *masks)
+    close(without[:, 20:], plain(s.mic, stacked, *masks)[:, 20:])
+
+
+def test_the_prior_fades_and_waits_for_a_feed_that_begins_late():
+    s = scene(frames=400)
+    s.loudspeaker[..., :200] *= 1e-3
+    one, held, free = (
+        tg.GEIC(0.98, **options)(s.mic, s.loudspeaker, torch.ones_like(s.on), s.rtf)
+        for options in ({}, TAPS, TAPS | {"prior": False})
+    )
+    close(held[:, 300:], free[:, 300:])
+    assert error_db(held[:, 204:210], one[:, 204:210]) < error_db(free[:, 204:210], one[:, 204:210]) - 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("mics", "loudspeakers"), [(2, 2), (4, 1)])
+def test_17_frames_are_not_worse_than_one_in_short_conversations(mics, loudspeakers, data):
+    s = conversations(data, 8, f"array.mics={mics}", f"loudspeakers={loudspeakers}")
+    one, many = (
+        tg.metrics.si_sdr(
+            tg.WaveformFilter(tg.MWFExt(forgetting=0.995, past_frames=past))(s.mic, s.feed, s.on, s.off), s.speech
+        )
+        for past in (0, 16)
+    )
+    print(f"SI-SDR {many.mean():.2f} dB against {one.mean():.2f}; in the worst scene {(many - one).min():+.2f}")
+    assert (many > one - 0.5).all()

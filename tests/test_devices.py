@@ -1,0 +1,47 @@
+"""Choosing among GPUs that PyTorch lists but cannot all run."""
+
+import pytest
+import torch
+
+from torch_geic import devices
+from torch_geic.errors import InputError
+
+
+@pytest.fixture
+def gpus(monkeypatch):
+    """Pretend that there is a GPU for each flag, which says whether this build of PyTorch has code for it."""
+    real_ones = torch.ones
+
+    def install(*usable):
+        def ones(*size, device):
+            if not usable[device.index]:
+                raise RuntimeError("CUDA error: no kernel image is available for execution on the device\nMore advice")
+            return real_ones(*size)
+
+        monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+        monkeypatch.setattr(torch.cuda, "device_count", lambda: len(usable))
+        monkeypatch.setattr(torch, "ones", ones)
+
+    devices._say_once.cache_clear()
+    return install
+
+
+def test_auto_passes_over_a_gpu_that_cannot_run_and_says_so_once(gpus, notices):
+    gpus(False)
+    assert [devices.choose_device("auto").type for _ in range(2)] == ["cpu", "cpu"]
+    (line,) = notices()
+    assert "cannot run on cuda:0 (CUDA error: no kernel image" in line and line.endswith("device); using cpu.")
+
+
+def test_jobs_take_the_gpus_that_work(gpus):
+    gpus(True, False, True)
+    for name in ("auto", "cuda"):
+        assert [devices.choose_device(name, job).index for job in range(4)] == [0, 2, 2, 0]
+    assert devices.choose_device("cpu").type == "cpu"
+
+
+@pytest.mark.parametrize(("name", "cause"), [("cuda", "cannot run"), ("cuda:0", "cannot run"), ("cuda:1", "finds 1")])
+def test_a_gpu_that_was_asked_for_is_never_replaced(name, cause, gpus):
+    gpus(False)
+    with pytest.raises(InputError, match=f"device={name}: PyTorch .*{cause}"):
+        devices.choose_device(name)
