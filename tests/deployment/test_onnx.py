@@ -123,14 +123,14 @@ def test_onnxruntime_matches_a_recurrent_network_and_its_filter_over_a_whole_cli
 
 
 @pytest.mark.slow
-def test_onnxruntime_matches_in_double_precision_from_the_first_frame_on(data, tmp_path):
-    s = conversations(data, 1, "array.mics=3", "loudspeakers=0")
+def test_onnxruntime_matches_in_double_precision_and_without_a_loudspeaker(data, tmp_path):
+    s = conversations(data, 1, "loudspeakers=0")
     model, blocks = (
-        tg.WaveformFilter(tg.MWFExt(forgetting=0.995)),
+        tg.WaveformFilter(tg.MWFExt(rank=2, forgetting=0.995)),
         blocks_of(256, 256, s.mic, s.on[..., :-1], s.off[..., :-1]),
     )
     blocks = [[x.double() for x in block] for block in blocks]
-    assert error_db(*in_onnxruntime(StreamStep(model, blocks[0][0], None, *blocks[0][1:]), blocks, tmp_path)) < -60
+    assert error_db(*in_onnxruntime(StreamStep(model, blocks[0][0], None, *blocks[0][1:]), blocks, tmp_path)) < -200
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import literal
 import numpy as np
 import pytest
 import torch
-from models import close, error_db, positive, scene
+from models import close, error_db, positive, randn, scene
 from speech_scenes import conversations
 
 import torch_geic as tg
@@ -37,15 +37,14 @@ def test_with_a_start_or_without_the_prior_further_frames_are_plain_channels(dev
     close(without[:, 20:], plain(s.mic, stacked, *masks)[:, 20:])
 
 
-def test_the_prior_fades_and_waits_for_a_feed_that_begins_late():
-    s = scene(frames=400)
-    s.loudspeaker[..., :200] *= 1e-3
-    one, held, free = (
-        tg.GEIC(0.98, **options)(s.mic, s.loudspeaker, torch.ones_like(s.on), s.rtf)
-        for options in ({}, TAPS, TAPS | {"prior": False})
-    )
-    close(held[:, 300:], free[:, 300:])
-    assert error_db(held[:, 204:210], one[:, 204:210]) < error_db(free[:, 204:210], one[:, 204:210]) - 3
+def test_the_prior_guards_the_talker_from_a_feed_that_begins_late_and_then_fades():
+    talker, feed = randn(1, 16, 900), randn(1, 16, 900, seed=1)
+    feed[..., :500] *= 1e-4
+    inputs = talker, feed, torch.ones(1, 900), torch.ones(16, 1, dtype=torch.cdouble)
+    held, free = (tg.GEIC(0.99, past_frames=12, prior=prior)(*inputs) for prior in (True, False))
+    damage_held, damage_free = (error_db(y[:, 505:520], talker[0, :, 505:520]) for y in (held, free))
+    assert damage_held < damage_free - 3
+    close(held[:, 800:], free[:, 800:])
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, fx, nn
 from torch.export import ExportedProgram
 from torch.nn.functional import pad
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 from torch_geic.deployment import pairs
@@ -19,6 +20,10 @@ KEPT_WHOLE = {aten.unfold.default, aten.diagonal.default, aten.diagonal_copy.def
 
 _IDENTITY_IF_SAME_SHAPE = {
     aten.alias.default, aten.clone.default, aten.expand.default, aten.slice.Tensor, aten.squeeze.dims, aten.view.default
+}  # fmt: skip
+
+_TAKE_NUMBERS = {
+    "add", "clamp", "clamp_max", "clamp_min", "div", "eq", "ge", "gt", "le", "lt", "mul", "ne", "pow", "sub", "where"
 }  # fmt: skip
 
 # These only move, choose or add entries, so they act on each part by itself.
@@ -166,6 +171,23 @@ def _value(node: fx.Node, values: dict[fx.Node, Any]) -> Any:
     return _run(node, args, dict(keywords))
 
 
+class _ExactNumbers(TorchFunctionMode):
+    """Make a tensor of each number beside a tensor in double precision. The exporter would round it to single."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
+        name = function.__name__.partition(".")[0].strip("_")
+        double = next((x for x in args if isinstance(x, Tensor) and x.dtype == torch.float64), None)
+        if name in _TAKE_NUMBERS and double is not None and any(isinstance(x, float) for x in args):
+            # PyTorch chooses the overload again, for tensors.
+            function = getattr(function, "overloadpacket", function)
+            numbers = [
+                torch.tensor(x, dtype=double.dtype, device=double.device) if type(x) in (int, float) else x
+                for x in args
+            ]
+            return function(*numbers, **(kwargs or {}))
+        return function(*args, **(kwargs or {}))
+
+
 class RealProgram(nn.Module):
     """A program of PyTorch's core operators, with real inputs and outputs, run without any complex tensor.
 
@@ -199,7 +221,8 @@ class RealProgram(nn.Module):
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         given, values = iter(inputs), dict[fx.Node, Any]((node, self._constant(node)) for node in self._constants)
-        for node in self._nodes:
-            values[node] = next(given) if node.op == "placeholder" else _value(node, values)
+        with _ExactNumbers():
+            for node in self._nodes:
+                values[node] = next(given) if node.op == "placeholder" else _value(node, values)
         # Each output needs a tensor of its own, to have a name of its own.
         return tuple(values[node].clone() for node in self._outputs)
