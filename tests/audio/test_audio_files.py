@@ -28,7 +28,8 @@ def reference_wav(path):
         return 8000, np.where(code & 128, -magnitude, magnitude) / 32768
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", wavfile.WavFileWarning)
-        rate, samples = wavfile.read(path)
+        # SciPy 1.13 has no RF64, and each such file has a twin with the same samples.
+        rate, samples = wavfile.read(path.with_name(path.name.replace("-rf64", "")))
     if samples.dtype.kind == "f":
         return rate, samples
     return rate, samples / 2 ** (8 * samples.itemsize - 1) - (samples.dtype.kind == "u")

@@ -51,11 +51,12 @@ def test_the_prior_guards_the_talker_from_a_feed_that_begins_late_and_then_fades
 @pytest.mark.parametrize(("mics", "loudspeakers"), [(2, 2), (4, 1)])
 def test_17_frames_are_not_worse_than_one_in_short_conversations(mics, loudspeakers, data):
     s = conversations(data, 8, f"array.mics={mics}", f"loudspeakers={loudspeakers}")
-    one, many = (
-        tg.metrics.si_sdr(
-            tg.WaveformFilter(tg.MWFExt(forgetting=0.995, past_frames=past))(s.mic, s.feed, s.on, s.off), s.speech
-        )
-        for past in (0, 16)
-    )
-    print(f"SI-SDR {many.mean():.2f} dB against {one.mean():.2f}; in the worst scene {(many - one).min():+.2f}")
-    assert (many > one - 0.5).all()
+
+    def score(**options):
+        model = tg.WaveformFilter(tg.MWFExt(forgetting=0.995, **options))
+        return tg.metrics.si_sdr(model(s.mic, s.feed, s.on, s.off), s.speech)
+
+    one, free, held = score(), score(past_frames=16, prior=False), score(past_frames=16)
+    print(f"SI-SDR: one frame {one.mean():.1f} dB, 17 without the prior {free.mean():.1f}, with it {held.mean():.1f}")
+    print(f"with the prior, the worst scene against one frame: {(held - one).min():+.2f} dB")
+    assert (held > one - 0.5).all() and free.mean() < one.mean() - 3

@@ -167,7 +167,7 @@ def _value(node: fx.Node, values: dict[fx.Node, Any]) -> Any:
         is_part = node.target is aten.select.int and source.target is aten.view_as_real.default
         if is_part and args[1] in (-1, given.ndim - 1):
             whole = values[source.all_input_nodes[0]]
-            return (whole.re, whole.im)[args[2]]
+            return whole.im if args[2] else whole.re
     return _run(node, args, dict(keywords))
 
 

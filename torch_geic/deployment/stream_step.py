@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from torch_geic.deployment.onnx_model import write_onnx
@@ -65,13 +65,13 @@ class StreamStep(Unscriptable):
         latency: the number of samples by which the output is late.
     """
 
-    def __init__(self, model: nn.Module, mic: Tensor, loudspeaker: Tensor | None, *inputs: Tensor) -> None:
+    def __init__(self, model: Any, mic: Tensor, loudspeaker: Tensor | None, *inputs: Tensor) -> None:
         super().__init__()
         if missing := [name for name in ("step", "hop", "latency") if not hasattr(model, name)]:
             raise TypeError(
                 f"{type(model).__name__} has no {' or '.join(missing)}; a filter on spectra needs a WaveformFilter"
             )
-        self.model: Any = model
+        self.model = model
         self.training, self.latency = model.training, self.model.latency
         signals = [mic, loudspeaker, *inputs]
         with torch.no_grad():
