@@ -3,12 +3,13 @@
     python scripts/benchmark.py [TABLE ...] [--device cpu] [--repeats 5]
 
 Each figure is the median of the repeats, after a run that warms up and whose outputs must agree.
+The table `enhance` is that of docs/recordings.md. It needs the test data, in the folder that TORCH_GEIC_DATA names.
 """
 
 import argparse
 
 import torch
-from benchmarks import arithmetic, filters, layer_memory, others, processes, sweeps
+from benchmarks import arithmetic, filters, layer_memory, others, processes, recordings, sweeps
 from benchmarks.timing import Clock
 
 TABLES = {
@@ -23,6 +24,7 @@ TABLES = {
     "layers": layer_memory.growth,
     "memory": processes.memory,
     "others": others.rooms_and_libraries,
+    "enhance": recordings.enhance,
 }
 
 

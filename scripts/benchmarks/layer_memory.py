@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 
 import torch_geic as tg
-from benchmarks.processes import apart, peak_gigabytes
+from benchmarks.processes import in_new_process, peak_gigabytes
 from benchmarks.timing import Clock, Table
 
 
@@ -38,7 +38,7 @@ def _gigabytes(work: Work) -> float:
 
 def gigabytes(work: Work) -> float:
     """The peak beyond the libraries and the inputs, in a process of its own."""
-    return apart(_gigabytes, work)
+    return in_new_process(_gigabytes, work)
 
 
 def growth(clock: Clock) -> Table:

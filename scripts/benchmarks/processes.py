@@ -19,7 +19,7 @@ import torch_geic as tg
 from benchmarks.timing import Clock, Table, duration
 
 
-def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
@@ -45,7 +45,7 @@ def _stream(mics: int, loudspeakers: int, past: int, repeats: int) -> float:
 def stream(clock: Clock) -> Table:
     yield "one stream on one core, in blocks of 256 samples", "times real time"
     for mics, loudspeakers, past in ((2, 2, 0), (4, 2, 0), (4, 1, 16), (4, 2, 16)):
-        speed = apart(_stream, mics, loudspeakers, past, clock.repeats)
+        speed = in_new_process(_stream, mics, loudspeakers, past, clock.repeats)
         yield f"M = {mics}, {loudspeakers} loudspeaker(s), `past_frames={past}`", f"{speed:.0f}×"
 
 
@@ -64,7 +64,7 @@ def start(clock: Clock) -> Table:
     for name, forgetting in (("whole signal", None), ("tracked", 0.995)):
         with tempfile.TemporaryDirectory() as cache:
             cold, *warm = [
-                apart(_first_call, cache, forgetting, clock.device) for _ in range(1 + min(3, clock.repeats))
+                in_new_process(_first_call, cache, forgetting, clock.device) for _ in range(1 + min(3, clock.repeats))
             ]
         yield f"`MWFExt`, {name}", duration(cold), duration(statistics.median(warm))
 
@@ -94,9 +94,12 @@ def memory(clock: Clock) -> Table:
         "mode=labels scenes=4 points=64 activity.duration=100 past_frames=8",
         "mode=labels scenes=4 points=16 activity.duration=100 forgetting=0.995",
     ):
-        yield f"`{job}`", gigabytes(apart(_sweep_memory, *job.split()))
+        yield f"`{job}`", gigabytes(in_new_process(_sweep_memory, *job.split()))
     with tempfile.TemporaryDirectory() as folder:
         with soundfile.SoundFile(path := Path(folder, "noise.wav"), "w", 16000, 1) as file:
             for minute in range(180):
                 file.write(0.1 * np.random.default_rng(minute).standard_normal(60 * 16000, np.float32))
-        yield "the default sweep, with a noise file of 3 hours", gigabytes(apart(_sweep_memory, f"noise={path}"))
+        yield (
+            "the default sweep, with a noise file of 3 hours",
+            gigabytes(in_new_process(_sweep_memory, f"noise={path}")),
+        )

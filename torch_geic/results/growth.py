@@ -54,7 +54,7 @@ def conflicts(stored: Manifest, given: Manifest, labels: LabelDigest) -> Iterato
     # A file of labels has to grow with the scenes, so only those of the stored scenes must be the same.
     same_labels = stored.labels is not None and stored.scenes <= given.scenes and stored.labels == labels(stored.scenes)
     there, here = _settings(stored, given, same_labels), _settings(given, stored, same_labels)
-    found = [d for key in here for d in differences(there.get(key), here[key], key)]
+    found = [d for key in here | there for d in differences(there.get(key), here.get(key), key)]
     for key, old, new in found[:_MOST_NAMED]:
         yield f"{key} is {json.dumps(old)} there and {json.dumps(new)} here"
     if found:
@@ -73,12 +73,12 @@ def same_size(stored: Manifest, given: Manifest) -> bool:
     return stored.scenes == given.scenes and set(stored.algorithms) == set(given.algorithms)
 
 
-def nearest(history: Sequence[Manifest], given: Manifest) -> Manifest:
+def stage_for(history: Sequence[Manifest], given: Manifest) -> Manifest:
     """The stage that a job resumes, or else the last, which it would grow."""
     return next((stage for stage in history if same_size(stage, given)), history[-1])
 
 
-def grown(stored: Manifest, given: Manifest) -> Manifest:
+def as_next_stage(stored: Manifest, given: Manifest) -> Manifest:
     """The job as a further stage. It keeps the stored parts' columns and bounds."""
     kept = {key: getattr(stored, key) for key in ("rates", "conditions", "points_per_part", "versions")}
     return dataclasses.replace(given, earlier=stored.stages, **kept)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -32,11 +32,12 @@ class Scenes:
         loudspeaker: `(B, L, N)`, the feed before the nonlinearity.
         echo: `(B, M, N)` under "linear" and "hammerstein", each at the set SER.
         speech_active: `(B, N)`, true where it is the talker's turn, pauses between words included.
-        echo_active: `(B, N)`, true where the loudspeakers play.
+        echo_active: `(B, N)`, true where the loudspeakers play, which is after any `hardware.delay`.
         responses: `(B, S, M, tap)`, before the gains that set the levels.
         talker_delays: `(B, M)`, the samples by which a plane wave from the talker lags the reference microphone.
         source_positions: `(B, S, 3)` in metres, or None in a measured room.
         mic_positions: `(B, M, 3)` in metres, or None in a measured room.
+        drawn: for each scene, the values that it got for the keys of `settings.vary`. Empty if there are none.
     """
 
     indices: tuple[int, ...]
@@ -51,6 +52,7 @@ class Scenes:
     talker_delays: Tensor
     source_positions: Tensor | None
     mic_positions: Tensor | None
+    drawn: tuple[dict[str, Any], ...] = ()
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -99,19 +101,24 @@ class Scenes:
         """The floor plan and the responses of the scene at position `index` in this batch."""
         from torch_geic.simulation.plots import plot_room
 
-        return plot_room(self, self._check_index(index))
+        self._check_index(index)
+        sources, mics = self.source_positions, self.mic_positions
+        positions = None if sources is None or mics is None else (sources[index], mics[index])
+        return plot_room(self.settings, self.indices[index], self.responses[index], positions)
 
     def plot_signals(self, index: int = 0, echo_path: str = "hammerstein") -> Figure:
         """The signals at the reference microphone of the scene at position `index` in this batch."""
         from torch_geic.simulation.plots import plot_signals
 
         check_echo_path(echo_path)
-        return plot_signals(self, self._check_index(index), echo_path)
+        self._check_index(index)
+        signals = [x[index] for x in (self.speech, self.noise, self.echo[echo_path], self.mic(echo_path))]
+        activity = self.speech_active[index], self.echo_active[index]
+        return plot_signals(self.settings, self.indices[index], echo_path, signals, activity)
 
-    def _check_index(self, index: int) -> int:
+    def _check_index(self, index: int) -> None:
         if not -len(self) <= index < len(self):
             raise InputError(f"index={index}: must be a position in this batch of {len(self)} scene(s)")
-        return index
 
 
 def check_echo_path(echo_path: str) -> None:
