@@ -31,7 +31,7 @@ def _stream(mics: int, loudspeakers: int, past: int, repeats: int) -> float:
     on = tg.vad.frame_activity(scene.speech_active[0]).float()
     waveforms = [x.split(256, -1) for x in (scene.mic("hammerstein")[0], scene.loudspeaker[0])]
     blocks = list(zip(*waveforms, on.split(1, -1), (1 - on).split(1, -1), strict=False))
-    module = tg.WaveformFilter(tg.MWFExt(forgetting=0.995, past_frames=past))
+    module = tg.WaveformFilter(tg.MWFExt(forgetting=0.995, past_frames=past, prior=False))
 
     def run() -> None:
         state = None
@@ -60,7 +60,7 @@ def _first_call(cache: str, forgetting: float | None, device: torch.device) -> f
 
 
 def start(clock: Clock) -> Table:
-    yield "what a process's first forward and backward pass takes more, M = 4, L = 2", "empty cache", "warm cache"
+    yield "extra time of a process's first forward and backward pass, M = 4, L = 2", "empty cache", "warm cache"
     for name, forgetting in (("whole signal", None), ("tracked", 0.995)):
         with tempfile.TemporaryDirectory() as cache:
             cold, *warm = [
