@@ -155,8 +155,8 @@ class WaveformFilter(Unscriptable):
             signals = [pad(x, (0, end_padding(received, self.n_fft, self.hop))) for x in signals]
         options |= {"state": None if state is None else state.filter, "final": final}
         finished, after = self._advance(signals, inputs, state, options)
-        output = finished[..., max(0, -position) : received - position]
-        position += finished.shape[-1]
+        first, stop = [min(finished.shape[-1], max(0, time - position)) for time in (0, received)]
+        output, position = finished.narrow(-1, first, stop - first), position + finished.shape[-1]
         return output, WaveformState(after.held, after.tail, received, position, after.filter, after.estimator)
 
     def step(
