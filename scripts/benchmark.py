@@ -9,7 +9,7 @@ The tables `enhance` and `live` are those of docs/recordings.md. The first needs
 import argparse
 
 import torch
-from benchmarks import arithmetic, filters, others, processes, recordings, sweeps
+from benchmarks import arithmetic, filters, layer_memory, others, processes, recordings, sweeps
 from benchmarks.timing import Clock
 
 TABLES = {
@@ -21,6 +21,7 @@ TABLES = {
     "start": processes.start,
     "sweeps": sweeps.speeds,
     "host": sweeps.host_share,
+    "layers": layer_memory.growth,
     "memory": processes.memory,
     "others": others.rooms_and_libraries,
     "enhance": recordings.enhance,

@@ -31,7 +31,7 @@ def _stream(mics: int, loudspeakers: int, past: int, repeats: int) -> float:
     on = tg.vad.frame_activity(scene.speech_active[0]).float()
     waveforms = [x.split(256, -1) for x in (scene.mic("hammerstein")[0], scene.loudspeaker[0])]
     blocks = list(zip(*waveforms, on.split(1, -1), (1 - on).split(1, -1), strict=False))
-    module = tg.WaveformFilter(tg.MWFExt(forgetting=0.995, past_frames=past))
+    module = tg.WaveformFilter(tg.MWFExt(forgetting=0.995, past_frames=past, prior=False))
 
     def run() -> None:
         state = None
@@ -60,7 +60,7 @@ def _first_call(cache: str, forgetting: float | None, device: torch.device) -> f
 
 
 def start(clock: Clock) -> Table:
-    yield "what a process's first forward and backward pass takes more, M = 4, L = 2", "empty cache", "warm cache"
+    yield "extra time of a process's first forward and backward pass, M = 4, L = 2", "empty cache", "warm cache"
     for name, forgetting in (("whole signal", None), ("tracked", 0.995)):
         with tempfile.TemporaryDirectory() as cache:
             cold, *warm = [
@@ -83,21 +83,9 @@ def _sweep_memory(*overrides: str) -> float:
         return peak_gigabytes() - before
 
 
-def _training_memory(mics: int, past: int) -> float:
-    mic, feed = torch.randn(8, mics, 160000), torch.randn(8, 2, 160000)
-    logits = torch.randn(8, 257, 626, requires_grad=True)
-    module = tg.WaveformFilter(tg.MWFExt(forgetting=0.995, past_frames=past))
-    before = peak_gigabytes()
-    module(mic, feed, logits.sigmoid(), (-logits).sigmoid()).square().mean().backward()
-    return peak_gigabytes() - before
-
-
 def memory(clock: Clock) -> Table:
     gigabytes = "{:.2f} GB".format
     yield "work", "peak memory beyond the libraries"
-    for mics, past in ((2, 0), (4, 16)):
-        work = f"forward and backward through 8 tracked clips of 10 s, M = {mics}, `past_frames={past}`"
-        yield work, gigabytes(in_new_process(_training_memory, mics, past))
     for job in (
         *("scenes=32 points=8192", "scenes=320 points=8192", "scenes=32 points=81920"),
         "scenes=32 points=8192 activity.duration=100",

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_geic.errors import InputError
+from torch_geic.precision import without_autocast
 from torch_geic.settings.hardware import HardwareSettings
 from torch_geic.settings.nonlinearities import Clipping, Cubic, Polynomial, Sigmoid
 from torch_geic.settings.scene import SceneSettings
@@ -27,6 +28,7 @@ CPU_GROUP = 1 << 19  # samples per channel that a CPU works on at once; more fal
 
 
 @torch.no_grad()
+@without_autocast
 def simulate(
     settings: SceneSettings,
     indices: Sequence[int],
