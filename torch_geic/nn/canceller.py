@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from torch_geic.functional._checks import as_mask, as_real, check_batches, check_complex, check_integer, real_type
+from torch_geic.functional._checks import as_mask, as_real, check_batches, check_complex, check_integer, real_type, warn_of_missing_channels
 from torch_geic.functional.feed import padded
 from torch_geic.functional.kalman import cancel_echo
 from torch_geic.nn.base import append, keep_from, within
@@ -33,6 +33,7 @@ def checked_feed(mic: Tensor, loudspeaker: Tensor | None) -> Tensor:
     feed = mic.narrow(-3, 0, 0) if loudspeaker is None else loudspeaker
     check_complex("loudspeaker", feed, "loudspeaker", ("freq", mic.shape[-2]), ("frame", mic.shape[-1]), like=mic)
     check_batches({"mic": mic.shape[:-3], "loudspeaker": feed.shape[:-3]})
+    warn_of_missing_channels(mic.shape[:-3], feed.shape[:-2])
     return feed
 
 

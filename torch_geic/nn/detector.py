@@ -12,6 +12,7 @@ from torch_geic.functional._checks import check_complex
 from torch_geic.functional.filtering import power
 from torch_geic.nn.features import BAND_FEATURES, BANDS, BIN_FEATURES, BINS, FeatureState, band_shapes, extract
 from torch_geic.nn.scripting import Unscriptable
+from torch_geic.precision import without_autocast
 
 WEIGHTS = files("torch_geic.nn") / "detector.safetensors"
 _WIDE, _NARROW, _HINTS = 192, 32, 6  # the two LSTMs' units, and the numbers that the first hands each band
@@ -109,6 +110,7 @@ class Detector(Unscriptable):
         """
         return self.stream(mic, cancelled, corrected, loudspeaker)[0]
 
+    @without_autocast
     def stream(
         self, mic: Tensor, cancelled: Tensor, corrected: Tensor, loudspeaker: Tensor, state: DetectorState | None = None
     ) -> tuple[Detection, DetectorState]:

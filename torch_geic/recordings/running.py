@@ -19,6 +19,7 @@ from torch_geic.audio.streaming import window
 from torch_geic.audio.writing import audio_writer, container_of
 from torch_geic.errors import InputError
 from torch_geic.files import new_file
+from torch_geic.precision import without_autocast
 from torch_geic.recordings.blocks import Block, Source, check_recording, enhance_blocks
 from torch_geic.recordings.figure import Spectrograms
 from torch_geic.recordings.inputs import open_inputs, uneven
@@ -72,6 +73,7 @@ def enhance(
     return run_enhance(EnhanceSettings(**_plain(files | options)), progress)
 
 
+@without_autocast
 def run_enhance(settings: EnhanceSettings, progress: bool = True) -> Report:
     """`enhance`, from its settings."""
     assert settings.output is not None
@@ -117,6 +119,7 @@ def _in_memory(name: str, signal: Tensor | ArrayLike) -> Source:
     return Source(name, len(samples), shape[-1], functools.partial(window, samples))
 
 
+@without_autocast
 def enhance_signals(
     mic: Tensor | ArrayLike,
     loudspeaker: Tensor | ArrayLike,
