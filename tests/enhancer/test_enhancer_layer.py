@@ -2,6 +2,7 @@
 
 import copy
 import io
+import itertools
 
 import numpy as np
 import pytest
@@ -68,7 +69,7 @@ def test_a_stream_equals_the_one_shot_result_in_constant_memory(signals, mics, a
     enhancer, (mic, feed) = tg.Enhancer(algorithm=algorithm).requires_grad_(False), signals
     mic, state, pieces, sizes = mic[:, :mics], None, [], set()
     edges = [0, 0, 1, 150, *range(200, 12000, 200), 12001, 12900, 24000]
-    for start, stop in zip(edges, edges[1:], strict=False):
+    for start, stop in itertools.pairwise(edges):
         piece, state = enhancer.stream(mic[..., start:stop], feed[..., start:stop], state=state, final=stop == 24000)
         pieces.append(piece)
         sizes |= {sum(x.untyped_storage().nbytes() for x in tree_leaves(state.filter) if x is not None)}

@@ -11,6 +11,7 @@ import torch_geic.functional as F
 from torch_geic.experiments.jobs.evaluators import evaluator
 from torch_geic.experiments.jobs.resources import Budget
 from torch_geic.kernels import execution
+from torch_geic.nn.array_stage import combine
 from torch_geic.nn.delay import align
 from torch_geic.nn.features import extract
 
@@ -34,11 +35,12 @@ def filters(mics, past, dtype):
     yield tg.metrics.from_covariances(F.geic_weights(a, rtf), a, a, b).erle_i
 
 
-def enhancer(dtype):
-    """The formulas that only it has. Its cancellers and its array filter are among the others, at other sizes."""
+def enhancer(mics, dtype):
+    """The formulas that only it has."""
     mic, feed = randn(301, 3, dtype=dtype), randn(1, 301, 3, dtype=dtype)
     align(mic, feed, None)
     extract(mic, mic, mic, feed, None)
+    combine(randn(mics, 5, 3, dtype=dtype), mic.abs()[:5].tanh(), "mwf_ext", 0, None)
 
 
 def sweeps(mics, past, dtype):
@@ -60,7 +62,7 @@ def kernels(mics=2, past=0, dtype=torch.complex64):
         found[job.recording] = None
 
     with mock.patch.object(execution, "choose_kernel", note), mock.patch.object(execution, "_plans", {}):
-        enhancer(dtype)
+        enhancer(mics, dtype)
         for _ in filters(mics, past, dtype):
             differentiable.update(found)
         sweeps(mics, past, dtype)

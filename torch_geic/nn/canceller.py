@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from torch_geic.functional._checks import as_mask, as_real, check_batches, check_complex, check_integer, real_type, warn_of_missing_channels
+from torch_geic.functional._checks import (
+    as_mask,
+    as_real,
+    check_batches,
+    check_complex,
+    check_integer,
+    real_type,
+    warn_of_missing_channels,
+)
 from torch_geic.functional.feed import padded
 from torch_geic.functional.kalman import cancel_echo
 from torch_geic.nn.base import append, keep_from, within

@@ -5,41 +5,22 @@ from typing import Any, Literal, NamedTuple, cast
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torch_geic.functional._checks import check_batches, check_integer
-from torch_geic.functional.filtering import power
-from torch_geic.nn.base import AFTER_SILENCE, FilterState
+from torch_geic.nn.array_stage import ArrayState, combine, postfilter_gain
+from torch_geic.nn.base import AFTER_SILENCE
 from torch_geic.nn.canceller import checked_feed, within_lengths
 from torch_geic.nn.delay import SLACK
 from torch_geic.nn.detector import Detector, DetectorState
-from torch_geic.nn.filters import GEICGEVD, MWFExt
+from torch_geic.nn.filters import MWFExt
 from torch_geic.nn.front_end import FrontEnd, FrontEndState, framing
 from torch_geic.nn.scripting import Unscriptable
 from torch_geic.nn.waveform import WaveformFilter
 
 Algorithm = Literal["mwf_ext", "geic_gevd"]
 MOST_MICS = 8
-_FORGETTING = 0.995
-_HEADROOM = 1.5
 _FRAMES_AT_ONCE = 800  # so that the features of a long signal are never all in memory
-
-
-def array_masks(mask: Tensor) -> tuple[Tensor, Tensor]:
-    """The mixture's and the interference's masks for the paper's filters, from the detector's."""
-    return mask.square(), (1 - mask).square()
-
-
-def postfiltered(mask: Tensor, before: Tensor, after: Tensor | None, strength: float) -> Tensor:
-    """The output spectrum, from the mask of the reference microphone `before`, and the array's output if there is one.
-
-    The mask says how loud the talker is. The array has removed much of what the mask would, so its output is only
-    turned down where it is louder than that.
-    """
-    if after is None:
-        return before * (mask if strength == 1 else mask.clamp_min(1e-6) ** strength)
-    talker = mask.square() * power(before) * _HEADROOM**2
-    return after * (talker / (power(after) + 1e-30)).clamp(1e-12, 1) ** (strength / 2)
 
 
 class EnhancerState(NamedTuple):
@@ -47,11 +28,14 @@ class EnhancerState(NamedTuple):
 
     front_end: FrontEndState | None
     detector: DetectorState
-    array: FilterState | None
+    array: ArrayState | None
 
     def recovered(self) -> "EnhancerState":
-        """The network spreads a NaN over all bins, so after one everything begins again."""
-        return tree_map_only(Tensor, torch.zeros_like, self)
+        """The network spreads a NaN over all bins, so each item of the batch that has one begins again."""
+        items = self.detector.features.levels[..., 0].numel()
+        tensors = [x for x in tree_leaves(self) if x is not None]
+        intact = torch.cat([x.isfinite().reshape(items, x.numel() // items) for x in tensors], 1).all(1, keepdim=True)
+        return tree_map_only(Tensor, lambda x: x.reshape(items, x.numel() // items).where(intact, 0).view_as(x), self)
 
 
 class SpectralEnhancer(Unscriptable):
@@ -65,13 +49,6 @@ class SpectralEnhancer(Unscriptable):
         super().__init__()
         self.algorithm, self.reference, self.postfilter = algorithm, reference, postfilter
         self.front_end, self.detector = FrontEnd(reference, past_frames), detector
-        # One for each number of microphones. In a real room, speech fills more than one mode, so the rank is full.
-        self._array_filters = tuple(
-            MWFExt(mics, reference, _FORGETTING)
-            if algorithm == "mwf_ext"
-            else GEICGEVD(_FORGETTING, reference=reference)
-            for mics in range(1, MOST_MICS + 1)
-        )
 
     def extra_repr(self) -> str:
         return f"algorithm={self.algorithm!r}, reference={self.reference}, postfilter={self.postfilter}"
@@ -83,14 +60,11 @@ class SpectralEnhancer(Unscriptable):
         one = [x.select(-3, self.reference) for x in (mic, cancelled, corrected)]
         (mask, blend), of_detector = self.detector.stream(*one, alignment.feed, state and state.detector)
         blended = cancelled + blend.unsqueeze(-3) * (corrected - cancelled)
-        after, of_array = None, None
         if mics > 1:
-            masks = array_masks(mask)
-            options: Any = {"mask": masks[1]} if self.algorithm == "geic_gevd" else {}
-            after, of_array = self._array_filters[mics - 1].stream(
-                blended, None, *masks, state and state.array, **options
-            )
-        output = postfiltered(mask, blended.select(-3, self.reference), after, self.postfilter)
+            output, of_array = combine(blended, mask, self.algorithm, self.reference, state and state.array)
+        else:
+            output, of_array = blended.squeeze(-3), None
+        output = output * postfilter_gain(mask, mics > 1, self.postfilter)
         return output, EnhancerState(of_front_end, of_detector, of_array)
 
     def forward(self, mic: Tensor, feed: Tensor, lengths: Tensor | None = None) -> Tensor:

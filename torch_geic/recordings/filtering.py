@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 
 from torch_geic import functional as F
 from torch_geic.functional.filtering import power
-from torch_geic.nn.enhancer import array_masks, postfiltered
+from torch_geic.nn.array_stage import postfilter_gain
 from torch_geic.nn.front_end import framing
 from torch_geic.recordings import array_filter
 from torch_geic.recordings.canceller import cancel
@@ -35,7 +35,9 @@ def _combined(mics: Tensor, talker: Tensor, own: OwnMasks | None, grid: Grid, al
     """The paper's filter on waveforms, in the canceller's long frames, which hold more of a room's response."""
     spectra = grid.stft(mics)
     if own is None:
-        masks = array_masks(ratio(power(grid.stft(talker)), power(spectra[0])).sqrt().clamp_max(1))
+        kept, heard = power(grid.stft(talker)), power(spectra[0])
+        cells, frames = ratio(kept, heard).clamp_max(1).sqrt(), ratio(kept.sum(0), heard.sum(0)).clamp_max(1).sqrt()
+        masks = cells * frames, (1 - cells) * (1 - frames).square()
     else:
         mixture, interference = own(grid.n_fft, grid.hop, spectra.shape[-1])
         masks = mixture, interference
@@ -63,11 +65,10 @@ def filter_block(
     else:
         spectra = F.stft(cancelled, *frames)
         mask = own(*frames, spectra.shape[-1])[0].clamp_min(_LEAST_OWN_MASK)
-    after = None
+    output = spectra[0]
     # With one microphone, MWF_ext is a slow gain in each bin, and the postfilter does that job better.
     if len(mic) > 1 or not method.postfilter:
-        talker = F.istft(mask * spectra[0], samples, *frames)
-        after = F.stft(_combined(F.istft(spectra, samples, *frames), talker, own, grid, method.algorithm), *frames)
-    return F.istft(postfiltered(mask, spectra[0], after, method.postfilter), samples, *frames) * unmuted[0], cancelled[
-        0
-    ]
+        talker = F.istft(mask * output, samples, *frames)
+        output = F.stft(_combined(F.istft(spectra, samples, *frames), talker, own, grid, method.algorithm), *frames)
+    output = output * postfilter_gain(mask, len(mic) > 1, method.postfilter)
+    return F.istft(output, samples, *frames) * unmuted[0], cancelled[0]

@@ -6,8 +6,8 @@ from torch.nn.functional import pad
 
 from torch_geic.functional import num_frames, stft
 from torch_geic.functional._checks import check_batches, check_integer, check_shape
-from torch_geic.functional.filtering import power
 from torch_geic.functional.fourier import check_framing
+from torch_geic.nn.array_stage import talkers_share
 from torch_geic.nn.detector import shipped_detector
 from torch_geic.nn.front_end import FrontEnd, framing
 from torch_geic.vad.labels import energy_vad
@@ -42,8 +42,7 @@ def detector_labels(
     (cancelled, corrected, alignment), _ = FrontEnd()(heard, feed)
     heard, cancelled, corrected = [x.squeeze(-3) for x in (heard, cancelled, corrected)]
     mask, blend = shipped_detector(mic.device)(heard, cancelled, corrected, alignment.feed)
-    left = power(cancelled + blend * (corrected - cancelled))
-    talking = (mask.square() * left).sum(-2, keepdim=True) > _TALKERS_SHARE * left.sum(-2, keepdim=True)
+    talking = talkers_share(mask, cancelled + blend * (corrected - cancelled)) > _TALKERS_SHARE
     speech = pad(talking, (_HANGOVER_FRAMES, 0)).unfold(-1, _HANGOVER_FRAMES + 1, 1).any(-1)
     echo = energy_vad(alignment.feed.flatten(-3, -2), margin_db=None)
 

@@ -1,0 +1,80 @@
+"""What follows the detector: the paper's filter over the cancelled microphones, and the postfilter."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_geic.functional._checks import real_type
+from torch_geic.functional.designs import design_geic_gevd_on, design_mwf_ext
+from torch_geic.functional.feed import padded
+from torch_geic.functional.filtering import power
+from torch_geic.functional.steps import AVERAGE, CELLS, FEED, track
+from torch_geic.kernels import Formula, Matrix
+from torch_geic.nn.base import append, keep_from
+
+_FORGETTING = 0.998
+_MOST_MODES = 4  # in a real room, speech fills more than one
+_MOST_MICS_WITH_PAST = 4  # up to here, each microphone's previous frame is a further channel, for the reverberation
+_LOADING, _FIRST_LOADING = 1e-5, 2e-3  # on the diagonals, so that rounding never decides a filter
+_FEWEST_PAUSES = 2.0  # frames of interference, below which its matrix is drawn towards 0
+_FIRST_VOICE_BIN = 3
+
+
+class ArrayState(NamedTuple):
+    """All zeros is the start."""
+
+    averages: list[Tensor]
+    past: Tensor
+
+
+def talkers_share(mask: Tensor, spectrum: Tensor) -> Tensor:
+    """The share of each frame's power that the mask gives the talker, (..., 1, frame), for (..., freq, frame)."""
+    heard = power(spectrum[..., _FIRST_VOICE_BIN:, :])
+    talker = (mask[..., _FIRST_VOICE_BIN:, :].square() * heard).sum(-2, keepdim=True)
+    return talker / (heard.sum(-2, keepdim=True) + 1e-18)
+
+
+def _filter(x: Matrix, share: Matrix, *averages: Matrix, reference: int, wiener: bool) -> list[Matrix]:
+    """Whole frames are taken for the mixture or for interference. Masks on single cells would bias both matrices."""
+    one, presence = x.graph.constant(1), (share + 1e-8).sqrt()
+    masks = 0.3 + 0.7 * presence, (1 - presence).power().power()
+    mixture, heard, interference, paused = after = track(x, masks, _FORGETTING * one, averages)
+    heard, paused = heard / (1 - _FORGETTING), paused / (1 - _FORGETTING)
+    fewer = heard * paused / (1 + heard + paused)  # about the smaller of the two counts of frames
+    loading = x.graph.eye(len(x)) * (mixture.diagonal() * (_LOADING + _FIRST_LOADING / (1 + fewer)))
+    mixture = (mixture + loading).hermitian()
+    interference = (interference * (paused / (paused + _FEWEST_PAUSES)) + loading).hermitian()
+    size = {"mics": len(x), "reference": reference}
+    if wiener:
+        rank = min(len(x), _MOST_MODES)
+        weights = design_mwf_ext.function(mixture, interference, one, **size, rank=rank, clamp=True, full=False)
+    else:
+        weights = design_geic_gevd_on.function(mixture, interference, interference, **size)
+    return [weights.H @ x, *after]
+
+
+filter_array = Formula("filter_array", _filter, [FEED, CELLS, *AVERAGE * 2], [CELLS, *AVERAGE * 2], states=4)
+
+
+def combine(
+    mics: Tensor, mask: Tensor, algorithm: str, reference: int, state: ArrayState | None
+) -> tuple[Tensor, ArrayState]:
+    """The next frames of the talker at the reference, from microphones (..., M, freq, frame) and its mask."""
+    past = int(mics.shape[-3] <= _MOST_MICS_WITH_PAST)
+    if state is None:
+        size = mics.shape[-3] * (1 + past)
+        averages = [mics.new_zeros(size * (size + 1) // 2), mics.new_zeros((), dtype=real_type(mics))] * 2
+        window = padded(mics, past, 0)
+    else:
+        averages, window = state.averages, append("mic", state.past, mics)
+    share = talkers_share(mask, mics.select(-3, reference))
+    output, *averages = filter_array(window, share, *averages, reference=reference, wiener=algorithm == "mwf_ext")
+    return output, ArrayState(averages, keep_from(window, mics.shape[-1]))
+
+
+def postfilter_gain(mask: Tensor, after_array: bool, strength: float) -> Tensor:
+    """An array has done half of the mask's work, so it gets the root, except where the mask is nearly shut."""
+    if after_array:
+        mask = torch.minimum(mask.clamp_min(1e-6).sqrt(), 4 * mask)
+    return mask if strength == 1 else mask.clamp_min(1e-6) ** strength
