@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_geic as tg
 
@@ -47,6 +48,16 @@ def route(request, caplog):
     with tg.use_route(request.param):
         yield request.param
     assert not [record.getMessage() for record in caplog.get_records("call") if record.name.endswith(".routes")]
+
+
+@pytest.fixture
+def indexable_fake_cuda():
+    """Older versions of PyTorch ask for NVIDIA's driver when a fake CUDA tensor is indexed."""
+    try:
+        with FakeTensorMode():
+            torch.empty(2, device="cuda")[:, None]
+    except (RuntimeError, AssertionError):
+        pytest.skip("this PyTorch cannot index a fake CUDA tensor without a driver")
 
 
 @pytest.fixture

@@ -37,7 +37,7 @@ def test_modules(mics, forgetting):
 
 
 @needs_cuda_build
-def test_waveforms_streams_functions_and_metrics():
+def test_waveforms_streams_functions_and_metrics(indexable_fake_cuda):
     with FakeTensorMode():
         x = torch.empty(2, 2, 40, device="cuda")
         module = tg.WaveformFilter(tg.MWFExt(forgetting=0.9), lambda m, _: [m.abs().mean(-3)] * 2, n_fft=8, hop=4)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_geic.kernels.execution import are_plain
 from torch_geic.kernels.slots import broadcast
 
+_INTEGERS = numbers.Integral, torch.SymInt  # a size is symbolic in an export
 HALF_TYPES = (torch.float16, torch.bfloat16)
 NO_TORCHSCRIPT = (
     "TorchScript cannot run torch_geic: use torch.export, or deployment.StreamStep for a stream or for ONNX"
@@ -77,7 +78,7 @@ def check_matrices(**matrices: Tensor) -> int:
 
 
 def check_integer(name: str, value: int, low: int, high: int | None = None, why: str = "") -> None:
-    if type(value) is not int and (isinstance(value, bool) or not isinstance(value, numbers.Integral | torch.SymInt)):
+    if type(value) is not int and (isinstance(value, bool) or not isinstance(value, _INTEGERS)):
         if torch.jit.is_tracing():  # which turns sizes into tensors
             raise RuntimeError(NO_TORCHSCRIPT)
         raise TypeError(f"{name} must be an integer, found {value!r}")

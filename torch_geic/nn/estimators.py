@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 Masks = Tensor | Sequence[Tensor]
 Estimator = Callable[..., Masks]
+_PARALLEL_WRAPPERS = nn.parallel.DistributedDataParallel, nn.DataParallel
 
 
 def _listed(masks: Masks) -> list[Tensor]:
@@ -17,7 +18,7 @@ def _listed(masks: Masks) -> list[Tensor]:
 
 def _accepts_lengths(estimator: Any) -> bool:
     """Whether it names a parameter `lengths`. Taking any keyword is not enough, since a wrapper may pass them on."""
-    if isinstance(estimator, nn.parallel.DistributedDataParallel | nn.DataParallel):
+    if isinstance(estimator, _PARALLEL_WRAPPERS):
         return _accepts_lengths(estimator.module)
     if hasattr(estimator, "_orig_mod"):  # from torch.compile
         return _accepts_lengths(estimator._orig_mod)
