@@ -77,7 +77,9 @@ def share_of_peak(clock: Clock) -> Table:
         "`mwf_ext_weights`, M = 2, L = 17": partial(F.mwf_ext_weights, *matrices(CLIPS * BINS, 2, 17, clock.device), 2),
         "`MWFExt`, whole signal, M = L = 2": partial(tg.MWFExt(), mic, feed, on, off),
         "`MWFExt`, tracked, M = L = 2": partial(tg.MWFExt(forgetting=0.995), mic, feed, on, off),
-        "`MWFExt`, tracked, M = 2, L = 18": partial(tg.MWFExt(forgetting=0.995, past_frames=8, prior=False), mic, feed, on, off),
+        "`MWFExt`, tracked, M = 2, L = 18": partial(
+            tg.MWFExt(forgetting=0.995, past_frames=8, prior=False), mic, feed, on, off
+        ),
         "the points of the default sweep": partial(sweep, torch.rand(4096, 6, dtype=torch.float64), workspace),
     }
     yield "work", "GFLOP/s", f"share of the peak, {peak / 1e9:.0f} GFLOP/s"

@@ -131,7 +131,7 @@ class TestFurtherAxes:
         ["mode=labels", "forgetting=0.9", "start=1"],
     ],
 )
-def test_a_chunk_on_fake_cuda(mode):
+def test_a_chunk_on_fake_cuda(mode, indexable_fake_cuda):
     settings, device = tg.configure("sweep", "activity.duration=1", "points=3", *mode), torch.device("cuda", 0)
     points = points_of(settings, range(3)).numpy()
     with FakeTensorMode():

@@ -117,7 +117,7 @@ def test_the_cache_is_bounded_and_sees_a_changed_file(corpus, monkeypatch):
 
 
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need the CUDA build of torch")
-def test_files_are_read_under_fake_tensors(corpus):
+def test_files_are_read_under_fake_tensors(corpus, indexable_fake_cuda):
     settings = short(speech=str(corpus), noise=str(corpus / "anna"))
     with FakeTensorMode():
         assert simulate(settings, [0], device="cuda").mic("linear").is_cuda

@@ -183,7 +183,7 @@ def test_wrong_indices_are_refused(indices):
 
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need the CUDA build of torch")
 @pytest.mark.parametrize("variant", VARIANTS[:2])
-def test_the_simulation_stays_on_the_device(variant):
+def test_the_simulation_stays_on_the_device(variant, indexable_fake_cuda):
     settings = short(seed=99, **variant)
     with FakeTensorMode():
         scenes = simulate(settings, [0, 1], device="cuda")
