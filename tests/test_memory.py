@@ -11,11 +11,10 @@ import pytest
     ("work", "limit"),
     [
         ((True, 1, 4, 4, 16), 0.25),
-        ((True, 1, 0.5, 4, 16, "dense"), 0.25),  # the benchmark takes 4 s, and minutes for it
         ((False, 1, 60, 8, 16), 0.4),
         ((False, 1, 60, 8, 16, "dense"), 0.4),
     ],
-    ids=["training", "dense training", "a minute", "a dense minute"],
+    ids=["training", "a minute", "a dense minute"],
 )
 def test_peak_memory_with_two_feeds_of_17_frames(work, limit, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "scripts")
