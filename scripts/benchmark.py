@@ -3,7 +3,8 @@
     python scripts/benchmark.py [TABLE ...] [--device cpu] [--repeats 5]
 
 Each figure is the median of the repeats, after a run that warms up and whose outputs must agree.
-The tables `enhance` and `live` are those of docs/recordings.md. The first needs the test data, in the folder that TORCH_GEIC_DATA names.
+The tables `enhance` and `live` are those of docs/recordings.md and docs/live.md. The first needs the test data, in the
+folder that TORCH_GEIC_DATA names.
 """
 
 import argparse

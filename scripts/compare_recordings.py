@@ -119,21 +119,27 @@ def in_measured_rooms(data: Path, count: int, *overrides: str) -> tg.simulation.
 
 
 def arrays(data: Path) -> Iterator[list[str]]:
-    """SI-SDR against the talker at the first microphone, in 16 conversations with babble at 5 dB and echo at 0 dB."""
+    """SI-SDR against the talker at the first microphone, in 8 conversations with babble and echo 5 dB below it."""
     babble = f"noise={data / 'noise' / 'restaurant_babble_16k.wav'}"
     distortion = "nonlinearity=sigmoid", "nonlinearity.strength=0.3"
-    scenes = in_measured_rooms(data, 16, babble, *distortion, "array.mics=8", "activity=conversation", "ser_db=0")
-    counts = (1, 2, 4, 8)
-    yield ["SI-SDR in dB, with so many microphones", *map(str, counts)]
+    talk = "activity=conversation", "activity.duration=30", "activity.turn=2"
+    scenes = in_measured_rooms(data, 8, babble, *distortion, *talk, "array.mics=8")
+    pairs, counts = list(zip(scenes.mic("hammerstein"), scenes.loudspeaker, strict=True)), (1, 2, 4, 8)
+    yield ["SI-SDR in dB over 30 s (over the first 10 s), with so many microphones", *map(str, counts)]
     for name, method in {
         "unprocessed": lambda mic, feed: mic[0],
         "`Enhancer`": tg.Enhancer(),
         '`Enhancer(algorithm="geic_gevd")`': tg.Enhancer(algorithm="geic_gevd"),
         "`enhance`": ours(),
     }.items():
-        pairs = list(zip(scenes.mic("hammerstein"), scenes.loudspeaker, strict=True))
-        outputs = [torch.stack([method(mic[:count], feed) for mic, feed in pairs]) for count in counts]
-        yield [name, *[f"{tg.metrics.si_sdr(y, scenes.speech[:, 0]).mean():.1f}" for y in outputs]]
+        cells = [name]
+        for count in counts:
+            outputs = torch.stack([method(mic[:count], feed) for mic, feed in pairs])
+            whole, first = [
+                tg.metrics.si_sdr(outputs[:, :n], scenes.speech[:, 0, :n]).mean() for n in (None, 10 * RATE)
+            ]
+            cells.append(f"{whole:.1f} ({first:.1f})")
+        yield cells
 
 
 def frames(data: Path) -> Iterator[list[str]]:

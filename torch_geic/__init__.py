@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from torch_geic.errors import InputError, RunError
     from torch_geic.experiments import run_paper, run_sweep
     from torch_geic.kernels import use_route
-    from torch_geic.nn import GEIC, GEICGEVD, GEVD, EchoCanceller, Enhancer, MWFExt, WaveformFilter
+    from torch_geic.nn import GEIC, GEICGEVD, GEVD, Detector, EchoCanceller, Enhancer, MWFExt, WaveformFilter
     from torch_geic.recordings import enhance
     from torch_geic.results import load_results
 
@@ -33,6 +33,7 @@ declare_operators_with_torch()
 
 # Names load on first use, so that the command can answer `--help` or a wrong setting without importing torch.
 _HOMES = {
+    "Detector": "nn",
     "EchoCanceller": "nn",
     "Enhancer": "nn",
     "GEIC": "nn",
@@ -53,6 +54,7 @@ __all__ = [
     "GEIC",
     "GEICGEVD",
     "GEVD",
+    "Detector",
     "EchoCanceller",
     "Enhancer",
     "InputError",

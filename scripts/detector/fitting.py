@@ -46,9 +46,9 @@ def _losses(detector: Detector, clips: Sequence[Clip], hidden: list[Tensor]) -> 
     shapes = band_shapes(torch.zeros(()))[0].T[kept].mT
     for bands, bins, spectra in zip(*[x.tensor_split(PIECES, 1) for x in by_frame], strict=True):
         with torch.autocast("cpu", enabled=torch.cpu._is_avx512_bf16_supported()):
-            coefficients, state = detector.coefficients(bands, hidden or None)
+            coefficients, state = detector._coefficients(bands, hidden or None)
         hidden[:] = [x.detach().float() for x in state]
-        mask, blend = detector.decide(coefficients.float(), bins.float(), shapes)
+        mask, blend = detector._detection(coefficients.float(), bins.float(), shapes)
         yield loss_of(mask.mT, blend.mT, spectra).mean()
 
 

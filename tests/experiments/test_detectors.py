@@ -42,6 +42,16 @@ def test_an_axis_of_labels_holds_the_rows_of_each_alone(sweep, tmp_path):
     assert tg.run_sweep(again, progress=False).load().equals(rows)
 
 
+def test_the_network_errs_less_than_an_energy_threshold_and_its_weights_are_part_of_the_job(sweep):
+    results = sweep(
+        "mode=labels", "scenes=3", "algorithms=[geic]", "echo_paths=[hammerstein]", "labels=energy,detector"
+    )
+    errors = results.load().groupby("labels", observed=True)[list(RATES)].mean()
+    print(errors.T)
+    assert errors.loc["detector"].sum() < errors.loc["energy"].sum()
+    assert re.fullmatch("the detector [0-9a-f]{8}", results.manifest.identity["axes"]["labels"][1])
+
+
 def test_every_spelling_of_the_axis_means_the_same():
     expected = tg.configure("sweep", "mode=labels", "labels=oracle,energy")
     assert expected.num_points == 1

@@ -13,6 +13,7 @@ import torch
 import yaml
 from scipy.signal import resample_poly
 
+import torch_geic as tg
 from torch_geic.audio import find_audio, read_audio
 from torch_geic.audio.streaming import AudioStream
 from torch_geic.errors import InputError
@@ -56,6 +57,24 @@ def test_every_layout_of_the_files_gives_the_same_output(monkeypatch):
         assert torch.equal(read_audio(report.output)[0][0], expected)
         assert (report.mics, report.loudspeakers, report.warnings) == (2, 1, ())
     assert re.search(r"delay: +20\.0 ms\necho removed: \d\d\.\d dB.*\n.*\noutput: +new.4, é\.WAV$", str(report))
+
+
+def test_live_is_the_enhancer_whatever_the_blocks(monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_SECONDS", 0.75)
+    report = enhance("mic.wav", "feed.wav", "out.wav", live=True, postfilter=0.5, past_frames=8, figure="out.png")
+    expected = tg.Enhancer(8000, postfilter=0.5, past_frames=10)(torch.tensor(MICS), torch.tensor(FEED)[None])
+    torch.testing.assert_close(read_audio("out.wav")[0][0], expected.detach(), atol=1e-6, rtol=0)
+    assert report.delay_ms == pytest.approx(20, abs=0.3) and report.echo_removed_db > 15 and not report.warnings
+    (warning,) = enhance_signals(MICS[:, 400:], FEED, 8000, live=True)[1].warnings
+    assert "30.0 ms ahead of loudspeaker, which live=true cannot cancel well" in warning
+
+
+@pytest.mark.parametrize("options", [QUICK, {"live": True}])
+def test_autocast_changes_nothing(options):
+    expected, _ = enhance_signals(MICS, FEED, 8000, **options)
+    with torch.autocast("cpu"):
+        assert torch.equal(enhance_signals(MICS, FEED, 8000, **options)[0], expected)
+        assert torch.equal(read_audio(enhance("mic.wav", "feed.wav", "out.wav", **options).output)[0][0], expected)
 
 
 def test_the_output_has_the_microphones_rate_and_length_whatever_the_feeds():
@@ -116,6 +135,9 @@ def test_masks_are_read_from_a_file_on_any_grid():
         (lambda: {"past_frames": 500}, "past_frames=500, .*limit of 80"),
         (lambda: {"postfilter": -1}, "postfilter=-1: .*greater than or equal to 0"),
         (lambda: {"expansion": [3]}, r"expansion=\[3\]: must hold 1"),
+        (lambda: {"live": True, "expansion": [1, 3]}, "expansion: has no effect with live=true"),
+        (lambda: np.save("m.npy", [0, 1]) or {"live": True, "masks": "m.npy"}, "masks: live=true takes its masks"),
+        (lambda: {"live": "yes"}, "live='yes': should be a valid boolean"),
         (lambda: {"device": "cuda:99"}, "device=.?cuda:99"),
         (lambda: {"postfliter": 0}, "postfliter: there is no such setting"),
     ],
@@ -147,7 +169,7 @@ def test_no_more_than_a_block_of_a_file_is_held(monkeypatch):
 
     monkeypatch.setattr(AudioStream, "read", watched)
     monkeypatch.setattr(blocks, "find_alignment", lambda *_: None)
-    monkeypatch.setattr(blocks, "_filter", lambda mic, *_: (mic[0], torch.zeros(9999, dtype=torch.bool)))
+    monkeypatch.setattr(blocks, "filter_block", lambda mic, *_: mic[0])
     long = np.tile(FEED, 400)  # 10 minutes
     enhance(save("long.wav", long), save("long feed.wav", long), "out.wav")
     assert max(held) < 60 * 8000 * 4
@@ -156,14 +178,14 @@ def test_no_more_than_a_block_of_a_file_is_held(monkeypatch):
 
 def test_an_interrupted_run_leaves_nothing(folder, monkeypatch):
     def first_only(mic, *_):
-        monkeypatch.setattr(blocks, "_filter", interrupt)
-        return mic[0], torch.zeros(999, dtype=torch.bool)
+        monkeypatch.setattr(blocks, "filter_block", interrupt)
+        return mic[0]
 
     def interrupt(*_):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(blocks, "BLOCK_SECONDS", 1.0)
-    monkeypatch.setattr(blocks, "_filter", first_only)
+    monkeypatch.setattr(blocks, "filter_block", first_only)
     with pytest.raises(KeyboardInterrupt):
         enhance("mic.wav", "feed.wav", "out.wav", figure="out.png")
     assert sorted(path.name for path in folder.iterdir()) == ["feed.wav", "mic.wav"]

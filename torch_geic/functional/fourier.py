@@ -35,6 +35,11 @@ def num_frames(samples: int | Tensor, n_fft: int = 512, hop: int = 256) -> int |
     return (samples + n_fft - 1) // hop
 
 
+def frame_centres(frames: int, n_fft: int, hop: int, device: torch.device | None = None) -> Tensor:
+    """The sample in the middle of each frame of `stft`."""
+    return (torch.arange(frames, device=device) + 1) * hop - n_fft // 2
+
+
 def _window(n_fft: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.sin(torch.arange(n_fft, dtype=dtype, device=device) * (torch.pi / n_fft))
 

@@ -35,7 +35,7 @@ def talkers_share(mask: Tensor, spectrum: Tensor) -> Tensor:
     return talker / (heard.sum(-2, keepdim=True) + 1e-18)
 
 
-def _filter(x: Matrix, share: Matrix, *averages: Matrix, reference: int, wiener: bool) -> list[Matrix]:
+def _filter(x: Matrix, share: Matrix, clean: Matrix, *averages: Matrix, reference: int, wiener: bool) -> list[Matrix]:
     """Whole frames are taken for the mixture or for interference. Masks on single cells would bias both matrices."""
     one, presence = x.graph.constant(1), (share + 1e-8).sqrt()
     masks = 0.3 + 0.7 * presence, (1 - presence).power().power()
@@ -51,17 +51,19 @@ def _filter(x: Matrix, share: Matrix, *averages: Matrix, reference: int, wiener:
         weights = design_mwf_ext.function(mixture, interference, one, **size, rank=rank, clamp=True, full=False)
     else:
         weights = design_geic_gevd_on.function(mixture, interference, interference, **size)
-    return [weights.H @ x, *after]
+    output = weights.H @ x
+    return [output + clean * (x[reference] - output), *after]
 
 
-filter_array = Formula("filter_array", _filter, [FEED, CELLS, *AVERAGE * 2], [CELLS, *AVERAGE * 2], states=4)
+filter_array = Formula("filter_array", _filter, [FEED, CELLS, CELLS, *AVERAGE * 2], [CELLS, *AVERAGE * 2], states=4)
 
 
 def combine(
     mics: Tensor, mask: Tensor, algorithm: str, reference: int, state: ArrayState | None
 ) -> tuple[Tensor, ArrayState]:
     """The next frames of the talker at the reference, from microphones (..., M, freq, frame) and its mask."""
-    past = int(mics.shape[-3] <= _MOST_MICS_WITH_PAST)
+    wiener = algorithm == "mwf_ext"
+    past = int(wiener and mics.shape[-3] <= _MOST_MICS_WITH_PAST)  # the GEIC's one mode cannot span two frames
     if state is None:
         size = mics.shape[-3] * (1 + past)
         averages = [mics.new_zeros(size * (size + 1) // 2), mics.new_zeros((), dtype=real_type(mics))] * 2
@@ -69,7 +71,9 @@ def combine(
     else:
         averages, window = state.averages, append("mic", state.past, mics)
     share = talkers_share(mask, mics.select(-3, reference))
-    output, *averages = filter_array(window, share, *averages, reference=reference, wiener=algorithm == "mwf_ext")
+    # Where the detector hears nothing but the talker, a filter could only distort. The GEIC's distorts more.
+    clean = mask ** (24 if wiener else 6)
+    output, *averages = filter_array(window, share, clean, *averages, reference=reference, wiener=wiener)
     return output, ArrayState(averages, keep_from(window, mics.shape[-1]))
 
 

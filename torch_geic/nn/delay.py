@@ -18,6 +18,8 @@ _FORGETTING = 0.99
 _CHANCE = 1 / (1 - _FORGETTING**2)  # the coherence of a bin whose phases are random
 _LEAD, SLACK = 1, 4  # the strongest echo is put this many frames into the canceller, and may lie up to 4 in
 _LEAST_PEAK, _PATIENCE = 2.0, 4  # a new delay must stand out from the mean by this factor, for so many frames
+_CHANCE_PEAK = 1.6  # up to this factor, it can stand out without any echo
+_HOLD = 1 - 2e-6  # an echo that was found is remembered for hours
 
 
 class Alignment(NamedTuple):
@@ -26,6 +28,7 @@ class Alignment(NamedTuple):
     feed: Tensor  # (..., L, freq, frame)
     delay: Tensor  # the frames by which it was held back, (..., 1, frame)
     moved: Tensor  # 1 where that changed, (..., 1, frame)
+    found: Tensor  # from 0 to 1, how surely the feed has been heard in the microphone, (..., 1, frame)
 
 
 class DelayState(NamedTuple):
@@ -46,15 +49,20 @@ def _coherence(mic: Matrix, feed: Matrix, cross: Matrix) -> list[Matrix]:
     return [cross.power(), cross]
 
 
-def _decide(scores: Matrix, peak: Matrix, lag: Matrix, lags: Matrix, delay: Matrix, waited: Matrix) -> list[Matrix]:
+def _decide(scores: Matrix, peak: Matrix, lag: Matrix, lags: Matrix, *state: Matrix) -> list[Matrix]:
     """A change costs the canceller its path, so the delay moves only once the echo has clearly left its reach."""
+    delay, waited, found = state
+    mean = scores.sum() / len(scores)
+    # When the feed begins, the longer lags are still empty, and chance alone would stand out from their mean.
+    evidence = (peak / mean.at_least(_CHANCE) - _CHANCE_PEAK) / (_LEAST_PEAK - _CHANCE_PEAK)
+    found = where(evidence > 1, 1, evidence).at_least(_HOLD * found)
     covered = (lags > delay - 0.5) * (lags < delay + SLACK + 0.5)
     outside = (lag < delay - 0.5) + (lag > delay + SLACK + 0.5)
-    better = (peak > _LEAST_PEAK * scores.sum() / len(scores)) * (peak > 0.4 * (covered * scores).sum())
+    better = (peak > _LEAST_PEAK * mean) * (peak > 0.4 * (covered * scores).sum())
     waited = (waited + 1) * outside * better
     moved = waited > _PATIENCE - 0.5
     delay = where(moved, (lag - _LEAD).at_least(0), delay)
-    return [delay, moved, delay, waited * (1 - moved)]
+    return [delay, moved, found, delay, waited * (1 - moved), found]
 
 
 _REAL_CELLS, _BY_LAG = Slot("t", real=True), Slot("r.t", real=True)
@@ -62,28 +70,39 @@ coherence = Formula("lag_coherence", _coherence, [CELLS, FEED, VECTOR], [_BY_LAG
 decide = Formula(
     "decide_delay",
     _decide,
-    [_BY_LAG, CELLS, CELLS, REAL_VECTOR, SCALAR, SCALAR],
-    [_REAL_CELLS, _REAL_CELLS, SCALAR, SCALAR],
-    states=2,
+    [_BY_LAG, CELLS, CELLS, REAL_VECTOR, *[SCALAR] * 3],
+    [*[_REAL_CELLS] * 3, *[SCALAR] * 3],
+    states=3,
 )
+
+
+def lag_scores(mic: Tensor, history: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
+    """How well the feed explains the microphone of late, (..., lag, 1, frame), and the next `cross`.
+
+    Args:
+        mic: (..., freq, frame).
+        history: the feeds (..., L, freq, LAGS − 1 + frame), which begin that much earlier.
+        cross: the sums C of `_coherence`. They begin as zeros (LAGS,).
+    """
+    # Each loudspeaker is compared on its own, since a sum of them could cancel.
+    by_bin, cross = coherence(mic.detach()[..., None, _BINS, :], history.detach()[..., None, _BINS, :], cross)
+    # The added share of chance keeps the first few frames from deciding.
+    return by_bin.mean((-4, -2)).unsqueeze(-2) + 0.2 * _CHANCE, cross
 
 
 def align(mic: Tensor, feed: Tensor, state: DelayState | None) -> tuple[Alignment, DelayState]:
     """Align the next frames of the feeds (..., L, freq, frame) with one microphone (..., freq, frame)."""
     frames, real = mic.shape[-1], real_type(mic)
     if state is None:
-        history, cross, decision = padded(feed, LAGS - 1, 0), mic.new_zeros(LAGS), [mic.new_zeros((), dtype=real)] * 2
+        history, cross, decision = padded(feed, LAGS - 1, 0), mic.new_zeros(LAGS), [mic.new_zeros((), dtype=real)] * 3
     else:
         history, cross, decision = append("loudspeaker", state.feed, feed), state.cross, state.decision
-    # Each loudspeaker is compared on its own, since a sum of them could cancel.
-    by_bin, cross = coherence(mic.detach()[..., None, _BINS, :], history.detach()[..., None, _BINS, :], cross)
-    # The added share of chance keeps the first few frames from deciding.
-    scores = by_bin.mean((-4, -2)).unsqueeze(-2) + 0.2 * _CHANCE
+    scores, cross = lag_scores(mic, history, cross)
     peak, lag = scores.max(-3)
     lags = torch.arange(LAGS, device=mic.device, dtype=real)
-    delay, moved, *decision = decide(scores, peak, lag.to(real), lags, *decision)
+    delay, moved, found, *decision = decide(scores, peak, lag.to(real), lags, *decision)
     sources = torch.arange(LAGS - 1, LAGS - 1 + frames, device=mic.device) - delay.long()
     batch = sources.shape[:-2]
     by_frame = history.mT.expand(*batch, *history.mT.shape[-3:])
     aligned = by_frame.gather(-2, sources.unsqueeze(-1).expand(*batch, feed.shape[-3], frames, feed.shape[-2])).mT
-    return Alignment(aligned, delay, moved), DelayState(keep_from(history, frames), cross, decision)
+    return Alignment(aligned, delay, moved, found), DelayState(keep_from(history, frames), cross, decision)

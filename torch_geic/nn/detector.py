@@ -75,7 +75,7 @@ class Detector(Unscriptable):
 
             self.load_state_dict(load(WEIGHTS.read_bytes()))
 
-    def coefficients(self, bands: Tensor, hidden: list[Tensor] | None = None) -> tuple[Tensor, list[Tensor]]:
+    def _coefficients(self, bands: Tensor, hidden: list[Tensor] | None = None) -> tuple[Tensor, list[Tensor]]:
         """The network itself: from (batch, frame, feature, band) to (batch, frame, 2 + bin feature, band)."""
         x = bands.transpose(0, 1).to(self.identity.dtype)
         frames, batch = x.shape[:2]
@@ -92,7 +92,7 @@ class Detector(Unscriptable):
         return result.reshape(frames, batch, BANDS, -1).permute(1, 0, 3, 2), [*of_wide, *of_narrow]
 
     @staticmethod
-    def decide(coefficients: Tensor, bins: Tensor, shapes: Tensor) -> Detection:
+    def _detection(coefficients: Tensor, bins: Tensor, shapes: Tensor) -> Detection:
         """From the network's output, the bins' features (batch, frame, feature, freq) and the bands' shapes."""
         in_bins = (coefficients.flatten(1, 2) @ shapes).unflatten(1, coefficients.shape[1:3])
         blend, bias, weights = in_bins.split([1, 1, BIN_FEATURES], -2)
@@ -125,8 +125,8 @@ class Detector(Unscriptable):
             spectra = [x[..., :BINS, :] if count > BINS else pad(x, (0, 0, 0, BINS - count)) for x in spectra]
         features, of_features = extract(spectra[0], spectra[1], spectra[2], spectra[3], state and state.features)
         bands, bins = [x.reshape(-1, *x.shape[-3:]) for x in features]
-        found, hidden = self.coefficients(bands, state and state.hidden)
-        detection = self.decide(found.to(bins.dtype), bins, band_shapes(mic)[0])
+        found, hidden = self._coefficients(bands, state and state.hidden)
+        detection = self._detection(found.to(bins.dtype), bins, band_shapes(mic)[0])
         detection = Detection(*[x.reshape(*features.bins.shape[:-3], *x.shape[1:]) for x in detection])
         return _on_all_bins(detection, corrected), DetectorState(of_features, hidden)
 

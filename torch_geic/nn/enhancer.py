@@ -57,9 +57,13 @@ class SpectralEnhancer(Unscriptable):
         """Enhance one or more frames of (..., M, freq, frame) and (..., L, freq, frame)."""
         mics = mic.shape[-3]
         (cancelled, corrected, alignment), of_front_end = self.front_end(mic, feed, state and state.front_end)
-        one = [x.select(-3, self.reference) for x in (mic, cancelled, corrected)]
-        (mask, blend), of_detector = self.detector.stream(*one, alignment.feed, state and state.detector)
+        heard, steady, quick = [x.select(-3, self.reference) for x in (mic, cancelled, corrected)]
+        (mask, blend), of_detector = self.detector.stream(
+            heard, steady, quick, alignment.feed, state and state.detector
+        )
         blended = cancelled + blend.unsqueeze(-3) * (corrected - cancelled)
+        # Where there is no echo, as with headphones, a canceller could only take away some of the talker.
+        blended = mic + alignment.found.unsqueeze(-3) * (blended - mic)
         if mics > 1:
             output, of_array = combine(blended, mask, self.algorithm, self.reference, state and state.array)
         else:

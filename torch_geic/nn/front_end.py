@@ -58,7 +58,7 @@ class FrontEnd(nn.Module):
         """Cancel the next frames of (..., M, freq, frame) and (..., L, freq, frame). With L = 0 there is no state."""
         if feed.shape[-3] == 0:
             still = torch.zeros_like(mic.real[..., 0, :1, :])
-            return Cancellation(mic, mic, Alignment(feed, still, still)), None
+            return Cancellation(mic, mic, Alignment(feed, still, still, still)), None
         alignment, of_delay = align(mic.select(-3, self.reference), feed, state and state.delay)
         moved = alignment.moved
         cancelled, of_canceller = self.canceller.stream(mic, alignment.feed, state and state.canceller, restart=moved)

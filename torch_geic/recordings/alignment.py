@@ -9,7 +9,11 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
+from torch_geic import functional as F
+from torch_geic.functional.feed import padded
 from torch_geic.functional.filtering import power
+from torch_geic.nn.delay import LAGS, lag_scores
+from torch_geic.nn.front_end import framing
 from torch_geic.recordings.cells import Grid, ratio, split
 
 REACH_SECONDS = 0.6  # the lags that are searched, to either side
@@ -20,6 +24,7 @@ _WINDOW_SECONDS = 1.0
 _CHANCE = 10.0  # about the highest peak, over the mean around it, that unrelated signals show in one window
 _CELL, _SPREAD = 16, 2  # lags are compared in cells of 4 ms, and a delay may wander by two of them without a jump
 _JUMP_COST, _LEAST_EVIDENCE = 4.0, 4.0  # evidence is log(peak/chance) summed over windows
+_LEAST_CONTRAST = 1.5  # of the rough search's best lag over its median one
 _SINC_TAPS, _SINC_PHASES = 96, 2048
 
 
@@ -112,6 +117,16 @@ def _cut(before: Tensor, after: Tensor, start: int, guess: int, stop: int) -> in
     return start + 1 + int((matches[0] - matches[1]).cumsum(0).argmax())
 
 
+def _rough_alignment(mic: Tensor, feed: Tensor, rate: int) -> Alignment | None:
+    """One delay from the live enhancer's search, which needs no sharp peak, and so finds a faint echo that moves."""
+    (n_fft, hop), reach = framing(rate), margin(rate)
+    heard, played = F.stft(mic, n_fft, hop), F.stft(feed[:, reach:-reach], n_fft, hop)
+    scores = lag_scores(heard, padded(played, LAGS - 1, 0), heard.new_zeros(LAGS))[0].mean((-2, -1))
+    if scores.max() < _LEAST_CONTRAST * scores.median():
+        return None
+    return Alignment((0,), (float(scores.argmax()) * hop,))
+
+
 def find_alignment(mic: Tensor, feed: Tensor, grid: Grid) -> Alignment | None:
     """The alignment of one block, or None if it shows no echo of the feed.
 
@@ -125,7 +140,7 @@ def find_alignment(mic: Tensor, feed: Tensor, grid: Grid) -> Alignment | None:
     cells = max_pool1d(max_pool1d(evidence, _CELL, ceil_mode=True), 2 * _SPREAD + 1, 1, _SPREAD)
     path, score = _best_path(cells.cpu().numpy())
     if score < _LEAST_EVIDENCE:
-        return None
+        return _rough_alignment(mic, feed, grid.rate)
 
     edges = [0, *(np.flatnonzero(np.diff(path)) + 1).tolist(), len(path)]
     delays, lead = [], 0.0

@@ -7,11 +7,13 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_geic.devices import choose_device
 from torch_geic.errors import InputError
+from torch_geic.functional.fourier import frame_centres
 from torch_geic.recordings.alignment import Alignment, align, find_alignment, margin
-from torch_geic.recordings.cells import Grid
+from torch_geic.recordings.cells import Grid, split
 from torch_geic.recordings.filtering import filter_block
 from torch_geic.recordings.masks import Masks
 from torch_geic.settings.enhance import MAX_MICS, MethodSettings
@@ -21,6 +23,7 @@ MIN_SECONDS = 1.0
 MIN_RATE, MAX_RATE = 8000, 192000
 _CONTEXT_SECONDS = 1.5  # heard on either side of a block
 _FADE_SECONDS = 0.1
+_LEVEL_SECONDS, _TAIL_STEPS = 0.05, 4
 _RECENTRE_SECONDS = 0.5  # a delay that has drifted this far takes the search along
 
 
@@ -41,7 +44,7 @@ class Block:
     start: int
     before: Tensor  # the reference microphone
     after: Tensor
-    cancelled: Tensor  # after the linear canceller alone
+    playing: Tensor  # true where the loudspeaker can be heard
     delays: Tensor | None  # in samples; None if this block showed no echo
     alignment: Alignment | None
     feed_silent: bool
@@ -75,6 +78,17 @@ def _distinct(feeds: Tensor) -> Tensor:
     return torch.stack(kept) if kept else feeds[:1]
 
 
+def is_playing(aligned: Tensor, rate: int) -> Tensor:
+    """Where feeds (L, sample) are within 40 dB of their loudest, or were so 0.2 s before: (sample,), on the CPU.
+
+    Neither the detector nor the output has a say, so echo that passes for the talker counts against the result.
+    """
+    step = round(_LEVEL_SECONDS * rate)
+    levels = split(aligned.cpu(), step).square().sum((1, 2))
+    loud = pad(levels > 1e-4 * levels.max(), (_TAIL_STEPS, 0)).unfold(0, _TAIL_STEPS + 1, 1).any(1)
+    return loud.repeat_interleave(step)[: aligned.shape[-1]]
+
+
 def block_edges(length: int, rate: int) -> Iterator[tuple[int, int]]:
     """Each block's first sample, and the one after its last."""
     count = -(-length // round(BLOCK_SECONDS * rate))
@@ -83,7 +97,7 @@ def block_edges(length: int, rate: int) -> Iterator[tuple[int, int]]:
 
 def _own_masks(own: Masks, first: int, length: int, device: torch.device, n_fft: int, hop: int, frames: int) -> Tensor:
     """For a block that begins at the sample `first` of a recording of this length."""
-    centres = first + (torch.arange(frames) + 1) * hop - n_fft // 2
+    centres = first + frame_centres(frames, n_fft, hop)
     return own.at(centres.double() / length, n_fft // 2 + 1).to(device)
 
 
@@ -103,7 +117,7 @@ def enhance_blocks(mic: Source, feed: Source, rate: int, method: MethodSettings,
         alignment = found or known
         given = None if own is None else functools.partial(_own_masks, own, first, mic.length, device)
         aligned = align(feeds, alignment, rate) if alignment and feed_level else mics[:0]
-        output, cancelled = filter_block(mics, aligned, given, grid, method)
+        output = filter_block(mics, aligned, given, grid, method)
 
         output = (output.cpu().double() * level).to(heard.dtype)
         if tail is not None:
@@ -114,7 +128,7 @@ def enhance_blocks(mic: Source, feed: Source, rate: int, method: MethodSettings,
             start=start,
             before=heard[0, core],
             after=output[core],
-            cancelled=cancelled[core].cpu().double() * level,
+            playing=is_playing(aligned, rate)[core],
             delays=centre + found.at(samples) if found else None,
             alignment=found,
             feed_silent=not feed_level,

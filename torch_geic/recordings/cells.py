@@ -61,7 +61,7 @@ def decay(count: int, memory: float, like: Tensor) -> Tensor:
 
 def split(x: Tensor, length: int) -> Tensor:
     """(..., frame) to (segment, ..., length), with zeros after the end."""
-    return pad(x, (0, -x.shape[-1] % length)).unflatten(-1, (-1, length)).movedim(-2, 0)
+    return pad(x, (0, -x.shape[-1] % length)).unflatten(-1, (-(-x.shape[-1] // length), length)).movedim(-2, 0)
 
 
 def join(segments: Tensor, frames: int) -> Tensor:

@@ -2,15 +2,17 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from torch_geic import functional as F
+from torch_geic.nn.array_stage import talkers_share
 from torch_geic.nn.detector import shipped_detector
 from torch_geic.nn.front_end import FrontEnd, framing
 
 _WARM_UP_FRAMES = 320
+_ONSET_FRAMES, _PAUSE_FRAMES = 24, 48  # 0.3 s and 0.6 s
+_FEED_SHIFT = 3  # frames, so that the feed leads its echo backwards in time too
 
 
 class Detected(NamedTuple):
@@ -18,6 +20,13 @@ class Detected(NamedTuple):
 
     mics: Tensor  # the cancelled microphones with as much of the quick correction as helps, (M, freq, frame)
     mask: Tensor  # the talker's share of each cell's magnitude in the first of them, (freq, frame)
+
+
+def _before_onsets(share: Tensor) -> Tensor:
+    """Near 1 in the frames (1, frame) that the talker follows soon, and has not just preceded."""
+    coming = max_pool1d(pad(share, (0, _ONSET_FRAMES)), _ONSET_FRAMES + 1, 1)
+    going_on = avg_pool1d(pad(share, (_PAUSE_FRAMES, 0)), _PAUSE_FRAMES + 1, 1)
+    return coming.square() * (1 - going_on).square()
 
 
 def detect(mic: Tensor, cancelled: Tensor, feed: Tensor, rate: int) -> Detected:
@@ -28,6 +37,10 @@ def detect(mic: Tensor, cancelled: Tensor, feed: Tensor, rate: int) -> Detected:
     corrected = FrontEnd().correct(mic, cancelled)[0]
     inputs, detector = (mic[0], cancelled[0], corrected[0], feed), shipped_detector(mic.device)
     # Hearing the first seconds twice lets it know the levels and the noise from the first frame on.
-    _, state = detector.stream(*[x[..., :_WARM_UP_FRAMES] for x in inputs])
+    first = [x[..., :_WARM_UP_FRAMES] for x in inputs]
+    _, state = detector.stream(first[0], first[1], first[2], first[3])
     (mask, blend), _ = detector.stream(*inputs, state)
-    return Detected(torch.lerp(cancelled, corrected, blend.to(cancelled.dtype)), mask)
+    blended = cancelled + blend * (corrected - cancelled)
+    # Backwards in time, a word's beginning is its end, by which the detector has long been sure of the talker.
+    backwards = detector(*[x.flip(-1) for x in (*inputs[:3], pad(feed, (_FEED_SHIFT, -_FEED_SHIFT)))]).mask.flip(-1)
+    return Detected(blended, mask.maximum(backwards * _before_onsets(talkers_share(mask, blended[0]))))

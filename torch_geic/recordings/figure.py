@@ -5,6 +5,7 @@ from pathlib import Path
 import torch
 
 from torch_geic.functional.filtering import power
+from torch_geic.functional.fourier import frame_centres
 from torch_geic.recordings.blocks import Block
 from torch_geic.recordings.cells import Grid
 
@@ -22,7 +23,8 @@ class Spectrograms:
 
     def add(self, block: Block) -> None:
         powers = power(self.grid.stft(torch.stack([block.before, block.after]).float()))
-        samples = (block.start + self.grid.centres(powers.shape[-1])).clamp(0, self.length - 1)
+        centres = frame_centres(powers.shape[-1], self.grid.n_fft, self.grid.hop)
+        samples = (block.start + centres).clamp(0, self.length - 1)
         columns = samples * len(self._counts) // self.length
         self._sums.index_add_(-1, columns, powers)
         self._counts += columns.bincount(minlength=len(self._counts))

@@ -44,10 +44,8 @@ def _combined(mics: Tensor, talker: Tensor, own: OwnMasks | None, grid: Grid, al
     return grid.istft(array_filter.apply(array_filter.design(spectra, *masks, algorithm), spectra), len(talker))
 
 
-def filter_block(
-    mic: Tensor, feed: Tensor, own: OwnMasks | None, grid: Grid, method: MethodSettings
-) -> tuple[Tensor, Tensor]:
-    """The output, and the first microphone after the canceller alone, (sample,) each.
+def filter_block(mic: Tensor, feed: Tensor, own: OwnMasks | None, grid: Grid, method: MethodSettings) -> Tensor:
+    """The output, (sample,).
 
     Args:
         mic: (M, sample).
@@ -58,8 +56,10 @@ def filter_block(
     mic = (mic - ratio(mic.sum(-1, keepdim=True), unmuted.sum(-1, keepdim=True).float())) * unmuted
     # Echo that is predicted while the microphone is muted would pass for speech.
     cancelled = _cancelled(mic, feed, grid, method) * unmuted if len(feed) else mic
-    if len(mic) == 1 and not method.postfilter and method.algorithm == "geic_gevd":
-        return cancelled[0], cancelled[0]
+    # The GEIC is for those who want the talker undistorted, so without echo it has no postfilter.
+    strength = method.postfilter if len(feed) or method.algorithm == "mwf_ext" else 0
+    if len(mic) == 1 and not strength and method.algorithm == "geic_gevd":
+        return cancelled[0]
     if own is None:
         spectra, mask = detect(mic, cancelled, feed, grid.rate)
     else:
@@ -67,8 +67,8 @@ def filter_block(
         mask = own(*frames, spectra.shape[-1])[0].clamp_min(_LEAST_OWN_MASK)
     output = spectra[0]
     # With one microphone, MWF_ext is a slow gain in each bin, and the postfilter does that job better.
-    if len(mic) > 1 or not method.postfilter:
+    if len(mic) > 1 or not strength:
         talker = F.istft(mask * output, samples, *frames)
         output = F.stft(_combined(F.istft(spectra, samples, *frames), talker, own, grid, method.algorithm), *frames)
-    output = output * postfilter_gain(mask, len(mic) > 1, method.postfilter)
-    return F.istft(output, samples, *frames) * unmuted[0], cancelled[0]
+    output = output * postfilter_gain(mask, len(mic) > 1, strength)
+    return F.istft(output, samples, *frames) * unmuted[0]

@@ -5,13 +5,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torch_geic import functional as F
 from torch_geic.devices import choose_device
 from torch_geic.nn.delay import SLACK
 from torch_geic.nn.enhancer import Enhancer
-from torch_geic.nn.front_end import FrontEnd, framing
-from torch_geic.recordings.alignment import find_alignment, margin
-from torch_geic.recordings.blocks import Block, Source, block_edges, normalised
+from torch_geic.nn.front_end import framing
+from torch_geic.recordings.alignment import align, find_alignment, margin
+from torch_geic.recordings.blocks import Block, Source, block_edges, is_playing, normalised
 from torch_geic.recordings.cells import HOP_SECONDS, Grid
 from torch_geic.settings.enhance import MethodSettings
 
@@ -33,19 +32,18 @@ def _outputs(mic: Source, feed: Source, rate: int, method: MethodSettings, devic
 
 def live_blocks(mic: Source, feed: Source, rate: int, method: MethodSettings) -> Iterator[Block]:
     """The enhanced recording, in consecutive blocks. What the report says of a block is found apart from the output."""
-    device, reach, frames = choose_device(method.device), margin(rate), framing(rate)
+    device, reach = choose_device(method.device), margin(rate)
     outputs = _outputs(mic, feed, rate, method, device)
     for (start, stop), output in zip(block_edges(mic.length, rate), outputs, strict=True):
         heard = mic.read(start, stop)[:1]
-        first, level = normalised(heard, device)
+        first, _ = normalised(heard, device)
         feeds, feed_level = normalised(feed.read(start - reach, stop + reach), device)
         found = find_alignment(first[0], feeds, Grid(rate))
-        cancellation, _ = FrontEnd()(F.stft(first, *frames), F.stft(feeds[:, reach:-reach], *frames))
         yield Block(
             start=start,
             before=heard[0],
             after=output.to(heard.dtype),
-            cancelled=F.istft(cancellation.cancelled[0], stop - start, *frames).cpu().double() * level,
+            playing=is_playing(align(feeds, found, rate) if found else first[:0], rate),
             delays=found.at(torch.arange(stop - start)) if found else None,
             alignment=found,
             feed_silent=not feed_level,

@@ -6,17 +6,12 @@ import statistics
 from dataclasses import dataclass
 from pathlib import Path
 
-import torch
-from torch import Tensor
-
 from torch_geic.recordings.blocks import Block, Source
-from torch_geic.recordings.cells import blur, split
 
 _LOG = logging.getLogger("torch_geic.recordings")
 _EARLIEST_MS = -55.0  # buffers can put the feed a little behind its own echo, but hardly more than this
 _EARLIEST_LIVE_MS = -5.0
 _MIN_ECHO_SECONDS = 0.25
-_STEP_SECONDS, _SURROUNDING_STEPS = 0.05, 10
 
 
 @dataclass(frozen=True)
@@ -28,8 +23,8 @@ class Report:
         delay_ms: the median time by which the strongest echo lags the feed. None if no echo was found.
         delay_range_ms: the least and the greatest delay.
         drift_ppm: how fast the delay grows between jumps, in µs a second.
-        echo_removed_db: the reference microphone's power over the output's, wherever a linear canceller explains
-            over half of the microphone's. A talker there counts as echo that was left. None if that is nowhere.
+        echo_removed_db: the reference microphone's power over the output's, in all the time that the loudspeaker
+            plays. A talker there counts as echo that was left, so it cannot flatter. None if no echo was found.
         level_change_db: the output's power over the reference microphone's, over the whole recording.
         warnings: a line each.
         output, figure: the files written.
@@ -54,9 +49,11 @@ class Report:
             low, high = self.delay_range_ms
             delay = f"{self.delay_ms:.1f} ms" + (f", from {low:.1f} to {high:.1f} ms" if high - low >= 1 else "")
             delay += f", drifting by {self.drift_ppm:+.0f} ppm" if round(self.drift_ppm or 0) else ""
-            removed = "not measurable, as the echo never dominates"
+            removed = "not measurable, as the loudspeaker hardly plays"
         if self.echo_removed_db is not None:
-            removed = f"{self.echo_removed_db:.1f} dB where the echo dominates; any talker there lowers this"
+            removed = (
+                f"{self.echo_removed_db:.1f} dB while the loudspeaker plays, or more if the near end talks then too"
+            )
         channels = f"{self.mics} microphone(s), {self.loudspeakers} loudspeaker(s)"
         rows = {
             "recording": f"{self.seconds:.1f} s at {self.rate} Hz, {channels}",
@@ -73,17 +70,6 @@ def _decibels(power: float, reference: float) -> float:
     """0 for two silences, and never infinite."""
     floor = 1e-20 * max(power, reference)
     return 10 * math.log10((power + floor) / (reference + floor)) if floor else 0.0
-
-
-def _mostly_echo(block: Block, rate: int) -> Tensor:
-    """The samples around which the linear canceller explains most of the microphone's power.
-
-    Neither the detector nor the output has a say, so echo that passed for the talker counts against the result.
-    """
-    step = round(_STEP_SECONDS * rate)
-    signals = torch.stack([block.before.double(), block.cancelled])
-    heard, left = blur(split(signals, step).var(-1).T, 0, _SURROUNDING_STEPS)
-    return (2 * left < heard).repeat_interleave(step)[: len(block.before)]
 
 
 class Tally:
@@ -104,12 +90,11 @@ class Tally:
         _LOG.warning(message)
 
     def add(self, block: Block) -> None:
-        is_echo = _mostly_echo(block, self.rate)
         for k, signal in enumerate((block.before, block.after)):
             squares = signal.double().square()
             self._energies[k] += float(squares.sum())
-            self._echo_energies[k] += float(squares[is_echo].sum())
-        self._echo_samples += int(is_echo.sum())
+            self._echo_energies[k] += float(squares[block.playing].sum())
+        self._echo_samples += int(block.playing.sum())
         self._feed_silent &= block.feed_silent
         if block.alignment is not None and block.delays is not None:
             self._delays += (block.delays[:: self.rate // 2] * (1000 / self.rate)).tolist()

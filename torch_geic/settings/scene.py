@@ -168,7 +168,8 @@ class SceneSettings:
         fields, result = changed_fields(self, changes), copy.copy(self)
         if ungrouped := {key: value for key, value in changes.items() if "." not in key}:
             SceneSettings(**ungrouped)  # checks their types and ranges, as `changed_fields` does for the others
-        for key, value in (fields | {"vary": {}}).items():
+        fields["vary"] = {}
+        for key, value in fields.items():
             object.__setattr__(result, key, value)
         SceneSettings.__post_init__(result)
         return result

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from torch_geic.functional import num_frames, stft
 from torch_geic.functional._checks import check_batches, check_integer, check_shape
-from torch_geic.functional.fourier import check_framing
+from torch_geic.functional.fourier import check_framing, frame_centres
 from torch_geic.nn.array_stage import talkers_share
 from torch_geic.nn.detector import shipped_detector
 from torch_geic.nn.front_end import FrontEnd, framing
@@ -46,6 +46,6 @@ def detector_labels(
     speech = pad(talking, (_HANGOVER_FRAMES, 0)).unfold(-1, _HANGOVER_FRAMES + 1, 1).any(-1)
     echo = energy_vad(alignment.feed.flatten(-3, -2), margin_db=None)
 
-    centres = (torch.arange(num_frames(mic.shape[-1], n_fft, hop), device=mic.device) + 1) * hop - n_fft // 2
+    centres = frame_centres(num_frames(mic.shape[-1], n_fft, hop), n_fft, hop, mic.device)
     nearest = ((centres + (own_length - own_hop) // 2) // own_hop).clamp(0, speech.shape[-1] - 1)
     return speech[..., nearest], echo[..., nearest]
