@@ -49,8 +49,8 @@ def test_the_weights_are_small_and_loading_them_draws_no_random_numbers():
 
 
 def test_it_recovers_the_built_in_talker_with_the_inputs_timing(enhancer):
-    scenes = simulated("activity.duration=6", "hardware.delay=0.25", "hardware.drift_ppm=80")
-    output, speech = enhancer(scenes.mic("hammerstein"), scenes.loudspeaker)[0, 32000:], scenes.speech[0, 0, 32000:]
+    scenes = simulated("activity.duration=12", "hardware.delay=0.25", "hardware.drift_ppm=80")
+    output, speech = enhancer(scenes.mic("hammerstein"), scenes.loudspeaker)[0, 64000:], scenes.speech[0, 0, 64000:]
     assert db(speech, output - speech) > 12 and abs(db(output, speech)) < 1
 
 
@@ -149,12 +149,12 @@ def test_the_gradient_of_the_microphones_is_that_of_finite_differences(signals):
 
 
 def test_48_khz_keeps_its_upper_band_and_loses_the_echo_there():
-    scenes = simulated("sample_rate=48000", "activity.duration=4", "array.mics=1", "feed_noise_db=-15", "snr_db=50")
+    scenes = simulated("sample_rate=48000", "activity.duration=8", "array.mics=1", "feed_noise_db=-15", "snr_db=50")
     # The built-in talker has little above 8 kHz, so its spectrum is mirrored up there.
-    speech = scenes.speech * (1 + 0.3 * (-1) ** torch.arange(192000))
+    speech = scenes.speech * (1 + 0.3 * (-1) ** torch.arange(384000))
     echo = scenes.echo["hammerstein"]
     output = tg.Enhancer(48000)(speech + echo + scenes.noise, scenes.loudspeaker).detach()
-    wanted, unwanted, found = [F.stft(x.flatten()[48000:])[100:].abs() for x in (speech, echo, output)]
+    wanted, unwanted, found = [F.stft(x.flatten()[144000:])[100:].abs() for x in (speech, echo, output)]
     assert abs(db(found, wanted)) < 1.5 and db(found - wanted, unwanted) < -10
 
 

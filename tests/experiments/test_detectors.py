@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import torch_geic as tg
-from torch_geic.results.format import RATES
+from torch_geic.results.format import RATES, Manifest
 
 SMALL = "mode=labels", "activity.duration=2", "scenes=2", "algorithms=[geic]"
 
@@ -47,9 +47,8 @@ def test_the_network_errs_less_than_an_energy_threshold_and_its_weights_are_part
         "mode=labels", "scenes=3", "algorithms=[geic]", "echo_paths=[hammerstein]", "labels=energy,detector"
     )
     errors = results.load().groupby("labels", observed=True)[list(RATES)].mean()
-    print(errors.T)
     assert errors.loc["detector"].sum() < errors.loc["energy"].sum()
-    assert re.fullmatch("the detector [0-9a-f]{8}", results.manifest.identity["axes"]["labels"][1])
+    assert re.fullmatch("the detector [0-9a-f]{8}", Manifest.history(results.folder)[0].identity["axes"]["labels"][1])
 
 
 def test_every_spelling_of_the_axis_means_the_same():

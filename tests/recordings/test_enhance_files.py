@@ -56,7 +56,7 @@ def test_every_layout_of_the_files_gives_the_same_output(monkeypatch):
         report = enhance(mic, feed, f"new/{k}, é.WAV", **options, **QUICK)
         assert torch.equal(read_audio(report.output)[0][0], expected)
         assert (report.mics, report.loudspeakers, report.warnings) == (2, 1, ())
-    assert re.search(r"delay: +20\.0 ms\necho removed: \d\d\.\d dB.*\n.*\noutput: +new.4, é\.WAV$", str(report))
+    assert re.search(r"delay: +20\.0 ms\necho removed: \d{2,3}\.\d dB.*\n.*\noutput: +new.4, é\.WAV$", str(report))
 
 
 def test_live_is_the_enhancer_whatever_the_blocks(monkeypatch):

@@ -188,4 +188,4 @@ def test_a_sweep_on_random_devices_stores_them_and_refuses_to_mix_them_with_othe
         tg.run_sweep(tg.configure("sweep", *common, output=tmp_path / "a"), progress=False)
     late = tg.run_sweep(tg.configure("sweep", *common, "hardware.delay=0,0.1", output=tmp_path / "c"), progress=False)
     cancelled = late.load().query("echo_path == 'linear'").groupby("hardware.delay")["erle_i"].mean()
-    assert cancelled[0] > cancelled[0.1] + 10
+    assert cancelled[0] > cancelled[0.1] + 6

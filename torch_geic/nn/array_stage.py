@@ -15,10 +15,15 @@ from torch_geic.nn.base import append, keep_from
 
 _FORGETTING = 0.998
 _MOST_MODES = 4  # in a real room, speech fills more than one
-_MOST_MICS_WITH_PAST = 4  # up to here, each microphone's previous frame is a further channel, for the reverberation
+# For each number of microphones, how many of their past frames are further channels. They hold the reverberation, and
+# the work grows with the cube of the channels.
+_PAST_FRAMES = {2: 1, 3: 2, 4: 2, 5: 1, 6: 1}
 _LOADING, _FIRST_LOADING = 1e-5, 2e-3  # on the diagonals, so that rounding never decides a filter
-_FEWEST_PAUSES = 2.0  # frames of interference, below which its matrix is drawn towards 0
+_FEWEST_PAUSES = 15.0  # frames of interference, below which its matrix is drawn towards 0
 _FIRST_VOICE_BIN = 3
+_CLEAN_EXPONENTS = {"mwf_ext": 24, "geic_gevd": 6}
+_GAIN_EXPONENTS = {"mwf_ext": 0.25, "geic_gevd": 0.7}
+_LEAST_GAIN = 1e-4
 
 
 class ArrayState(NamedTuple):
@@ -44,7 +49,7 @@ def _filter(x: Matrix, share: Matrix, clean: Matrix, *averages: Matrix, referenc
     fewer = heard * paused / (1 + heard + paused)  # about the smaller of the two counts of frames
     loading = x.graph.eye(len(x)) * (mixture.diagonal() * (_LOADING + _FIRST_LOADING / (1 + fewer)))
     mixture = (mixture + loading).hermitian()
-    interference = (interference * (paused / (paused + _FEWEST_PAUSES)) + loading).hermitian()
+    interference = (interference * (paused.power() / (paused.power() + _FEWEST_PAUSES**2)) + loading).hermitian()
     size = {"mics": len(x), "reference": reference}
     if wiener:
         rank = min(len(x), _MOST_MODES)
@@ -63,7 +68,7 @@ def combine(
 ) -> tuple[Tensor, ArrayState]:
     """The next frames of the talker at the reference, from microphones (..., M, freq, frame) and its mask."""
     wiener = algorithm == "mwf_ext"
-    past = int(wiener and mics.shape[-3] <= _MOST_MICS_WITH_PAST)  # the GEIC's one mode cannot span two frames
+    past = _PAST_FRAMES.get(mics.shape[-3], 0) if wiener else 0  # the GEIC's one mode cannot span several frames
     if state is None:
         size = mics.shape[-3] * (1 + past)
         averages = [mics.new_zeros(size * (size + 1) // 2), mics.new_zeros((), dtype=real_type(mics))] * 2
@@ -72,13 +77,14 @@ def combine(
         averages, window = state.averages, append("mic", state.past, mics)
     share = talkers_share(mask, mics.select(-3, reference))
     # Where the detector hears nothing but the talker, a filter could only distort. The GEIC's distorts more.
-    clean = mask ** (24 if wiener else 6)
+    clean = mask ** (_CLEAN_EXPONENTS[algorithm])
     output, *averages = filter_array(window, share, clean, *averages, reference=reference, wiener=wiener)
     return output, ArrayState(averages, keep_from(window, mics.shape[-1]))
 
 
-def postfilter_gain(mask: Tensor, after_array: bool, strength: float) -> Tensor:
-    """An array has done half of the mask's work, so it gets the root, except where the mask is nearly shut."""
-    if after_array:
-        mask = torch.minimum(mask.clamp_min(1e-6).sqrt(), 4 * mask)
-    return mask if strength == 1 else mask.clamp_min(1e-6) ** strength
+def postfilter_gain(mask: Tensor, array: str | None, strength: float) -> Tensor:
+    """The mask as a gain. An `array` filter has done part of its work, so a root of it is enough unless it is shut."""
+    gain = mask * (1 - _LEAST_GAIN) + _LEAST_GAIN
+    if array is not None:
+        gain = torch.minimum(gain ** _GAIN_EXPONENTS[array], 30 * gain)
+    return gain if strength == 1 else gain**strength

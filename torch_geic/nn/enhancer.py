@@ -68,7 +68,7 @@ class SpectralEnhancer(Unscriptable):
             output, of_array = combine(blended, mask, self.algorithm, self.reference, state and state.array)
         else:
             output, of_array = blended.squeeze(-3), None
-        output = output * postfilter_gain(mask, mics > 1, self.postfilter)
+        output = output * postfilter_gain(mask, self.algorithm if mics > 1 else None, self.postfilter)
         return output, EnhancerState(of_front_end, of_detector, of_array)
 
     def forward(self, mic: Tensor, feed: Tensor, lengths: Tensor | None = None) -> Tensor:

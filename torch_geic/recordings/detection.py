@@ -6,12 +6,15 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from torch_geic import functional as F
+from torch_geic.functional.filtering import power
 from torch_geic.nn.array_stage import talkers_share
 from torch_geic.nn.detector import shipped_detector
 from torch_geic.nn.front_end import FrontEnd, framing
+from torch_geic.recordings.cells import blur, ratio
 
 _WARM_UP_FRAMES = 320
 _ONSET_FRAMES, _PAUSE_FRAMES = 24, 48  # 0.3 s and 0.6 s
+_MARGIN, _DEEP = 8.0, 1e-3  # ratios of powers
 _FEED_SHIFT = 3  # frames, so that the feed leads its echo backwards in time too
 
 
@@ -29,6 +32,22 @@ def _before_onsets(share: Tensor) -> Tensor:
     return coming.square() * (1 - going_on).square()
 
 
+def _least_mask(left: Tensor, echo: Tensor, share: Tensor) -> Tensor:
+    """While the talker is on, no cell loses much more than what the talker's pauses show to be left, (freq, frame).
+
+    The network has learnt what the live canceller leaves of the echo, and this canceller often leaves far less.
+    """
+    paused = (1 - max_pool1d(share, 2 * _ONSET_FRAMES + 1, 1, _ONSET_FRAMES)).pow(8)
+    left, echo = power(left), blur(power(echo), 2, 2)
+    in_pauses = blur((paused * left).sum(-1, keepdim=True), 4)
+    # Without any pause, these two come out as if nothing had been cancelled.
+    steady = ratio(in_pauses + left.mean(-1, keepdim=True) / 100, paused.sum() + 0.01)
+    leak = ratio(in_pauses, blur((paused * echo).sum(-1, keepdim=True), 4))
+    # A device that is not cancelled deeply distorts, and the pauses then say little of its worst moments.
+    deep = 1 / (1 + (ratio((paused * left).sum(), (paused * echo).sum()) / _DEEP).square())
+    return deep * blur(share, 0, 8) * ratio(left, left + _MARGIN * (steady + leak * echo))
+
+
 def detect(mic: Tensor, cancelled: Tensor, feed: Tensor, rate: int) -> Detected:
     """From waveforms: the microphones before and after the canceller, and the aligned feeds, if there are any."""
     n_fft, hop = framing(rate)
@@ -43,4 +62,6 @@ def detect(mic: Tensor, cancelled: Tensor, feed: Tensor, rate: int) -> Detected:
     blended = cancelled + blend * (corrected - cancelled)
     # Backwards in time, a word's beginning is its end, by which the detector has long been sure of the talker.
     backwards = detector(*[x.flip(-1) for x in (*inputs[:3], pad(feed, (_FEED_SHIFT, -_FEED_SHIFT)))]).mask.flip(-1)
-    return Detected(blended, mask.maximum(backwards * _before_onsets(talkers_share(mask, blended[0]))))
+    share = talkers_share(mask, blended[0])
+    mask = mask.maximum(backwards * _before_onsets(share))
+    return Detected(blended, mask.maximum(_least_mask(blended[0], mic[0] - blended[0], share)))

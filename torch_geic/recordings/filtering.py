@@ -58,7 +58,7 @@ def filter_block(mic: Tensor, feed: Tensor, own: OwnMasks | None, grid: Grid, me
     cancelled = _cancelled(mic, feed, grid, method) * unmuted if len(feed) else mic
     # The GEIC is for those who want the talker undistorted, so without echo it has no postfilter.
     strength = method.postfilter if len(feed) or method.algorithm == "mwf_ext" else 0
-    if len(mic) == 1 and not strength and method.algorithm == "geic_gevd":
+    if len(mic) == 1 and not strength and (own is None or method.algorithm == "geic_gevd"):
         return cancelled[0]
     if own is None:
         spectra, mask = detect(mic, cancelled, feed, grid.rate)
@@ -70,5 +70,5 @@ def filter_block(mic: Tensor, feed: Tensor, own: OwnMasks | None, grid: Grid, me
     if len(mic) > 1 or not strength:
         talker = F.istft(mask * output, samples, *frames)
         output = F.stft(_combined(F.istft(spectra, samples, *frames), talker, own, grid, method.algorithm), *frames)
-    output = output * postfilter_gain(mask, len(mic) > 1, strength)
+    output = output * postfilter_gain(mask, method.algorithm if len(mic) > 1 else None, strength)
     return F.istft(output, samples, *frames) * unmuted[0]

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
 
 from torch_geic.devices import choose_device
 from torch_geic.nn.delay import SLACK
@@ -15,36 +14,30 @@ from torch_geic.recordings.cells import HOP_SECONDS, Grid
 from torch_geic.settings.enhance import MethodSettings
 
 
-def _outputs(mic: Source, feed: Source, rate: int, method: MethodSettings, device: torch.device) -> Iterator[Tensor]:
-    """The stream's output, cut at the blocks' edges."""
+def live_blocks(mic: Source, feed: Source, rate: int, method: MethodSettings) -> Iterator[Block]:
+    """The enhanced recording, in consecutive blocks. What the report says of a block is found apart from the output."""
+    device, reach = choose_device(method.device), margin(rate)
     past_frames = max(SLACK, round(method.past_frames * HOP_SECONDS * rate / framing(rate)[1]))
     enhancer = Enhancer(rate, algorithm=method.algorithm, postfilter=method.postfilter, past_frames=past_frames)
     enhancer.requires_grad_(False).to(device)
     state, given, finished = None, 0, torch.zeros(0)
     for start, stop in block_edges(mic.length, rate):
+        heard, played = mic.read(start, stop + reach), feed.read(start - reach, stop + reach)
+        # The stream runs a frame ahead of the blocks, since its output is late.
         end = min(stop + enhancer.n_fft, mic.length)
-        signals = [source.read(given, end).to(device, torch.float32) for source in (mic, feed)]
-        output, state = enhancer.stream(*signals, state=state, final=end == mic.length)
-        finished = torch.cat([finished, output.cpu()])
-        yield finished[: stop - start]
-        given, finished = end, finished[stop - start :]
+        new = [x[:, given - start : end - start].to(device, torch.float32) for x in (heard, played[:, reach:])]
+        output, state = enhancer.stream(new[0], new[1], state=state, final=end == mic.length)
+        finished, before = torch.cat([finished, output.cpu()]), heard[0, : stop - start]
 
-
-def live_blocks(mic: Source, feed: Source, rate: int, method: MethodSettings) -> Iterator[Block]:
-    """The enhanced recording, in consecutive blocks. What the report says of a block is found apart from the output."""
-    device, reach = choose_device(method.device), margin(rate)
-    outputs = _outputs(mic, feed, rate, method, device)
-    for (start, stop), output in zip(block_edges(mic.length, rate), outputs, strict=True):
-        heard = mic.read(start, stop)[:1]
-        first, _ = normalised(heard, device)
-        feeds, feed_level = normalised(feed.read(start - reach, stop + reach), device)
-        found = find_alignment(first[0], feeds, Grid(rate))
+        (first, _), (feeds, feed_level) = normalised(before, device), normalised(played, device)
+        found = find_alignment(first, feeds, Grid(rate))
         yield Block(
             start=start,
-            before=heard[0],
-            after=output.to(heard.dtype),
-            playing=is_playing(align(feeds, found, rate) if found else first[:0], rate),
+            before=before,
+            after=finished[: stop - start].to(before.dtype),
+            playing=is_playing(align(feeds, found, rate) if found else first[None][:0], rate),
             delays=found.at(torch.arange(stop - start)) if found else None,
             alignment=found,
             feed_silent=not feed_level,
         )
+        given, finished = end, finished[stop - start :]
