@@ -119,12 +119,12 @@ def in_measured_rooms(data: Path, count: int, *overrides: str) -> tg.simulation.
 
 
 def arrays(data: Path) -> Iterator[list[str]]:
-    """SI-SDR against the talker at the first microphone, in 8 conversations with babble and echo 5 dB below it."""
+    """SI-SDR against the talker at the first microphone, in 16 conversations with babble and echo 5 dB below it."""
     babble = f"noise={data / 'noise' / 'restaurant_babble_16k.wav'}"
     distortion = "nonlinearity=sigmoid", "nonlinearity.strength=0.3"
     talk = "activity=conversation", "activity.duration=30", "activity.turn=2"
-    scenes = in_measured_rooms(data, 8, babble, *distortion, *talk, "array.mics=8")
-    pairs, counts = list(zip(scenes.mic("hammerstein"), scenes.loudspeaker, strict=True)), (1, 2, 4, 8)
+    scenes = in_measured_rooms(data, 16, babble, *distortion, *talk, "array.mics=4")
+    pairs, counts = list(zip(scenes.mic("hammerstein"), scenes.loudspeaker, strict=True)), (1, 2, 4)
     yield ["SI-SDR in dB over 30 s (over the first 10 s), with so many microphones", *map(str, counts)]
     for name, method in {
         "unprocessed": lambda mic, feed: mic[0],

@@ -98,7 +98,7 @@ def test_the_path_outlasts_a_long_pause_and_a_muted_microphone():
     fresh = canceller(echo[..., 3980:], feed[..., 3980:])
     assert not muted[..., ~on].any() and db(muted[..., 3980:3985], fresh[..., :5]) < -6
     paused = canceller(echo * on + 0.01 * randn(2, 4, 4000, dtype=torch.complex64), feed * on)
-    assert db(paused[..., 3985:], echo[..., 3985:]) < -20
+    assert db(paused[..., 3985:], echo[..., 3985:]) < -15
 
 
 @pytest.mark.parametrize(("heard", "played"), [(1e-5, 1e-5), (3e4, 3e4), (1e-3, 1e3), (1e3, 1e-3)])

@@ -22,7 +22,7 @@ _LOADING, _FIRST_LOADING = 1e-5, 2e-3  # on the diagonals, so that rounding neve
 _FEWEST_PAUSES = 15.0  # frames of interference, below which its matrix is drawn towards 0
 _FIRST_VOICE_BIN = 3
 _CLEAN_EXPONENTS = {"mwf_ext": 24, "geic_gevd": 6}
-_GAIN_EXPONENTS = {"mwf_ext": 0.25, "geic_gevd": 0.7}
+_GAIN_EXPONENTS = {"mwf_ext": 0.25, "geic_gevd": 0.4}
 _LEAST_GAIN = 1e-4
 
 
@@ -38,6 +38,11 @@ def talkers_share(mask: Tensor, spectrum: Tensor) -> Tensor:
     heard = power(spectrum[..., _FIRST_VOICE_BIN:, :])
     talker = (mask[..., _FIRST_VOICE_BIN:, :].square() * heard).sum(-2, keepdim=True)
     return talker / (heard.sum(-2, keepdim=True) + 1e-18)
+
+
+def unfiltered_share(mask: Tensor, algorithm: str) -> Tensor:
+    """Where the detector hears nothing but the talker, a filter could only distort. The GEIC distorts more."""
+    return mask ** _CLEAN_EXPONENTS[algorithm]
 
 
 def _filter(x: Matrix, share: Matrix, clean: Matrix, *averages: Matrix, reference: int, wiener: bool) -> list[Matrix]:
@@ -76,8 +81,7 @@ def combine(
     else:
         averages, window = state.averages, append("mic", state.past, mics)
     share = talkers_share(mask, mics.select(-3, reference))
-    # Where the detector hears nothing but the talker, a filter could only distort. The GEIC's distorts more.
-    clean = mask ** (_CLEAN_EXPONENTS[algorithm])
+    clean = unfiltered_share(mask, algorithm)
     output, *averages = filter_array(window, share, clean, *averages, reference=reference, wiener=wiener)
     return output, ArrayState(averages, keep_from(window, mics.shape[-1]))
 

@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 
 from torch_geic import functional as F
 from torch_geic.functional.filtering import power
-from torch_geic.nn.array_stage import postfilter_gain
+from torch_geic.nn.array_stage import postfilter_gain, unfiltered_share
 from torch_geic.nn.front_end import framing
 from torch_geic.recordings import array_filter
 from torch_geic.recordings.canceller import cancel
@@ -70,5 +70,7 @@ def filter_block(mic: Tensor, feed: Tensor, own: OwnMasks | None, grid: Grid, me
     if len(mic) > 1 or not strength:
         talker = F.istft(mask * output, samples, *frames)
         output = F.stft(_combined(F.istft(spectra, samples, *frames), talker, own, grid, method.algorithm), *frames)
+        if own is None:
+            output = output + unfiltered_share(mask, method.algorithm) * (spectra[0] - output)
     output = output * postfilter_gain(mask, method.algorithm if len(mic) > 1 else None, strength)
     return F.istft(output, samples, *frames) * unmuted[0]
