@@ -49,7 +49,7 @@ def main(speech: str, noise: str, figures: str = "docs/figures") -> None:
             show("What sets each limit", limits.drop(columns=["low", "high", "beyond_range", "tried", "scenes"]))
         show(f"{name}: shares", R.sensitivity(found[name]))
     show("The factors' shares", pd.concat(R.sensitivity(found["factors"], metric) for metric in METRICS))
-    show("The energy detector's errors", R.realised(found["detector"], filters=[("labels", "==", "energy")]))
+    show("The detectors' errors", R.realised(found["detector"]))
     show("With each detector", R.summarise(found["detector"], metrics=METRICS))
     for metric in METRICS[:2]:
         for among in (None, BLIND):

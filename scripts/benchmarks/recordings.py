@@ -8,6 +8,7 @@ import os
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import soundfile
@@ -52,28 +53,28 @@ def enhance(clock: Clock) -> Table:
         yield f"{minutes:g} min", str(threads), f"{seconds:.1f} s", f"{speed:.1f}", f"{1000 * peak:.0f} MB"
 
 
-def _live(mics: int, rate: int, hops: int, repeats: int) -> tuple[float, float]:
-    """How many times real time a stream runs on one core, and by how many MB the peak memory grows after one pass."""
+def _live(mics: int, rate: int, repeats: int) -> tuple[list[float], float]:
+    """How many times real time a stream runs for each size of block, and the MB by which its peak memory then grows."""
     torch.set_num_threads(1)
-    room = "activity=conversation", "hardware.delay=0.1", "loudspeakers=1", f"array.mics={mics}", "room.t60=0.2"
-    settings, enhancer = tg.configure("scene", *room, sample_rate=rate), tg.Enhancer(rate)
+    room = "activity=barge_in", "activity.duration=4", "hardware.delay=0.1", "loudspeakers=1", "room.t60=0.2"
+    settings, enhancer = tg.configure("scene", *room, f"array.mics={mics}", sample_rate=rate), tg.Enhancer(rate)
     scene, state = tg.simulation.simulate(settings, [0]), None
-    signals = [x.split(hops * enhancer.hop, -1) for x in (scene.mic("hammerstein")[0], scene.loudspeaker[0])]
+    signals = scene.mic("hammerstein")[0], scene.loudspeaker[0]
 
     @torch.inference_mode()
-    def run() -> None:
+    def run(hops: int) -> None:
         nonlocal state
-        for block in zip(*signals, strict=True):
+        for block in zip(*[x.split(hops * enhancer.hop, -1) for x in signals], strict=True):
             _, state = enhancer.stream(*block, state=state)
 
-    run()
+    run(8)
     before = peak_gigabytes()
-    seconds = Clock(torch.device("cpu"), repeats).medians(run)[0]
-    return settings.activity.duration / seconds, 1000 * (peak_gigabytes() - before)
+    seconds = Clock(torch.device("cpu"), repeats).medians(*[partial(run, hops) for hops in (1, 2, 4, 8)])
+    return [settings.activity.duration / x for x in seconds], 1000 * (peak_gigabytes() - before)
 
 
 def live(clock: Clock) -> Table:
-    yield "`Enhancer.stream` on one core, in blocks of", "12.5 ms", "25 ms", "50 ms", "100 ms", "growth of memory"
+    yield "times real time, in blocks of", "12.5 ms", "25 ms", "50 ms", "100 ms", "growth of memory"
     for mics, rate in ((1, 16000), (2, 16000), (4, 16000), (8, 16000), (2, 48000)):
-        speeds, growths = zip(*[in_new_process(_live, mics, rate, n, clock.repeats) for n in (1, 2, 4, 8)], strict=True)
-        yield f"M = {mics}, {rate // 1000} kHz", *[f"{x:.1f}×" for x in speeds], f"{max(growths):.0f} MB"
+        speeds, growth = in_new_process(_live, mics, rate, clock.repeats)
+        yield f"{mics} microphone(s), {rate // 1000} kHz", *[f"{x:.1f}" for x in speeds], f"{growth:.0f} MB"

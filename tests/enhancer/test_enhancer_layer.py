@@ -77,6 +77,17 @@ def test_a_stream_equals_the_one_shot_result_in_constant_memory(signals, mics, a
     assert db(torch.cat(pieces, -1) - whole, whole) < -80 and len(sizes - {0}) == 1
 
 
+@pytest.mark.parametrize("mics", [4, 8])
+def test_a_large_arrays_stream_equals_the_one_shot_result_from_the_first_sample(enhancer, mics):
+    scenes = simulated("activity.duration=1.5", "activity.turn=0.3", f"array.mics={mics}")
+    mic, feed, state, pieces = scenes.mic("hammerstein"), scenes.loudspeaker, None, []
+    for block in zip(mic.split(400, -1), feed.split(400, -1), strict=True):
+        piece, state = enhancer.stream(*block, state=state)
+        pieces.append(piece)
+    whole = enhancer(mic, feed)[..., : -enhancer.latency]
+    assert db(torch.cat(pieces, -1) - whole, whole) < -60
+
+
 def test_a_long_signal_is_taken_in_blocks_that_change_nothing(signals, enhancer, monkeypatch):
     whole = enhancer(*signals)
     monkeypatch.setattr(tg.nn.enhancer, "_FRAMES_AT_ONCE", 50)

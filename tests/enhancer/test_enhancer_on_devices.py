@@ -75,12 +75,15 @@ def test_the_report_claims_no_more_than_was_removed_from_a_clipping_device(data,
     assert 10 < report.echo_removed_db < db(mic, output) + 1
 
 
+@pytest.mark.slow
 def test_four_microphones_gain_3_db_over_one_in_measured_rooms(data):
     sources = {"speech": data / "speech", "noise": data / "noise" / "restaurant_babble_16k.wav"}
     room = "room=measured", f"room.responses={data / 'rirs'}", "array.mics=4", "loudspeakers=1", "feed_noise_db=null"
     talk = "activity=conversation", "activity.duration=30", "activity.turn=2", "nonlinearity=sigmoid"
     scenes = tg.simulation.simulate(
-        tg.configure("scene", *room, *talk, "nonlinearity.strength=0.3", **sources), range(4)
+        tg.configure("scene", *room, *talk, "nonlinearity.strength=0.3", **sources), range(16)
     )
     one, four = (live(scenes.mic("hammerstein")[:, :count], scenes.loudspeaker) for count in (1, 4))
-    assert (tg.metrics.si_sdr(four, scenes.speech[:, 0]) - tg.metrics.si_sdr(one, scenes.speech[:, 0])).mean() > 3
+    gains = tg.metrics.si_sdr(four, scenes.speech[:, 0]) - tg.metrics.si_sdr(one, scenes.speech[:, 0])
+    print(f"gain: mean {gains.mean():.2f} dB, from {gains.min():.1f} to {gains.max():.1f} dB")
+    assert gains.mean() > 3

@@ -241,7 +241,7 @@ def test_a_study_is_chosen_by_name_and_takes_overrides():
     assert (arrays.mode, arrays.axes["array.mics"], arrays.miss.high) == ("labels", (2, 4, 8), 0.3)
     factors = tg.configure("sweep", "study=factors", "gamma_s=0,0.1")
     assert dataclasses.replace(tg.configure("sweep", study="factors"), gamma_s=(0, 0.1)) == factors
-    assert tg.configure("sweep", study="detector").axes == {"labels": ("oracle", "energy")}
+    assert tg.configure("sweep", study="detector").axes == {"labels": ("oracle", "energy", "detector")}
 
 
 def test_the_first_command_prints_its_table_and_writes_its_figure(tmp_path, capsys):

@@ -14,15 +14,16 @@ from torch_geic.kernels import Formula, Matrix
 from torch_geic.nn.base import append, keep_from
 
 _FORGETTING = 0.998
-_MOST_MODES = 4  # in a real room, speech fills more than one
+_MOST_MODES = 5  # in a real room, speech fills more than one
+_MU = 1.4  # the speech-distortion weight of MWF_ext
 # For each number of microphones, how many of their past frames are further channels. They hold the reverberation, and
 # the work grows with the cube of the channels.
 _PAST_FRAMES = {2: 1, 3: 2, 4: 2, 5: 1, 6: 1}
-_LOADING, _FIRST_LOADING = 1e-5, 2e-3  # on the diagonals, so that rounding never decides a filter
+_LOADING, _FIRST_LOADING = 1.5e-6, 3e-4  # on the diagonals, so that rounding never decides a filter
 _FEWEST_PAUSES = 15.0  # frames of interference, below which its matrix is drawn towards 0
 _FIRST_VOICE_BIN = 3
-_CLEAN_EXPONENTS = {"mwf_ext": 24, "geic_gevd": 6}
-_GAIN_EXPONENTS = {"mwf_ext": 0.25, "geic_gevd": 0.4}
+_CLEAN_EXPONENTS = {"mwf_ext": 80, "geic_gevd": 6}
+_GAIN_EXPONENTS = {"mwf_ext": 0.1, "geic_gevd": 0.4}
 _LEAST_GAIN = 1e-4
 
 
@@ -58,7 +59,7 @@ def _filter(x: Matrix, share: Matrix, clean: Matrix, *averages: Matrix, referenc
     size = {"mics": len(x), "reference": reference}
     if wiener:
         rank = min(len(x), _MOST_MODES)
-        weights = design_mwf_ext.function(mixture, interference, one, **size, rank=rank, clamp=True, full=False)
+        weights = design_mwf_ext.function(mixture, interference, _MU * one, **size, rank=rank, clamp=True, full=False)
     else:
         weights = design_geic_gevd_on.function(mixture, interference, interference, **size)
     output = weights.H @ x
