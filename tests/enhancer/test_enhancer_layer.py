@@ -128,6 +128,7 @@ def test_a_stream_goes_on_after_a_nan(signals, enhancer):
     mic, feed = signals
     broken = mic.clone()
     broken[0, 0, 100] = torch.nan
+    assert enhancer.stream(broken[..., :150], feed[..., :150])[1].recovered().held[0].isfinite().all()
     state = enhancer.stream(broken[..., :4000], feed[..., :4000])[1]
     output = enhancer.stream(mic[..., 4000:], feed[..., 4000:], state=state.recovered())[0]
     intact = enhancer.stream(

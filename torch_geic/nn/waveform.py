@@ -42,7 +42,8 @@ class WaveformState(NamedTuple):
 
     def recovered(self) -> "WaveformState":
         """A state to go on with after a NaN or an infinity. Only what it has reached begins again."""
-        return tree_map_only(Tensor, finite_part, self._replace(filter=self.filter.recovered()))
+        # An enhancer has no state before its first whole frame.
+        return tree_map_only(Tensor, finite_part, self._replace(filter=self.filter and self.filter.recovered()))
 
 
 class StepState(NamedTuple):
