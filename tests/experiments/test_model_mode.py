@@ -43,6 +43,7 @@ def test_rows_equal_the_slow_implementation(overrides, precision, tolerance, tmp
     assert largest_gap(settings, rows) < tolerance
 
 
+@pytest.mark.slow
 def test_a_long_sweep_on_real_speech_is_compiled_and_equals_the_slow_implementation(data, tmp_path, notices, device):
     settings, rows = run(tmp_path, scenes=64, points=4096, speech=data / "speech", device=device.type)
     assert len(rows) == 64 * 4096 * 2 * 4

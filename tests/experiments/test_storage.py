@@ -64,6 +64,7 @@ def test_shards_at_other_batch_sizes_fill_one_folder(undisturbed, sweep):
     assert_same_rows(sweep(*JOB, shard=1, shards=2, memory_gb=0.01).load(), undisturbed, 0.02)
 
 
+@pytest.mark.slow
 def test_shards_through_joblib(undisturbed, tmp_path):
     done = subprocess.run(
         [*COMMAND, *JOB, "shards=2", "cluster=local", "output=out"],

@@ -123,6 +123,7 @@ def test_forked_and_spawned_workers(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+@pytest.mark.slow
 def test_32_jobs_share_a_cold_a_damaged_and_an_unwritable_cache(tmp_path):
     assert not run_workers(tmp_path, "crowd", tmp_path / "cache")
     (file,) = (tmp_path / "cache").iterdir()

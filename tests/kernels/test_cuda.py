@@ -25,10 +25,12 @@ def stand_in(folder, *arguments):
 
 
 @pytest.mark.parametrize("scenario", ["training", "devices", "faults"])
+@pytest.mark.slow
 def test_launching(scenario, tmp_path):
     stand_in(tmp_path, scenario)
 
 
+@pytest.mark.slow
 def test_kernels_with_every_kind_of_statement(tmp_path):
     stand_in(tmp_path, "kernels", "3", "4", "complex64", "gevd", "sums_2", "band_losses")
 
