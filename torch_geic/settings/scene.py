@@ -17,11 +17,11 @@ from torch_geic.errors import InputError, NotSetError
 from torch_geic.settings.base import Count, Decibels, Index, NonNegative, Number, Positive, Share, settings
 from torch_geic.settings.hardware import HardwareSettings
 from torch_geic.settings.nonlinearities import Cubic
+from torch_geic.settings.reverberation import SPEED_OF_SOUND, decay_time
 from torch_geic.settings.variation import changed_fields, extremes, options_of
 
 Point = tuple[Number, Number, Number]
 
-SPEED_OF_SOUND = 343.0
 PAPER_TAPS = 128
 MIN_DISTANCE = 0.02  # between a point source and a microphone
 PULSE_TAPS = 8  # a response must go on this long after the direct sound arrives, to hold its band-limited pulse
@@ -195,12 +195,12 @@ class SceneSettings:
             return math.ceil((MEASURED_LEAD + max(r.duration for r in self._measured_rooms)) * self.sample_rate)
         if room.taps == "auto" and room.t60 is None:
             return PAPER_TAPS
-        t60 = room.t60 or (_decay_time(room.size) / -math.log(room.reflection) if room.reflection else 0)
+        t60 = room.t60 or (decay_time(room.size) / -math.log(room.reflection) if room.reflection else 0)
         return math.ceil((t60 + math.hypot(*room.size) / SPEED_OF_SOUND) * self.sample_rate) + PULSE_TAPS
 
     @property
     def _reflection(self) -> float:
-        return self.room.reflection if self.room.t60 is None else math.exp(-_decay_time(self.room.size) / self.room.t60)
+        return self.room.reflection if self.room.t60 is None else math.exp(-decay_time(self.room.size) / self.room.t60)
 
     @property
     def _onset(self) -> int:
@@ -329,26 +329,3 @@ def _find(key: str, path: str) -> tuple[Path, ...]:
 
 def _inside(size: Point, centre: Point, radius: float = 0.0) -> bool:
     return all(r < x < side - r for x, side, r in zip(centre, size, (radius, radius, 0), strict=True))
-
-
-def _decay_time(size: Point) -> float:
-    """The T60 of the image method, times −ln(reflection), from the −5 to −25 dB stretch of its decay curve.
-
-    Sound in the direction u meets a = c·Σ|uᵢ|/sizeᵢ walls a second, so at a reflection of 1/e the energy still to come
-    at time t is the mean of exp(−2at)/a over directions. Eyring's formula uses the mean of a, and decays too fast.
-    """
-    steps = [(i + 0.5) / 12 for i in range(12)]
-    rates = [
-        SPEED_OF_SOUND * (math.sqrt(1 - z * z) * (math.cos(angle) / size[0] + math.sin(angle) / size[1]) + z / size[2])
-        for z in steps
-        for angle in (step * math.pi / 2 for step in steps)
-    ]
-
-    def time_to(decibels: float) -> float:
-        target, time = sum(1 / a for a in rates) * 10 ** (decibels / 10), 0.0
-        for _ in range(5):  # Newton's method on the logarithm, which is nearly straight
-            energy = sum(math.exp(-2 * a * time) / a for a in rates)
-            time += math.log(energy / target) * energy / sum(2 * math.exp(-2 * a * time) for a in rates)
-        return time
-
-    return 3 * (time_to(-25) - time_to(-5))
