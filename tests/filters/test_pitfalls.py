@@ -134,6 +134,16 @@ def test_the_inverse_fft_gets_real_end_bins(n_fft):
     close(found, expected, 0)
 
 
+@pytest.mark.parametrize("forgetting", [None, 0.9])
+def test_the_dense_routes_blocks_change_nothing_without_gradients(forgetting, monkeypatch):
+    s, layer = scene(bins=6, frames=17, batch=(2,)), tg.MWFExt(forgetting=forgetting, past_frames=1)
+    inputs = s.mic, s.loudspeaker, 0.1 + 0.8 * s.on, 0.9 - 0.8 * s.on
+    with tg.use_route("dense"):
+        expected = layer(*inputs)
+        monkeypatch.setattr(dense_steps, "BLOCK_BYTES", 4000 if forgetting is None else 30000)
+        close(layer(*inputs)[..., 10:], expected[..., 10:], 1e-9)
+
+
 def test_the_dense_route_splits_lanes_to_keep_its_blocks_within_their_bytes(monkeypatch):
     s, sizes = scene(bins=6, frames=16, batch=(2,)), []
     forgetting = torch.linspace(0.8, 0.9, 6, dtype=torch.float64).requires_grad_()

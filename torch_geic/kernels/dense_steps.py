@@ -15,7 +15,7 @@ from torch_geic.kernels.recording import Job, Recording
 from torch_geic.kernels.slots import Slot
 
 # The size of the largest tensor of a block. Some dozens of that size are alive while its gradient is taken.
-BLOCK_BYTES = 1 << 24
+BLOCK_BYTES = 1 << 23
 # Training through a state keeps the most, so a small batch then takes smaller blocks, in proportion to its lanes.
 _BLOCK_BYTES_PER_LANE = 1 << 13
 _FEWEST_BUDGETED_LANES = 256
@@ -177,8 +177,8 @@ def run(job: Job, tensors: Sequence[Tensor], budget: int | None = None) -> list[
     per_step = max(1, lanes * r.largest ** (2 if slots.states else 1) * 2 * r.arithmetic.itemsize)
     length = max(1, (budget or BLOCK_BYTES) // per_step)
     # `torch.func` does not allow the hooks that a checkpoint is made of.
-    training = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-    training = training and not torch._C._are_functorch_transforms_active()
+    transformed = torch._C._are_functorch_transforms_active()
+    training = torch.is_grad_enabled() and any(x.requires_grad for x in tensors) and not transformed
     if training and slots.states:
         # What is kept, a state for each block and one block, is least for blocks of this many steps.
         best = math.isqrt(job.steps)
@@ -188,6 +188,8 @@ def run(job: Job, tensors: Sequence[Tensor], budget: int | None = None) -> list[
                 return _run_in_groups(job, tensors, -(-best * per_step // budget), budget)
         length = max(1, budget // per_step, best)
     checkpointed = training and length < job.steps
+    # Many small results between the blocks' large temporaries would fragment the heap, and double the peak.
+    in_place = length < job.steps and not (training or transformed)
     states = [_as_matrices(r, k, tensors[k]) for k, _ in r.carried]
     collected: list[list[Tensor]] = [[] for _ in range(len(slots.outputs) - slots.states)]
     for first in range(0, max(job.steps, 1), length):
@@ -203,7 +205,11 @@ def run(job: Job, tensors: Sequence[Tensor], budget: int | None = None) -> list[
         else:
             results = _run_block(job, pieces, states, steps)
         for parts, y, slot in zip(collected, results, slots.outputs, strict=False):
-            parts.append(y if slot.stepped or not parts else parts.pop() + y)
+            if slot.stepped and in_place:
+                parts[:] = parts or [y.new_empty(*y.shape[:-3], job.steps, *y.shape[-2:])]
+                parts[0].narrow(-3, first, steps).copy_(y)
+            else:
+                parts.append(y if slot.stepped or not parts else parts.pop() + y)
         states = results[len(collected) :]
     joined = [torch.cat(parts, -3) if len(parts) > 1 else parts[0] for parts in collected]
     return [
