@@ -103,7 +103,7 @@ def test_a_wrong_setting_gets_one_line_before_any_work(arguments, message, tmp_p
         ),
         (
             "tg.MWFExt, tg.functional.gevd, tg.metrics, tg.vad",
-            ["hydra", "pandas", "matplotlib", "torchaudio", "scipy", "pydantic"],
+            ["hydra", "pandas", "matplotlib", "scipy", "pydantic"],
         ),
     ],
 )

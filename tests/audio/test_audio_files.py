@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import soundfile
 import torch
+import torchaudio
 from scipy.io import wavfile
 
 from torch_geic.audio import find_audio, read_audio, resample, write_audio
@@ -64,10 +65,25 @@ def test_resampling_keeps_a_tone_in_place_and_removes_what_would_alias(tmp_path)
     np.testing.assert_allclose(waveform[:, 200:-200], expected[:, 200:-200], atol=1e-3)
 
 
-def test_a_broken_torchaudio_is_named_beside_torch(monkeypatch):
-    monkeypatch.setitem(sys.modules, "torchaudio.functional", None)
-    with pytest.raises(InputError, match=r"torchaudio \(\d.*beside torch \(\d"):
-        resample(torch.ones(9), 8000, 16000)
+@pytest.mark.parametrize("rates", [(44100, 16000), (48000, 16000), (8000, 16000), (16000, 22050), (16001, 1000)])
+@pytest.mark.parametrize("samples", [1, 3001])
+def test_resampling_equals_torchaudios_on_which_stored_sweeps_were_begun(rates, samples):
+    waveform = torch.randn(2, 3, samples, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    expected = torchaudio.functional.resample(
+        waveform, *rates, lowpass_filter_width=64, rolloff=0.96, resampling_method="sinc_interp_kaiser", beta=9
+    )
+    # torchaudio scales its window in single precision.
+    torch.testing.assert_close(resample(waveform, *rates), expected, rtol=3e-7, atol=1e-12)
+    torch.testing.assert_close(resample(waveform.float(), *rates), expected.float(), rtol=0, atol=5e-6)
+
+
+def test_resampling_takes_any_layout_and_empty_input_and_passes_gradients():
+    waveform = torch.randn(20, 3, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).permute(2, 1, 0)
+    assert torch.equal(resample(waveform, 3, 2), resample(waveform.contiguous(), 3, 2))
+    assert torch.autograd.gradcheck(lambda x: resample(x, 3, 2), waveform[0, 0].requires_grad_())
+    assert [resample(torch.ones(shape), 3, 2).shape for shape in ((0, 9), (2, 0))] == [(0, 6), (2, 0)]
+    with pytest.raises(TypeError, match=r"floating-point tensor, found torch\.int16"):
+        resample(torch.ones(9, dtype=torch.int16), 3, 2)
 
 
 def cut_short(path):

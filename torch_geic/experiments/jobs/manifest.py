@@ -19,7 +19,7 @@ from torch_geic.settings.sweep import EXECUTION, LABELS, PaperSettings, SweepSet
 from torch_geic.simulation import describe_sources, fingerprint_sources
 from torch_geic.versions import version_of
 
-_LIBRARIES = ("torch", "torchaudio", "numpy", "pyroomacoustics", "pyarrow", "hydra-core")
+_LIBRARIES = ("torch", "numpy", "pyroomacoustics", "pyarrow", "hydra-core")
 # A part is what a crash can lose, and the least that a shard can get.
 _POINTS_PER_PART = {"model": 32768, "labels": 256}
 _MOST_SCENES_PER_PART = 256
