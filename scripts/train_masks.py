@@ -128,14 +128,16 @@ def main() -> None:
         return model(batch["mic"], batch["loudspeaker"])
 
     with tempfile.TemporaryDirectory() as scratch:
-        seen, unseen = split_talkers(arguments.speech, Path(scratch)) if arguments.speech else (None, None)
-        test = DataLoader(scenes(TEST_ROOMS, TEST_SCENES, 1, unseen, arguments.noise), 8)
+        training_speech, test_speech = (
+            split_talkers(arguments.speech, Path(scratch)) if arguments.speech else (None, None)
+        )
+        test = DataLoader(scenes(TEST_ROOMS, TEST_SCENES, 1, test_speech, arguments.noise), 8)
         batches = [{key: x.to(arguments.device) for key, x in batch.items()} for batch in test]
         results = {
             "unprocessed": score(lambda batch: batch["mic"][:, 0], batches),
             "untrained network": score(network, batches),
         }
-        training = scenes(TRAINING_ROOMS, arguments.steps, 0, seen, arguments.noise)
+        training = scenes(TRAINING_ROOMS, arguments.steps, 0, training_speech, arguments.noise)
         train(model, DataLoader(training, len(TRAINING_ROOMS), shuffle=True), arguments.device)
     for detectors in ("separate", "joint"):
         results[f"energy VAD, {detectors}"] = score(by_labels(by_energy, detectors), batches)

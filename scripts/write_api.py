@@ -63,13 +63,13 @@ def entry(name: str, value: Any, level: str = "###") -> Iterator[str]:
 
 
 def page() -> str:
-    blocks, seen = [INTRODUCTION], {}
+    blocks, first_module = [INTRODUCTION], {}
     for suffix in MODULES:
         module = importlib.import_module(f"torch_geic{suffix}")
         blocks += [f"## `{module.__name__}`", inspect.cleandoc(module.__doc__ or "")]
         for name in module.__all__:
             value = getattr(module, name)
-            if not inspect.ismodule(value) and seen.setdefault(id(value), module) is module:
+            if not inspect.ismodule(value) and first_module.setdefault(id(value), module) is module:
                 blocks += entry(name, value)
     return "\n\n".join(blocks) + "\n"
 

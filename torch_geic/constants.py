@@ -4,6 +4,7 @@ import math
 
 from torch_geic.errors import InputError
 
+MOST_MICS = 8  # of `Enhancer` and `enhance`
 PAPER_ALGORITHMS = ("geic", "geic_gj", "geic_gevd", "mwf_ext")
 FACTORS = ("alpha_s", "alpha_e", "beta_s", "beta_e", "gamma_s", "gamma_e")
 VAD_PRESETS = {

@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 import torch_geic as tg
 import torch_geic.functional as F
+from torch_geic.nn.array_stage import combine
 from torch_geic.nn.delay import align
 from torch_geic.nn.detector import WEIGHTS
 
@@ -180,6 +181,29 @@ def test_the_delay_is_found_and_followed_through_double_talk(delays):
         lead = ms - 12.5 * found.delay[0, frames]
         assert lead.min() > -6 and lead.max() < 55
     assert found.moved.sum() <= 2 and torch.equal(found.feed[..., -1], feed[..., -1 - int(found.delay[0, -1])])
+
+
+def test_the_array_does_not_learn_to_cancel_a_talker_whom_the_detector_missed(monkeypatch):
+    generator, frames = torch.Generator().manual_seed(0), torch.arange(700)
+
+    def normal(*shape):
+        return torch.randn(*shape, dtype=torch.cfloat, generator=generator)
+
+    speech = normal(2, 20, 1) * normal(20, 700) * (frames >= 400)
+    mics = speech + normal(2, 20, 1) * normal(20, 700) + 0.03 * normal(2, 20, 700)
+    mask = 0.9 * (frames >= 480).float().expand(20, -1)  # it misses the talker's first second
+
+    def error():
+        return db((combine(mics, mask, "mwf_ext", 0, None)[0] - speech[0])[:, 600:].abs(), speech[0, :, 600:].abs())
+
+    guarded = error()
+    monkeypatch.setattr(tg.nn.array_stage, "_NOVELTY_SLOPE", 0)
+    assert guarded < error() - 3
+
+
+def test_without_a_postfilter_no_part_of_the_output_is_the_masked_microphone():
+    mic, combined, mask = torch.randn(3, 5, 4, generator=torch.Generator().manual_seed(0)).sigmoid()
+    assert torch.equal(tg.nn.array_stage.postfiltered(mic, combined, mask, "mwf_ext", 0), combined)
 
 
 def test_it_keeps_to_the_device():

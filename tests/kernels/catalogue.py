@@ -40,7 +40,7 @@ def enhancer(mics, dtype):
     mic, feed = randn(301, 3, dtype=dtype), randn(1, 301, 3, dtype=dtype)
     align(mic, feed, None)
     extract(mic, mic, mic, feed, None)
-    combine(randn(mics, 5, 3, dtype=dtype), mic.abs()[:5].tanh(), "mwf_ext", 0, None)
+    combine(randn(mics, 7, 3, dtype=dtype), mic.abs()[:7].tanh(), "mwf_ext", 0, None)
 
 
 def sweeps(mics, past, dtype):

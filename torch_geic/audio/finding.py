@@ -21,13 +21,13 @@ def find_audio(path: str | os.PathLike[str]) -> list[Path]:
     if not root.is_dir():
         return [root]
     found: list[Path] = []
-    seen: set[Path] = set()
+    visited: set[Path] = set()
     for name, folders, files in os.walk(root, onerror=_refuse, followlinks=True):
         folder = Path(name)
-        if (real := folder.resolve()) in seen:
+        if (real := folder.resolve()) in visited:
             folders.clear()
             continue
-        seen.add(real)
+        visited.add(real)
         folders[:] = sorted(child for child in folders if not child.startswith("."))
         found += [folder / file for file in sorted(files) if file.lower().endswith(SUFFIXES) and file[0] != "."]
     return found

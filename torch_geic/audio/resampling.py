@@ -1,6 +1,6 @@
 """Changing the sample rate.
 
-torchaudio would do the same, but each of its releases demands a recent PyTorch, which pip then installs over the user's.
+torchaudio would do the same, but it demands a recent PyTorch, which pip then installs over the user's.
 SciPy's resampler works neither on a GPU nor with gradients.
 """
 
@@ -20,7 +20,7 @@ _BANDWIDTH, _ZERO_CROSSINGS, _KAISER_BETA = 0.96, 64, 9.0
 
 
 def _taps(old: int, new: int, like: torch.Tensor) -> tuple[torch.Tensor, int]:
-    """A filter for each of a period's `new` output samples, (new, 1, old + 2·reach), and that reach in input samples."""
+    """A filter for each of a period's `new` outputs, (new, 1, old + 2·reach), and that reach in input samples."""
     import torch
 
     cutoff = _BANDWIDTH * min(1, new / old)

@@ -46,14 +46,14 @@ def _window(n_fft: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 @functools.lru_cache(maxsize=16)
 @torch.inference_mode(False)
-def _kept(make: Callable[..., Tensor], *arguments: object) -> Tensor:
+def _cached(make: Callable[..., Tensor], *arguments: object) -> Tensor:
     return make(*arguments)
 
 
 def _constant(make: Callable[..., Tensor], n_fft: int, like: Tensor) -> Tensor:
     """It is kept for ordinary tensors on the host, where making it is a tenth of a stream's step."""
     arguments = n_fft, real_type(like), like.device
-    return _kept(make, *arguments) if has_readable_values(like) else make(*arguments)
+    return _cached(make, *arguments) if has_readable_values(like) else make(*arguments)
 
 
 def window_for(n_fft: int, like: Tensor) -> Tensor:

@@ -9,8 +9,9 @@ from torch_geic.functional._checks import real_type
 from torch_geic.functional.designs import design_geic_gevd_on, design_mwf_ext
 from torch_geic.functional.feed import padded
 from torch_geic.functional.filtering import power
-from torch_geic.functional.steps import AVERAGE, CELLS, FEED, track
-from torch_geic.kernels import Formula, Matrix
+from torch_geic.functional.steps import AVERAGE, CELLS, FEED, SPECTRUM, track
+from torch_geic.kernels import Formula, Matrix, Slot, where
+from torch_geic.linalg.guards import balance, cholesky
 from torch_geic.nn.base import append, keep_from
 
 _FORGETTING = 0.998
@@ -20,17 +21,22 @@ _MU = 1.4  # the speech-distortion weight of MWF_ext
 # the work grows with the cube of the channels.
 _PAST_FRAMES = {2: 1, 3: 2, 4: 2, 5: 1, 6: 1}
 _LOADING, _FIRST_LOADING = 1.5e-6, 3e-4  # on the diagonals, so that rounding never decides a filter
-_FEWEST_PAUSES = 15.0  # frames of interference, below which its matrix is drawn towards 0
+_FEWEST_PAUSES = 2.0  # frames of interference, below which its matrix is drawn towards 0
 _FIRST_VOICE_BIN = 3
+_NOVELTY_BINS = slice(4, 132, 2)  # about 100 to 3,500 Hz; neighbouring bins would say much the same
+_NOVELTY_LOADING, _NOVELTY_SLOPE = 1e-4, 3
+_LEAST_FAMILIAR = 0.05  # a noise that is really new must be learnt in the end
 _CLEAN_EXPONENTS = {"mwf_ext": 80, "geic_gevd": 6}
 _GAIN_EXPONENTS = {"mwf_ext": 0.1, "geic_gevd": 0.4}
 _LEAST_GAIN = 1e-4
+_ONE_MIC_SHARE = 0.2
 
 
 class ArrayState(NamedTuple):
     """All zeros is the start."""
 
-    averages: list[Tensor]
+    pauses: list[Tensor]  # the microphones' covariance in the detector's pauses, and its weight
+    averages: list[Tensor]  # the same for the mixture and for the interference, with the past frames
     past: Tensor
 
 
@@ -46,10 +52,31 @@ def unfiltered_share(mask: Tensor, algorithm: str) -> Tensor:
     return mask ** _CLEAN_EXPONENTS[algorithm]
 
 
-def _filter(x: Matrix, share: Matrix, clean: Matrix, *averages: Matrix, reference: int, wiener: bool) -> list[Matrix]:
+def _presence_and_pause(share: Matrix) -> tuple[Matrix, Matrix]:
+    """How far a frame counts as the talker's, and as a pause. Only a frame that is nearly empty is a pause."""
+    presence = (share + 1e-8).sqrt()
+    return presence, (1 - presence).power().power()
+
+
+def _novelty(x: Matrix, share: Matrix, *pauses: Matrix) -> list[Matrix]:
+    """log(xᴴR⁻¹x / M), with R from the earlier pauses. It is above 0 for a sound that is louder, or from elsewhere."""
+    (background,), gains, _ = balance(pauses[:1])
+    factor = cholesky((background + x.graph.eye(len(x)) * _NOVELTY_LOADING).hermitian())
+    distance = factor.solve(x * gains).power().sum() / len(x)
+    # After near silence the distance can overflow, and beyond these bounds its size says nothing more.
+    bounded = where(distance < 1e9, distance, 1e9).at_least(1e-9)
+    return [bounded.log(), *track(x, _presence_and_pause(share)[1:], x.graph.constant(_FORGETTING), pauses)]
+
+
+def _filter(
+    x: Matrix, share: Matrix, novelty: Matrix, clean: Matrix, *averages: Matrix, reference: int, wiener: bool
+) -> list[Matrix]:
     """Whole frames are taken for the mixture or for interference. Masks on single cells would bias both matrices."""
-    one, presence = x.graph.constant(1), (share + 1e-8).sqrt()
-    masks = 0.3 + 0.7 * presence, (1 - presence).power().power()
+    one, (presence, pause) = x.graph.constant(1), _presence_and_pause(share)
+    # The detector hears one microphone. A pause that the array finds unlike the earlier ones may be a talker whom the
+    # detector has missed, and the filter would learn to cancel that talker.
+    familiar = 1 - (1 - _LEAST_FAMILIAR) * novelty
+    masks = presence + 0.3 * familiar * (1 - presence), familiar * pause
     mixture, heard, interference, paused = after = track(x, masks, _FORGETTING * one, averages)
     heard, paused = heard / (1 - _FORGETTING), paused / (1 - _FORGETTING)
     fewer = heard * paused / (1 + heard + paused)  # about the smaller of the two counts of frames
@@ -66,25 +93,30 @@ def _filter(x: Matrix, share: Matrix, clean: Matrix, *averages: Matrix, referenc
     return [output + clean * (x[reference] - output), *after]
 
 
-filter_array = Formula("filter_array", _filter, [FEED, CELLS, CELLS, *AVERAGE * 2], [CELLS, *AVERAGE * 2], states=4)
+novelty_of_cells = Formula("novelty", _novelty, [SPECTRUM, CELLS, *AVERAGE], [Slot("t", real=True), *AVERAGE], states=2)
+filter_array = Formula("filter_array", _filter, [FEED, *[CELLS] * 3, *AVERAGE * 2], [CELLS, *AVERAGE * 2], states=4)
+
+
+def _empty_average(channels: int, like: Tensor) -> list[Tensor]:
+    return [like.new_zeros(channels * (channels + 1) // 2), like.new_zeros((), dtype=real_type(like))]
 
 
 def combine(
     mics: Tensor, mask: Tensor, algorithm: str, reference: int, state: ArrayState | None
 ) -> tuple[Tensor, ArrayState]:
     """The next frames of the talker at the reference, from microphones (..., M, freq, frame) and its mask."""
-    wiener = algorithm == "mwf_ext"
-    past = _PAST_FRAMES.get(mics.shape[-3], 0) if wiener else 0  # the GEIC's one mode cannot span several frames
+    count, wiener = mics.shape[-3], algorithm == "mwf_ext"
+    past = _PAST_FRAMES.get(count, 0) if wiener else 0  # the GEIC's one mode cannot span several frames
     if state is None:
-        size = mics.shape[-3] * (1 + past)
-        averages = [mics.new_zeros(size * (size + 1) // 2), mics.new_zeros((), dtype=real_type(mics))] * 2
+        pauses, averages = _empty_average(count, mics), _empty_average(count * (1 + past), mics) * 2
         window = padded(mics, past, 0)
     else:
-        averages, window = state.averages, append("mic", state.past, mics)
+        pauses, averages, window = state.pauses, state.averages, append("mic", state.past, mics)
     share = talkers_share(mask, mics.select(-3, reference))
-    clean = unfiltered_share(mask, algorithm)
-    output, *averages = filter_array(window, share, clean, *averages, reference=reference, wiener=wiener)
-    return output, ArrayState(averages, keep_from(window, mics.shape[-1]))
+    in_cells, *pauses = novelty_of_cells(mics[..., _NOVELTY_BINS, :], share, *pauses)
+    novelty, clean = (_NOVELTY_SLOPE * in_cells.mean(-2, keepdim=True)).sigmoid(), unfiltered_share(mask, algorithm)
+    output, *averages = filter_array(window, share, novelty, clean, *averages, reference=reference, wiener=wiener)
+    return output, ArrayState(pauses, averages, keep_from(window, mics.shape[-1]))
 
 
 def postfilter_gain(mask: Tensor, array: str | None, strength: float) -> Tensor:
@@ -93,3 +125,15 @@ def postfilter_gain(mask: Tensor, array: str | None, strength: float) -> Tensor:
     if array is not None:
         gain = torch.minimum(gain ** _GAIN_EXPONENTS[array], 30 * gain)
     return gain if strength == 1 else gain**strength
+
+
+def postfiltered(mic: Tensor, combined: Tensor | None, mask: Tensor, algorithm: str, strength: float) -> Tensor:
+    """The live output, (..., freq, frame), from the reference microphone and the array filter's output, if any.
+
+    The array filter is slow to follow a change, and the mask is not. So a part of the output is the masked microphone.
+    """
+    alone = mic * postfilter_gain(mask, None, strength)
+    if combined is None:
+        return alone
+    combined = combined * postfilter_gain(mask, algorithm, strength)
+    return combined.add(alone - combined, alpha=_ONE_MIC_SHARE * min(strength, 1))

@@ -22,7 +22,7 @@ _CHANCE_PEAK = 1.6  # up to this factor, it can stand out without any echo
 _HOLD = 1 - 2e-6  # an echo that was found is remembered for hours
 
 
-class Alignment(NamedTuple):
+class AlignedFeed(NamedTuple):
     """The feed as the canceller should get it."""
 
     feed: Tensor  # (..., L, freq, frame)
@@ -90,7 +90,7 @@ def lag_scores(mic: Tensor, history: Tensor, cross: Tensor) -> tuple[Tensor, Ten
     return by_bin.mean((-4, -2)).unsqueeze(-2) + 0.2 * _CHANCE, cross
 
 
-def align(mic: Tensor, feed: Tensor, state: DelayState | None) -> tuple[Alignment, DelayState]:
+def align(mic: Tensor, feed: Tensor, state: DelayState | None) -> tuple[AlignedFeed, DelayState]:
     """Align the next frames of the feeds (..., L, freq, frame) with one microphone (..., freq, frame)."""
     frames, real = mic.shape[-1], real_type(mic)
     if state is None:
@@ -105,4 +105,4 @@ def align(mic: Tensor, feed: Tensor, state: DelayState | None) -> tuple[Alignmen
     batch = sources.shape[:-2]
     by_frame = history.mT.expand(*batch, *history.mT.shape[-3:])
     aligned = by_frame.gather(-2, sources.unsqueeze(-1).expand(*batch, feed.shape[-3], frames, feed.shape[-2])).mT
-    return Alignment(aligned, delay, moved, found), DelayState(keep_from(history, frames), cross, decision)
+    return AlignedFeed(aligned, delay, moved, found), DelayState(keep_from(history, frames), cross, decision)

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torch_geic.constants import MOST_MICS
 from torch_geic.functional._checks import check_batches, check_integer
-from torch_geic.nn.array_stage import ArrayState, combine, postfilter_gain
+from torch_geic.nn.array_stage import ArrayState, combine, postfiltered
 from torch_geic.nn.base import AFTER_SILENCE
 from torch_geic.nn.canceller import checked_feed, within_lengths
 from torch_geic.nn.delay import SLACK
@@ -19,7 +20,6 @@ from torch_geic.nn.scripting import Unscriptable
 from torch_geic.nn.waveform import WaveformFilter
 
 Algorithm = Literal["mwf_ext", "geic_gevd"]
-MOST_MICS = 8
 _FRAMES_AT_ONCE = 800  # so that the features of a long signal are never all in memory
 
 
@@ -64,11 +64,10 @@ class SpectralEnhancer(Unscriptable):
         blended = cancelled + blend.unsqueeze(-3) * (corrected - cancelled)
         # Where there is no echo, as with headphones, a canceller could only take away some of the talker.
         blended = mic + alignment.found.unsqueeze(-3) * (blended - mic)
+        combined, of_array = None, None
         if mics > 1:
-            output, of_array = combine(blended, mask, self.algorithm, self.reference, state and state.array)
-        else:
-            output, of_array = blended.squeeze(-3), None
-        output = output * postfilter_gain(mask, self.algorithm if mics > 1 else None, self.postfilter)
+            combined, of_array = combine(blended, mask, self.algorithm, self.reference, state and state.array)
+        output = postfiltered(blended.select(-3, self.reference), combined, mask, self.algorithm, self.postfilter)
         return output, EnhancerState(of_front_end, of_detector, of_array)
 
     def forward(self, mic: Tensor, feed: Tensor, lengths: Tensor | None = None) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_geic.nn.canceller import CancellerState, EchoCanceller
-from torch_geic.nn.delay import Alignment, DelayState, align
+from torch_geic.nn.delay import AlignedFeed, DelayState, align
 
 _FRAME_RATE, _OVERLAP = 80, 3
 # No one process noise suits both a still laptop and a limiter. So there are two, and the detector blends them.
@@ -24,7 +24,7 @@ class Cancellation(NamedTuple):
 
     cancelled: Tensor
     corrected: Tensor
-    alignment: Alignment
+    alignment: AlignedFeed
 
 
 class FrontEndState(NamedTuple):
@@ -58,7 +58,7 @@ class FrontEnd(nn.Module):
         """Cancel the next frames of (..., M, freq, frame) and (..., L, freq, frame). With L = 0 there is no state."""
         if feed.shape[-3] == 0:
             still = torch.zeros_like(mic.real[..., 0, :1, :])
-            return Cancellation(mic, mic, Alignment(feed, still, still, still)), None
+            return Cancellation(mic, mic, AlignedFeed(feed, still, still, still)), None
         alignment, of_delay = align(mic.select(-3, self.reference), feed, state and state.delay)
         moved = alignment.moved
         cancelled, of_canceller = self.canceller.stream(mic, alignment.feed, state and state.canceller, restart=moved)

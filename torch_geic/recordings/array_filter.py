@@ -2,41 +2,59 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
 
 from torch_geic import functional as F
-from torch_geic.recordings.cells import bands, decay, join, pool, split, weighted_sums
+from torch_geic.functional.filtering import power
+from torch_geic.recordings.cells import bands, decay, join, pool, ratio, split, weighted_sums
 
-_SEGMENT, _MEMORY = 32, 4.0  # the frames that share a filter, and its time constant in segments
-_LOADING = 1e-3
+_SEGMENT, _MEMORY = 64, 6.0  # the frames that share a filter, and its time constant in segments
+# A room's response outlasts a frame, so MWF_ext gets the microphones again, delayed by so many frames. Fewer are used
+# of a larger array, since more channels than these would need more seconds of noise to be estimated from.
+_DELAYS, _MOST_CHANNELS = (0, 2, -2, 4, -4), 16
+_FEWEST_MODES, _MU = 6, 2.0  # in a real room, speech fills more than one mode
+_LOADING = {"mwf_ext": 1e-5, "geic_gevd": 1e-3}
 _PASSED = 0.05  # of the reference microphone, so that MWF_ext never shuts a bin altogether
 
 
+def covariance_masks(talker: Tensor, mic: Tensor) -> tuple[Tensor, Tensor]:
+    """The masks of the mixture and of the interference, from the detector's talker and its microphone, (freq, frame).
+
+    They mostly choose whole frames, because masks on single cells would bias both matrices.
+    """
+    kept, heard = power(talker), power(mic)
+    in_cells = ratio(kept, heard).clamp_max(1).sqrt()
+    in_frames = ratio(kept.sum(0, keepdim=True), heard.sum(0, keepdim=True)).clamp_max(1).sqrt()
+    return (0.3 + 0.7 * in_frames).expand_as(kept), (1 - in_cells) * (1 - max_pool1d(in_frames, 3, 1, 1)) ** 4
+
+
 def _tracked(segments: Tensor, mask: Tensor, prior: Tensor) -> Tensor:
-    """The covariance around each segment, (segment, freq, M, M). `prior` counts as one more frame."""
+    """The covariance around each segment, (segment, freq, channel, channel). `prior` counts as one more frame."""
     kernel, weights = decay(len(segments), _MEMORY, segments), split(mask, _SEGMENT)
     count = (kernel @ weights.sum(-1).flatten(1))[..., None, None]
     return (pool(kernel, weighted_sums(segments, weights)) + prior) / (count + 1)
 
 
-def _design_band(cancelled: Tensor, mixture: Tensor, interference: Tensor, algorithm: str) -> Tensor:
-    mics, segments = len(cancelled), split(cancelled, _SEGMENT)
-    background = _tracked(segments, interference, F.covariance(cancelled, interference))
-    background.diagonal(0, -2, -1).mul_(1 + _LOADING)
+def _filter_band(x: Tensor, mixture: Tensor, interference: Tensor, algorithm: str) -> Tensor:
+    channels, segments = len(x), split(x, _SEGMENT)
+    background = _tracked(segments, interference, F.covariance(x, interference))
+    background.diagonal(0, -2, -1).mul_(1 + _LOADING[algorithm])
     speech = _tracked(segments, mixture, background)
     if algorithm == "geic_gevd":
-        return F.geic_gevd_weights(speech, background, mics, cov=background)
-    # In a real room, speech fills more than one mode.
-    weights = (1 - _PASSED) * F.mwf_ext_weights(speech, background, mics, rank=mics)
-    weights[..., 0] += _PASSED
-    return weights
+        weights = F.geic_gevd_weights(speech, background, channels, cov=background)
+    else:
+        rank = min(channels, max(_FEWEST_MODES, channels // 2))
+        weights = (1 - _PASSED) * F.mwf_ext_weights(speech, background, channels, rank=rank, mu=_MU)
+        weights[..., 0] += _PASSED
+    return join(F.apply_weights(weights, segments), x.shape[-1])
 
 
-def design(cancelled: Tensor, mixture: Tensor, interference: Tensor, algorithm: str) -> Tensor:
-    """The M×M part of MWF_ext or the GEIC, (segment, freq, M), for Tᴴx (M, freq, frame) and masks (freq, frame)."""
-    parts = bands(4 * len(cancelled), cancelled, mixture, interference)
-    return torch.cat([_design_band(x, beta, gamma, algorithm) for x, beta, gamma in parts], -2)
-
-
-def apply(weights: Tensor, spectrum: Tensor) -> Tensor:
-    """wᴴx, (freq, frame), with the weights of `design`."""
-    return join(F.apply_weights(weights, split(spectrum, _SEGMENT)), spectrum.shape[-1])
+def combine(cancelled: Tensor, mixture: Tensor, interference: Tensor, algorithm: str) -> Tensor:
+    """The talker at the first microphone, (freq, frame), from Tᴴx (M, freq, frame) and two masks (freq, frame)."""
+    mics = len(cancelled)
+    # The GEIC's one mode cannot span several frames.
+    delays = _DELAYS[: _MOST_CHANNELS // mics if algorithm == "mwf_ext" and mics > 1 else 1]
+    parts = bands(2 * mics * len(delays), cancelled, mixture, interference)
+    return torch.cat(
+        [_filter_band(torch.cat([pad(x, (k, -k)) for k in delays]), beta, gamma, algorithm) for x, beta, gamma in parts]
+    )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_geic.constants import MOST_MICS
 from torch_geic.devices import choose_device
 from torch_geic.errors import InputError
 from torch_geic.functional.fourier import frame_centres
@@ -16,7 +17,7 @@ from torch_geic.recordings.alignment import Alignment, align, find_alignment, ma
 from torch_geic.recordings.cells import Grid, split
 from torch_geic.recordings.filtering import filter_block
 from torch_geic.recordings.masks import Masks
-from torch_geic.settings.enhance import MAX_MICS, MethodSettings
+from torch_geic.settings.enhance import MethodSettings
 
 BLOCK_SECONDS = 20.0  # at most; a recording is cut into equal blocks
 MIN_SECONDS = 1.0
@@ -57,8 +58,8 @@ def check_recording(mic: Source, feed: Source, rate: int, method: MethodSettings
             raise InputError(f"{source.name}: too short, at {source.length / rate:.3g} s; {MIN_SECONDS:g} s is needed")
     if not MIN_RATE <= rate <= MAX_RATE:
         raise InputError(f"{mic.name}: the sample rate of {rate} Hz is outside {MIN_RATE} to {MAX_RATE} Hz")
-    if mic.channels > MAX_MICS:
-        raise InputError(f"{mic.name}: {mic.channels} microphones exceed the limit of {MAX_MICS}; name fewer channels")
+    if mic.channels > MOST_MICS:
+        raise InputError(f"{mic.name}: {mic.channels} microphones exceed the limit of {MOST_MICS}; name fewer channels")
     try:
         method.check_feeds(feed.channels)
     except InputError as error:

@@ -6,7 +6,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_geic import functional as F
-from torch_geic.functional.filtering import power
 from torch_geic.nn.array_stage import postfilter_gain, unfiltered_share
 from torch_geic.nn.front_end import framing
 from torch_geic.recordings import array_filter
@@ -35,13 +34,11 @@ def _combined(mics: Tensor, talker: Tensor, own: OwnMasks | None, grid: Grid, al
     """The paper's filter on waveforms, in the canceller's long frames, which hold more of a room's response."""
     spectra = grid.stft(mics)
     if own is None:
-        kept, heard = power(grid.stft(talker)), power(spectra[0])
-        cells, frames = ratio(kept, heard).clamp_max(1).sqrt(), ratio(kept.sum(0), heard.sum(0)).clamp_max(1).sqrt()
-        masks = cells * frames, (1 - cells) * (1 - frames).square()
+        masks = array_filter.covariance_masks(grid.stft(talker), spectra[0])
     else:
         mixture, interference = own(grid.n_fft, grid.hop, spectra.shape[-1])
         masks = mixture, interference
-    return grid.istft(array_filter.apply(array_filter.design(spectra, *masks, algorithm), spectra), len(talker))
+    return grid.istft(array_filter.combine(spectra, *masks, algorithm), len(talker))
 
 
 def filter_block(mic: Tensor, feed: Tensor, own: OwnMasks | None, grid: Grid, method: MethodSettings) -> Tensor:

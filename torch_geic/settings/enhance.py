@@ -10,7 +10,6 @@ from torch_geic.audio.writing import container_of
 from torch_geic.errors import InputError, NotSetError
 from torch_geic.settings.base import Count, Device, Index, Number, settings
 
-MAX_MICS = 8
 MAX_FEED_FRAMES = 80  # loudspeakers × frames; the work grows with its cube
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 
