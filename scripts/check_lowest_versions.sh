@@ -1,20 +1,34 @@
 #!/usr/bin/env bash
-# Run the tests on the lowest versions that pyproject.toml allows of the libraries that a lab already has.
+# Install the package beside the lowest PyTorch, NumPy and SciPy that pyproject.toml allows, and run the tests there.
 #   scripts/check_lowest_versions.sh [PYTEST ARGUMENT ...]    with Python 3.11 or 3.12; it takes about 8 GB of disk
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
+python3 -m venv "$scratch/venv"
+export PATH=$scratch/venv/bin:$PATH TORCH_GEIC_CACHE=$scratch/cache
 
-lowest=()
-for name in torch torchaudio numpy scipy pyarrow onnx onnxruntime onnxscript; do
-  lowest+=("$(grep -oE "\"$name>=[0-9.]+" pyproject.toml | sed 's/^"//; s/>=/==/').*")
-done
+lowest() {
+  for name in "$@"; do
+    echo "$(grep -oE "\"$name>=[0-9.]+" pyproject.toml | sed 's/^"//; s/>=/==/').*"
+  done
+}
+installed() { pip list --format=freeze | grep -E '^(torch|numpy|scipy)=='; }
+
+mapfile -t present < <(lowest torch numpy scipy)
+pip install -q "${present[@]}"
+before=$(installed)
+pip install -q -e ".[numpy1]"
+if [[ $(installed) != "$before" ]]; then
+  echo "Installing the package changed" $before "to" $(installed) >&2
+  exit 1
+fi
+
+mapfile -t others < <(lowest torchaudio pyarrow onnx onnxruntime onnxscript)
 # That PyTorch is built for CUDA 12, and does not bring the bindings with which the CUDA kernels are compiled.
 if [[ $(uname -sm) == "Linux x86_64" ]]; then
-  lowest+=("cuda-bindings==12.*")
+  others+=("cuda-bindings==12.*")
 fi
-echo "Testing with ${lowest[*]}"
-python3 -m venv "$scratch/venv"
-"$scratch/venv/bin/pip" install -q "${lowest[@]}" -e ".[test]"
-PATH=$scratch/venv/bin:$PATH TORCH_GEIC_CACHE=$scratch/cache pytest "$@"
+pip install -q "${present[@]}" "${others[@]}" -e ".[numpy1,test]"
+echo "Testing with" $(installed)
+pytest "$@"

@@ -10,6 +10,8 @@ import sys
 from pathlib import Path
 
 import pytest
+import safetensors.torch
+import torch
 
 import torch_geic as tg
 from torch_geic.audio import write_audio
@@ -126,6 +128,25 @@ def test_notebooks_execute(notebook, tmp_path, monkeypatch):
     assert not [output for output in outputs if output["output_type"] == "error" or output.get("name") == "stderr"]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert any("<audio" in output.get("data", {}).get("text/html", "") for output in outputs)
+
+
+@pytest.mark.slow
+def test_the_detectors_training_script_gives_weights_that_the_enhancer_loads(data, tmp_path):
+    file, detector = tmp_path / "new.safetensors", tg.Detector(pretrained=False)
+    command = (
+        sys.executable,
+        ROOT / "scripts" / "train_detector.py",
+        data / "training",
+        file,
+        "--scenes=6",
+        "--steps=12",
+    )
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    losses = [float(x) for x in re.findall(r"held out (\S+) dB", done.stdout)]
+    assert len(losses) == 12 and losses[-1] < losses[0]
+    safetensors.torch.load_model(detector, file)
+    assert tg.Enhancer(detector=detector)(torch.randn(2, 4000), torch.randn(1, 4000)).isfinite().all()
 
 
 @pytest.mark.slow

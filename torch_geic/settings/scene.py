@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -15,6 +15,7 @@ from torch_geic.audio.finding import find_audio
 from torch_geic.audio.talkers import group_talkers
 from torch_geic.errors import InputError, NotSetError
 from torch_geic.settings.base import Count, Decibels, Index, NonNegative, Number, Positive, Share, settings
+from torch_geic.settings.feasibility import MEASURED_LEAD, PULSE_TAPS, check_feasible
 from torch_geic.settings.hardware import HardwareSettings
 from torch_geic.settings.nonlinearities import Cubic
 from torch_geic.settings.reverberation import SPEED_OF_SOUND, decay_time
@@ -23,10 +24,6 @@ from torch_geic.settings.variation import changed_fields, extremes, options_of
 Point = tuple[Number, Number, Number]
 
 PAPER_TAPS = 128
-MIN_DISTANCE = 0.02  # between a point source and a microphone
-PULSE_TAPS = 8  # a response must go on this long after the direct sound arrives, to hold its band-limited pulse
-MEASURED_LEAD = 0.002  # kept of a measured response before its first arrival
-MAX_IMAGES = 1e8  # per source
 
 
 @settings
@@ -148,7 +145,8 @@ class SceneSettings:
         if self.vary:
             self._with({})  # a mistake in the other settings is not to be blamed on `vary`
         else:
-            self._check_timing(self._check_shoebox() if self.room.responses is None else self._check_measured())
+            check_feasible(self)
+            _ = self._measured_rooms
         for key, options in self.vary.items():
             field = key.removeprefix("hardware.")
             if field != key and (fixed := getattr(self.hardware, field)) != getattr(HardwareSettings(), field):
@@ -246,76 +244,6 @@ class SceneSettings:
         """The talker, the noise, the loudspeakers, and those again after a path change."""
         return 2 + self.loudspeakers * (2 if self.path_change else 1)
 
-    def _source_regions(self) -> Iterator[tuple[str, Point, float, float]]:
-        """Where sources can be in any scene: (the setting, a horizontal circle's centre and radius, a margin)."""
-        sources, moving = self.sources, bool(self.path_change and self.loudspeakers)
-        move, note = (sources.move, f" with sources.move={sources.move}") if moving else (0.0, "")
-        circle = f"sources.distance={sources.distance}"
-        for key, point in (("talker", sources.talker), ("noise", sources.noise)):
-            if point is None:
-                yield circle, self.array.centroid, sources.distance, 0.0
-            else:
-                yield f"sources.{key}={list(point)}", point, 0.0, 0.0
-        if sources.loudspeakers is None and self.loudspeakers:
-            yield circle + note, self.array.centroid, sources.distance, move
-        for point in sources.loudspeakers or ():
-            yield f"sources.loudspeakers={list(point)}{note}", point, move, 0.0
-            yield f"sources.loudspeakers={list(point)}", point, 0.0, 0.0
-
-    def _check_shoebox(self) -> float:
-        """Refuse an impossible geometry, and return the latest that a direct sound can arrive."""
-        size, array = self.room.size, self.array
-        outside = f"outside room.size={list(size)}"
-        if (given := self.sources.loudspeakers) is not None and len(given) != self.loudspeakers:
-            raise InputError(f"loudspeakers={self.loudspeakers}: must equal the {len(given)} of sources.loudspeakers")
-        for mic in array.points:
-            if not _inside(size, mic):
-                layout = f"array.centre={list(array.centre)}, array.mics={array.mics}, array.spacing={array.spacing}"
-                key = "array.positions" if array.positions else layout
-                raise InputError(f"{key}: the microphone at {[round(x, 3) for x in mic]} is {outside}")
-        farthest = 0.0
-        for key, centre, radius, margin in self._source_regions():
-            if not _inside(size, centre, radius + margin):
-                raise InputError(f"{key}: a source can be {outside}")
-            for mic in array.points:
-                across, up = math.dist(mic[:2], centre[:2]), mic[2] - centre[2]
-                if math.hypot(max(abs(across - radius) - margin, 0), up) < MIN_DISTANCE:
-                    raise InputError(f"{key}: a source can be within {MIN_DISTANCE} m of a microphone")
-                farthest = max(farthest, math.hypot(across + radius + margin, up))
-        images = 4 / 3 * math.pi * (self.num_taps / self.sample_rate * SPEED_OF_SOUND) ** 3 / math.prod(size)
-        if images > MAX_IMAGES:
-            key = "taps" if isinstance(self.room.taps, int) else "t60" if self.room.t60 else "reflection"
-            raise InputError(
-                f"room.{key}={getattr(self.room, key)}: {self.num_taps} taps take {images:.1e} images per source, and "
-                f"the limit is {MAX_IMAGES:.0e}; set fewer room.taps"
-            )
-        return farthest / SPEED_OF_SOUND
-
-    def _check_measured(self) -> float:
-        """Refuse positions, which would have no effect, and return the latest that a direct sound can arrive."""
-        for group, key in (("array", "positions"), *(("sources", key) for key in ("talker", "noise", "loudspeakers"))):
-            if (value := getattr(getattr(self, group), key)) is not None:
-                raise InputError(f"{group}.{key}={list(value)}: the positions in a measured room cannot be set")
-        _ = self._measured_rooms
-        return 2 * MEASURED_LEAD
-
-    def _check_timing(self, arrival: float) -> None:
-        activity = self.activity
-        needed = math.ceil(arrival * self.sample_rate) + PULSE_TAPS
-        if self.num_taps < needed:
-            raise InputError(f"room.taps={self.num_taps}: too short for the direct path, which needs {needed}")
-        if activity.pattern == "double_talk":
-            key, shortest = f"activity.onset={activity.onset}", (1 - activity.onset) * activity.duration
-            if self.path_change and self.path_change <= activity.onset:
-                raise InputError(f"path_change={self.path_change}: must be after {key}, where the echo starts")
-        else:
-            key, shortest = f"activity.turn={activity.turn}", min(activity.duration / 4, activity.turn / 2)
-        if shortest < arrival + 0.02:
-            raise InputError(f"activity.duration={activity.duration} with {key}: the talker is on too briefly")
-        spare = shortest if activity.pattern == "double_talk" else activity.duration / 2
-        if self.hardware.delay and self.hardware.delay + arrival + 0.02 > spare:
-            raise InputError(f"hardware.delay={self.hardware.delay}: the scene could end before its echo begins")
-
 
 def _find(key: str, path: str) -> tuple[Path, ...]:
     try:
@@ -325,7 +253,3 @@ def _find(key: str, path: str) -> tuple[Path, ...]:
     if not files:
         raise InputError(f"{key}={path}: the folder holds no audio file")
     return tuple(file.absolute() for file in files)
-
-
-def _inside(size: Point, centre: Point, radius: float = 0.0) -> bool:
-    return all(r < x < side - r for x, side, r in zip(centre, size, (radius, radius, 0), strict=True))

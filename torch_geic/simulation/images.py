@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_geic.settings.scene import SPEED_OF_SOUND
+from torch_geic.settings.reverberation import SPEED_OF_SOUND
 from torch_geic.simulation.filtering import fft_size
 
 HALF_WIDTH = 40  # of the Hann-windowed sinc, in samples

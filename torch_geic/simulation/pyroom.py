@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torch_geic.settings.scene import SPEED_OF_SOUND
+from torch_geic.settings.reverberation import SPEED_OF_SOUND
 from torch_geic.simulation.images import Shoeboxes
 
 

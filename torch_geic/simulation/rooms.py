@@ -9,7 +9,9 @@ from torch import Tensor
 
 from torch_geic.errors import InputError
 from torch_geic.precision import has_double
-from torch_geic.settings.scene import MEASURED_LEAD, SPEED_OF_SOUND, SceneSettings
+from torch_geic.settings.feasibility import MEASURED_LEAD
+from torch_geic.settings.reverberation import SPEED_OF_SOUND
+from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation.cache import decode, remembered
 from torch_geic.simulation.draws import Aspect, Batch
 from torch_geic.simulation.filtering import highpass

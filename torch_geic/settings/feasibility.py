@@ -1,0 +1,100 @@
+"""Whether every scene of some settings can be made: all sources fit the room, and all sounds arrive in time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from torch_geic.errors import InputError
+from torch_geic.settings.reverberation import SPEED_OF_SOUND
+
+if TYPE_CHECKING:
+    from torch_geic.settings.scene import Point, SceneSettings
+
+MIN_DISTANCE = 0.02  # between a point source and a microphone
+PULSE_TAPS = 8  # a response must go on this long after the direct sound arrives, to hold its band-limited pulse
+MEASURED_LEAD = 0.002  # kept of a measured response before its first arrival
+MAX_IMAGES = 1e8  # per source
+
+
+def check_feasible(scene: SceneSettings) -> None:
+    """Raise an `InputError` that names the setting at fault."""
+    _check_timing(scene, _check_shoebox(scene) if scene.room.responses is None else _check_measured(scene))
+
+
+def _inside(size: Point, centre: Point, radius: float = 0.0) -> bool:
+    return all(r < x < side - r for x, side, r in zip(centre, size, (radius, radius, 0), strict=True))
+
+
+def _source_regions(scene: SceneSettings) -> Iterator[tuple[str, Point, float, float]]:
+    """Where sources can be in any scene: (the setting, a horizontal circle's centre and radius, a margin)."""
+    sources, moving = scene.sources, bool(scene.path_change and scene.loudspeakers)
+    move, note = (sources.move, f" with sources.move={sources.move}") if moving else (0.0, "")
+    circle = f"sources.distance={sources.distance}"
+    for key, point in (("talker", sources.talker), ("noise", sources.noise)):
+        if point is None:
+            yield circle, scene.array.centroid, sources.distance, 0.0
+        else:
+            yield f"sources.{key}={list(point)}", point, 0.0, 0.0
+    if sources.loudspeakers is None and scene.loudspeakers:
+        yield circle + note, scene.array.centroid, sources.distance, move
+    for point in sources.loudspeakers or ():
+        yield f"sources.loudspeakers={list(point)}{note}", point, move, 0.0
+        yield f"sources.loudspeakers={list(point)}", point, 0.0, 0.0
+
+
+def _check_shoebox(scene: SceneSettings) -> float:
+    """Refuse an impossible geometry, and return the latest that a direct sound can arrive."""
+    size, array = scene.room.size, scene.array
+    outside = f"outside room.size={list(size)}"
+    if (given := scene.sources.loudspeakers) is not None and len(given) != scene.loudspeakers:
+        raise InputError(f"loudspeakers={scene.loudspeakers}: must equal the {len(given)} of sources.loudspeakers")
+    for mic in array.points:
+        if not _inside(size, mic):
+            layout = f"array.centre={list(array.centre)}, array.mics={array.mics}, array.spacing={array.spacing}"
+            key = "array.positions" if array.positions else layout
+            raise InputError(f"{key}: the microphone at {[round(x, 3) for x in mic]} is {outside}")
+    farthest = 0.0
+    for key, centre, radius, margin in _source_regions(scene):
+        if not _inside(size, centre, radius + margin):
+            raise InputError(f"{key}: a source can be {outside}")
+        for mic in array.points:
+            across, up = math.dist(mic[:2], centre[:2]), mic[2] - centre[2]
+            if math.hypot(max(abs(across - radius) - margin, 0), up) < MIN_DISTANCE:
+                raise InputError(f"{key}: a source can be within {MIN_DISTANCE} m of a microphone")
+            farthest = max(farthest, math.hypot(across + radius + margin, up))
+    images = 4 / 3 * math.pi * (scene.num_taps / scene.sample_rate * SPEED_OF_SOUND) ** 3 / math.prod(size)
+    if images > MAX_IMAGES:
+        key = "taps" if isinstance(scene.room.taps, int) else "t60" if scene.room.t60 else "reflection"
+        raise InputError(
+            f"room.{key}={getattr(scene.room, key)}: {scene.num_taps} taps take {images:.1e} images per source, and "
+            f"the limit is {MAX_IMAGES:.0e}; set fewer room.taps"
+        )
+    return farthest / SPEED_OF_SOUND
+
+
+def _check_measured(scene: SceneSettings) -> float:
+    """Refuse positions, which would have no effect, and return the latest that a direct sound can arrive."""
+    for group, key in (("array", "positions"), *(("sources", key) for key in ("talker", "noise", "loudspeakers"))):
+        if (value := getattr(getattr(scene, group), key)) is not None:
+            raise InputError(f"{group}.{key}={list(value)}: the positions in a measured room cannot be set")
+    return 2 * MEASURED_LEAD
+
+
+def _check_timing(scene: SceneSettings, arrival: float) -> None:
+    activity = scene.activity
+    needed = math.ceil(arrival * scene.sample_rate) + PULSE_TAPS
+    if scene.num_taps < needed:
+        raise InputError(f"room.taps={scene.num_taps}: too short for the direct path, which needs {needed}")
+    if activity.pattern == "double_talk":
+        key, shortest = f"activity.onset={activity.onset}", (1 - activity.onset) * activity.duration
+        if scene.path_change and scene.path_change <= activity.onset:
+            raise InputError(f"path_change={scene.path_change}: must be after {key}, where the echo starts")
+    else:
+        key, shortest = f"activity.turn={activity.turn}", min(activity.duration / 4, activity.turn / 2)
+    if shortest < arrival + 0.02:
+        raise InputError(f"activity.duration={activity.duration} with {key}: the talker is on too briefly")
+    spare = shortest if activity.pattern == "double_talk" else activity.duration / 2
+    if scene.hardware.delay and scene.hardware.delay + arrival + 0.02 > spare:
+        raise InputError(f"hardware.delay={scene.hardware.delay}: the scene could end before its echo begins")
