@@ -1,16 +1,15 @@
-"""Time the package beside its alternatives, in one run, and print the tables of docs/performance.md.
+"""Time the package beside its alternatives, in one run, and print the manual's tables of speed and memory.
 
     python scripts/benchmark.py [TABLE ...] [--device cpu] [--repeats 5]
 
 Each figure is the median of the repeats, after a run that warms up and whose outputs must agree.
-The tables `enhance` and `live` are those of docs/recordings.md and docs/live.md. The first needs the test data, in the
-folder that TORCH_GEIC_DATA names.
+The table `enhance` needs the test data, in the folder that TORCH_GEIC_DATA names, and `onnx` needs the extra onnx.
 """
 
 import argparse
 
 import torch
-from benchmarks import arithmetic, filters, layer_memory, others, processes, recordings, sweeps
+from benchmarks import arithmetic, exported, filters, layer_memory, others, processes, recordings, sweeps
 from benchmarks.timing import Clock
 
 TABLES = {
@@ -27,6 +26,7 @@ TABLES = {
     "others": others.rooms_and_libraries,
     "enhance": recordings.enhance,
     "live": recordings.live,
+    "onnx": exported.in_onnxruntime,
 }
 
 

@@ -166,7 +166,7 @@ def test_scale_invariance(name, forgetting, mics, feeds, seed, level, feed, devi
 @given(**cases, other=st.sampled_from([0, 1e-7, 1e7]))
 def test_batch_independence(name, forgetting, mics, feeds, seed, other, device):
     s = scene(mics, feeds, seed=seed, device=device)
-    found = run(name, forgetting, s, mic=torch.stack([other * s.mic.flip(-1), s.mic]))
+    found = run(name, forgetting, s, mic=torch.stack([other * s.mic.flip(-1), s.mic]), loudspeaker=s.loudspeaker[None])
     assert_same(found[1], run(name, forgetting, s))
 
 

@@ -14,6 +14,7 @@ from torch_geic.kernels import execution
 from torch_geic.nn.array_stage import combine
 from torch_geic.nn.delay import align
 from torch_geic.nn.features import extract
+from torch_geic.nn.front_end import blended
 
 
 def filters(mics, past, dtype):
@@ -40,6 +41,7 @@ def enhancer(mics, dtype):
     mic, feed = randn(301, 3, dtype=dtype), randn(1, 301, 3, dtype=dtype)
     align(mic, feed, None)
     extract(mic, mic, mic, feed, None)
+    blended(feed, feed, feed, mic.real, mic.real)
     combine(randn(mics, 7, 3, dtype=dtype), mic.abs()[:7].tanh(), "mwf_ext", 0, None)
 
 

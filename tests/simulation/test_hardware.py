@@ -128,7 +128,7 @@ def test_in_barge_in_the_far_end_never_stops():
     assert scenes.loudspeaker.square().mean() == pytest.approx(1)
 
 
-def test_the_faults_keep_to_the_device():
+def test_the_faults_keep_to_the_device(indexable_fake_cuda):
     settings = SceneSettings(**BASE, hardware=ALL, vary={"snr_db": [0, 10]})
     with FakeTensorMode():
         assert simulate(settings, [0, 1], device="cuda").mic("hammerstein").device.type == "cuda"

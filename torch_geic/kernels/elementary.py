@@ -1,6 +1,7 @@
 """Factorisations from elementary tensor operations alone, for runtimes without linear algebra, such as ONNX's.
 
 They replace LAPACK in the dense route. Their loops have fixed lengths, so tracing them gives a graph without branches.
+Inside them a batch of matrices is (row, column, ...), since such runtimes are slow on short last dimensions.
 """
 
 import math
@@ -13,26 +14,34 @@ from torch.nn.functional import pad
 from torch_geic.kernels.dense import hermitian, pivot_root
 
 
+def _batch_last(*tensors: Tensor) -> list[Tensor]:
+    rank = max(x.ndim for x in tensors)
+    return [x[(None,) * (rank - x.ndim)].movedim((-2, -1), (0, 1)) for x in tensors]
+
+
+def _batch_first(x: Tensor) -> Tensor:
+    return x.movedim((0, 1), (-2, -1))
+
+
 def cholesky(a: Tensor, floors: Tensor) -> Tensor:
     """`Matrix.cholesky`. Each column is taken off the block that remains, so nothing is written in place."""
-    columns = []
-    for j in range(a.shape[-1]):
-        root = pivot_root(a[..., :1, :1], floors[..., j : j + 1, :])
-        below = a[..., 1:, :1] / root
-        columns.append(pad(torch.cat([root.to(a.dtype), below], -2), (0, 0, j, 0)))
-        a = a[..., 1:, 1:] - below * below.mH
-    return torch.cat(columns, -1)
+    (a, floors), columns = _batch_last(a, floors), []
+    for j in range(len(a)):
+        root = pivot_root(a[:1, :1], floors[j : j + 1])
+        below = a[1:, :1] / root
+        columns.append(pad(torch.cat([root.to(a.dtype), below]), (0, 0) * (a.ndim - 1) + (j, 0)))
+        a = a[1:, 1:] - below * below.transpose(0, 1).conj()
+    return _batch_first(torch.cat(columns, 1))
 
 
 def solve(factor: Tensor, b: Tensor, upper: bool) -> Tensor:
     """L⁻¹B by forward substitution, or L⁻ᴴB by back substitution."""
-    size, rows = factor.shape[-1], []
-    diagonal, matrix = factor.real.diagonal(0, -2, -1).unsqueeze(-1), factor.mH if upper else factor
+    (matrix, b), size, rows = _batch_last(factor.mH if upper else factor, b), factor.shape[-1], []
     for j in reversed(range(size)) if upper else range(size):
-        row, others = (b[..., j:, :], b[..., :j, :]) if upper else (b[..., :1, :], b[..., 1:, :])
-        rows.append(row / diagonal[..., j : j + 1, :])
-        b = others - matrix[..., slice(j) if upper else slice(j + 1, size), j : j + 1] * rows[-1]
-    return torch.cat(rows[::-1] if upper else rows, -2)
+        row, others = (b[j:], b[:j]) if upper else (b[:1], b[1:])
+        rows.append(row / matrix.real[j : j + 1, j : j + 1])
+        b = others - matrix[slice(j) if upper else slice(j + 1, size), j : j + 1] * rows[-1]
+    return _batch_first(torch.cat(rows[::-1] if upper else rows))
 
 
 def _partners(index: Tensor) -> list[Tensor]:
@@ -48,27 +57,32 @@ def _partners(index: Tensor) -> list[Tensor]:
 def eigh(lower: Tensor) -> Tensor:
     """The descending eigenvalues in the first row and the eigenvectors below them, by Jacobi's method.
 
-    The rotations of one round share no index, so they form one unitary matrix J, and the round is A ← JᴴAJ.
+    The rotations of one round share no index, so they form one unitary matrix J, and the round is A ← JᴴAJ. Column j of
+    J has a cosine in row j, and a sine in the row of j's partner.
     """
-    a, size, limits = hermitian(lower), lower.shape[-1], torch.finfo(lower.dtype)
+    size, limits = lower.shape[-1], torch.finfo(lower.dtype)
+    (a,) = _batch_last(hermitian(lower).reshape(-1, size, size))
     index = torch.arange(size, device=a.device)
-    eye = (index == index.unsqueeze(1)).to(a.dtype.to_real())
-    rounds = [(p, eye.index_select(0, p) * (1 - eye), torch.where(index < p, 1.0, -1.0)) for p in _partners(index)]
+    rounds = [(p, p * size + index, (p - index).sign().unsqueeze(1).to(a.dtype.to_real())) for p in _partners(index)]
+    diagonal, vectors = index * (size + 1), (index == index.unsqueeze(1)).to(a.dtype).unsqueeze(-1)
     # The method converges quadratically, so double precision takes little longer.
     sweeps = 1 if size == 2 else math.ceil(math.log2(size)) + (5 if limits.bits == 64 else 3)
-    vectors = None
-    for partner, pairs, tie_break in rounds * sweeps:
-        values = (a.real * eye).sum(-2, keepdim=True)
-        gap, coupled = values - values.index_select(-1, partner), (a + a.mH) * pairs
-        coupling = (coupled * coupled.conj()).real.sum(-2, keepdim=True)
+    for partner, off_diagonal, side in rounds * sweeps:
+        entries = a.flatten(0, 1)
+        values, coupled = entries.real.index_select(0, diagonal), entries.index_select(0, off_diagonal)
+        gap, coupled = values - values.index_select(0, partner), coupled + coupled.index_select(0, partner).conj()
+        coupled = coupled * side.abs() if size % 2 else coupled
+        coupling = coupled.real.square() + coupled.imag.square() if a.is_complex() else coupled.square()
         leg = (gap * gap + coupling).sqrt() + gap.abs()
         leg = torch.where(coupling < limits.tiny / limits.eps, 1, leg)
-        sign = torch.where(gap == 0, tie_break, gap.sign())
-        rotation = (eye * leg + coupled * sign) / (leg * leg + coupling).sqrt()
-        a, vectors = rotation.mH @ (a @ rotation), rotation if vectors is None else vectors @ rotation
-    assert vectors is not None
-    values, order = (a.real * eye).sum(-2, keepdim=True).topk(size)
-    return torch.cat([values.to(a.dtype), vectors.gather(-1, order.expand_as(vectors))], -2)
+        length = (leg * leg + coupling).sqrt()
+        cosine, sine = leg / length, coupled * (torch.where(gap == 0, side, gap.sign()) / length)
+        a, vectors = [x * cosine + x.index_select(1, partner) * sine for x in (a, vectors)]
+        a = a * cosine.unsqueeze(1) + a.index_select(0, partner) * sine.unsqueeze(1).conj()
+    values, order = a.flatten(0, 1).real.index_select(0, diagonal).T.unsqueeze(1).topk(size)
+    vectors = _batch_first(vectors)
+    both = torch.cat([values.to(a.dtype), vectors.gather(-1, order.expand_as(vectors))], -2)
+    return both.reshape(*lower.shape[:-2], size + 1, size)
 
 
 OPERATIONS: dict[str, Callable[..., Tensor]] = {

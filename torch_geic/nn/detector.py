@@ -41,9 +41,9 @@ def _recur(lstm: nn.LSTM, x: Tensor, state: list[Tensor]) -> tuple[Tensor, list[
     if not isinstance(frames, int) or frames > _MOST_FRAMES_BY_CELL:
         output, (hidden, cell) = lstm(x, (state[0][None], state[1][None]))
         return output, [hidden[0], cell[0]]
-    outputs = []
+    outputs, weights = [], lstm.all_weights[0]
     for frame in x.unbind():
-        state = list(torch.lstm_cell(frame, state, *lstm.parameters()))
+        state = list(torch.lstm_cell(frame, state, *weights))
         outputs.append(state[0])
     return torch.stack(outputs), state
 

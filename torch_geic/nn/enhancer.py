@@ -15,7 +15,7 @@ from torch_geic.nn.canceller import checked_feed, within_lengths
 from torch_geic.nn.delay import SLACK
 from torch_geic.nn.detector import Detector, DetectorState
 from torch_geic.nn.filters import MWFExt
-from torch_geic.nn.front_end import FrontEnd, FrontEndState, framing
+from torch_geic.nn.front_end import FrontEnd, FrontEndState, blended, framing
 from torch_geic.nn.scripting import Unscriptable
 from torch_geic.nn.waveform import WaveformFilter
 
@@ -61,13 +61,11 @@ class SpectralEnhancer(Unscriptable):
         (mask, blend), of_detector = self.detector.stream(
             heard, steady, quick, alignment.feed, state and state.detector
         )
-        blended = cancelled + blend.unsqueeze(-3) * (corrected - cancelled)
-        # Where there is no echo, as with headphones, a canceller could only take away some of the talker.
-        blended = mic + alignment.found.unsqueeze(-3) * (blended - mic)
+        (without_echo,) = blended(mic, cancelled, corrected, blend, alignment.found)
         combined, of_array = None, None
         if mics > 1:
-            combined, of_array = combine(blended, mask, self.algorithm, self.reference, state and state.array)
-        output = postfiltered(blended.select(-3, self.reference), combined, mask, self.algorithm, self.postfilter)
+            combined, of_array = combine(without_echo, mask, self.algorithm, self.reference, state and state.array)
+        output = postfiltered(without_echo.select(-3, self.reference), combined, mask, self.algorithm, self.postfilter)
         return output, EnhancerState(of_front_end, of_detector, of_array)
 
     def forward(self, mic: Tensor, feed: Tensor, lengths: Tensor | None = None) -> Tensor:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_geic.functional.steps import CELLS, SPECTRUM
+from torch_geic.kernels import Matrix, formula
 from torch_geic.nn.canceller import CancellerState, EchoCanceller
 from torch_geic.nn.delay import AlignedFeed, DelayState, align
 
@@ -25,6 +27,12 @@ class Cancellation(NamedTuple):
     cancelled: Tensor
     corrected: Tensor
     alignment: AlignedFeed
+
+
+@formula(SPECTRUM, SPECTRUM, SPECTRUM, CELLS, CELLS, returns=SPECTRUM)
+def blended(mic: Matrix, cancelled: Matrix, corrected: Matrix, blend: Matrix, found: Matrix) -> Matrix:
+    """As much of the correction as the detector asks for. Without an echo, a canceller could only harm the talker."""
+    return mic + found * (cancelled + blend * (corrected - cancelled) - mic)
 
 
 class FrontEndState(NamedTuple):
