@@ -59,10 +59,16 @@ def test_every_layout_of_the_files_gives_the_same_output(monkeypatch):
     assert re.search(r"delay: +20\.0 ms\necho removed: \d{2,3}\.\d dB.*\n.*\noutput: +new.4, é\.WAV$", str(report))
 
 
+def test_live_has_the_enhancers_defaults():
+    expected = tg.Enhancer(8000)(torch.tensor(MICS), torch.tensor(FEED)[None]).detach()
+    found = enhance_signals(MICS, FEED, 8000, live=True)[0]
+    torch.testing.assert_close(found.float(), expected, atol=1e-6, rtol=0)
+
+
 def test_live_is_the_enhancer_whatever_the_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_SECONDS", 0.75)
-    report = enhance("mic.wav", "feed.wav", "out.wav", live=True, postfilter=0.5, past_frames=8, figure="out.png")
-    expected = tg.Enhancer(8000, postfilter=0.5, past_frames=10)(torch.tensor(MICS), torch.tensor(FEED)[None])
+    report = enhance("mic.wav", "feed.wav", "out.wav", live=True, postfilter=0.5, past_frames=10, figure="out.png")
+    expected = tg.Enhancer(8000, postfilter=0.5, past_frames=8)(torch.tensor(MICS), torch.tensor(FEED)[None])
     torch.testing.assert_close(read_audio("out.wav")[0][0], expected.detach(), atol=1e-6, rtol=0)
     assert report.delay_ms == pytest.approx(20, abs=0.3) and report.echo_removed_db > 15 and not report.warnings
     (warning,) = enhance_signals(MICS[:, 400:], FEED, 8000, live=True)[1].warnings

@@ -15,7 +15,7 @@ from torch_geic.nn.canceller import checked_feed, within_lengths
 from torch_geic.nn.delay import SLACK
 from torch_geic.nn.detector import Detector, DetectorState
 from torch_geic.nn.filters import MWFExt
-from torch_geic.nn.front_end import FrontEnd, FrontEndState, blended, framing
+from torch_geic.nn.front_end import PAST_FRAMES, FrontEnd, FrontEndState, blended, framing
 from torch_geic.nn.scripting import Unscriptable
 from torch_geic.nn.waveform import WaveformFilter
 
@@ -118,7 +118,7 @@ class Enhancer(WaveformFilter):
         algorithm: Algorithm = "mwf_ext",
         reference: int = 0,
         postfilter: float = 1.0,
-        past_frames: int = 13,
+        past_frames: int = PAST_FRAMES,
         detector: Detector | None = None,
     ) -> None:
         check_integer("sample_rate", sample_rate, 8000, 192000)

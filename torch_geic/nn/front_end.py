@@ -10,6 +10,7 @@ from torch_geic.kernels import Matrix, formula
 from torch_geic.nn.canceller import CancellerState, EchoCanceller
 from torch_geic.nn.delay import AlignedFeed, DelayState, align
 
+PAST_FRAMES = 13  # of the steady canceller, as when the detector was trained
 _FRAME_RATE, _OVERLAP = 80, 3
 # No one process noise suits both a still laptop and a limiter. So there are two, and the detector blends them.
 _STEADY_NOISE, _QUICK_NOISE = 7e-4, 0.5
@@ -46,7 +47,7 @@ class FrontEndState(NamedTuple):
 class FrontEnd(nn.Module):
     """The delay is found at the microphone `reference`. `past_frames` is the steady canceller's."""
 
-    def __init__(self, reference: int = 0, past_frames: int = 13) -> None:
+    def __init__(self, reference: int = 0, past_frames: int = PAST_FRAMES) -> None:
         super().__init__()
         self.reference = reference
         self.canceller, self.corrector = EchoCanceller(past_frames, _STEADY_NOISE), EchoCanceller(0, _QUICK_NOISE)

@@ -7,17 +7,18 @@ import torch
 from torch_geic.devices import choose_device
 from torch_geic.nn.delay import SLACK
 from torch_geic.nn.enhancer import Enhancer
-from torch_geic.nn.front_end import framing
+from torch_geic.nn.front_end import PAST_FRAMES
 from torch_geic.recordings.alignment import align, find_alignment, margin
 from torch_geic.recordings.blocks import Block, Source, block_edges, is_playing, normalised
-from torch_geic.recordings.cells import HOP_SECONDS, Grid
+from torch_geic.recordings.cells import Grid
 from torch_geic.settings.enhance import MethodSettings
 
 
 def live_blocks(mic: Source, feed: Source, rate: int, method: MethodSettings) -> Iterator[Block]:
     """The enhanced recording, in consecutive blocks. What the report says of a block is found apart from the output."""
     device, reach = choose_device(method.device), margin(rate)
-    past_frames = max(SLACK, round(method.past_frames * HOP_SECONDS * rate / framing(rate)[1]))
+    # The key's default gives the enhancer's own, with which its scores were measured.
+    past_frames = max(SLACK, round(PAST_FRAMES * method.past_frames / MethodSettings.past_frames))
     enhancer = Enhancer(rate, algorithm=method.algorithm, postfilter=method.postfilter, past_frames=past_frames)
     enhancer.requires_grad_(False).to(device)
     state, given, finished = None, 0, torch.zeros(0)
