@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_geic.functional._checks import real_type
+from torch_geic.functional.covariances import start_averages
 from torch_geic.functional.designs import design_geic_gevd_on, design_mwf_ext
 from torch_geic.functional.feed import padded
 from torch_geic.functional.filtering import power
@@ -97,10 +97,6 @@ novelty_of_cells = Formula("novelty", _novelty, [SPECTRUM, CELLS, *AVERAGE], [Sl
 filter_array = Formula("filter_array", _filter, [FEED, *[CELLS] * 3, *AVERAGE * 2], [CELLS, *AVERAGE * 2], states=4)
 
 
-def _empty_average(channels: int, like: Tensor) -> list[Tensor]:
-    return [like.new_zeros(channels * (channels + 1) // 2), like.new_zeros((), dtype=real_type(like))]
-
-
 def combine(
     mics: Tensor, mask: Tensor, algorithm: str, reference: int, state: ArrayState | None
 ) -> tuple[Tensor, ArrayState]:
@@ -108,7 +104,8 @@ def combine(
     count, wiener = mics.shape[-3], algorithm == "mwf_ext"
     past = _PAST_FRAMES.get(count, 0) if wiener else 0  # the GEIC's one mode cannot span several frames
     if state is None:
-        pauses, averages = _empty_average(count, mics), _empty_average(count * (1 + past), mics) * 2
+        pauses = start_averages(count, mics, (), [None])
+        averages = start_averages(count * (1 + past), mics, (), [None, None])
         window = padded(mics, past, 0)
     else:
         pauses, averages, window = state.pauses, state.averages, append("mic", state.past, mics)
