@@ -1,13 +1,16 @@
-"""Choosing the device that a command runs on."""
+"""Choosing the device that a command runs on, and sending arrays to it."""
 
 import functools
 import logging
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from torch_geic.errors import InputError
 
 logger = logging.getLogger(__name__)
+_ALIGNMENT = 16  # bytes, which suits every type
 
 
 def _fault_of(index: int) -> str | None:
@@ -44,3 +47,27 @@ def choose_device(name: str, job: int = 0) -> torch.device:
     for fault in faults:
         _say_once(f"device={name}: {fault}; using {device}.")
     return device
+
+
+def upload(device: torch.device, *arrays: np.ndarray, real: torch.dtype | None = None) -> list[Tensor]:
+    """The arrays as tensors on a device. A GPU gets them all in one copy from pinned memory, for which nothing waits.
+
+    On the CPU, a tensor may share its array's memory.
+
+    Args:
+        real: the type that real numbers are to have, if not their own.
+    """
+    precision = None if real is None else f"f{real.itemsize}"
+    arrays = tuple(np.asarray(x, precision if x.dtype.kind == "f" else None, order="C") for x in arrays)
+    if device.type != "cuda":
+        return [torch.from_numpy(array).to(device) for array in arrays]
+    pieces = []
+    for array in arrays:
+        pieces += [array.reshape(-1).view(np.uint8), np.zeros(-array.nbytes % _ALIGNMENT, np.uint8)]
+    packed = torch.from_numpy(np.concatenate(pieces))
+    pinned = torch.empty(len(packed), dtype=torch.uint8, device="cpu", pin_memory=True).copy_(packed)
+    sent = pinned.to(device, non_blocking=True).split([len(piece) for piece in pieces])
+    return [
+        raw.view(getattr(torch, array.dtype.name)).view(array.shape)
+        for raw, array in zip(sent[::2], arrays, strict=True)
+    ]

@@ -31,8 +31,8 @@ class Header(NamedTuple):
     blocks: Index
 
 
-class _Kernel:
-    """What the forward and the backward kernel share."""
+class Frame:
+    """What all kernels share: a program that has found its group's lanes, and its access to each tensor."""
 
     def __init__(self, recording: Recording, width: int) -> None:
         self.recording, self.slots = recording, recording.definition
@@ -77,12 +77,16 @@ class _Kernel:
         first = block * self.header.block_steps
         return first, smaller(first + self.header.block_steps, self.header.steps)
 
-    def known(self, step: Index, states: Sequence[Entry], direction: int = 1) -> dict[Matrix, Entry]:
+    def known(
+        self, step: Index, states: Sequence[Entry], direction: int = 1, needed_by: Matrix | None = None
+    ) -> dict[Matrix, Entry]:
+        """The inputs at a step: all of them, or those that one node needs."""
         known = self.fixed | dict(zip(self.old_states, states, strict=True))
+        needed = self.recording.inputs if needed_by is None else ancestors([needed_by])
         # Real inputs are the likeliest to need a call that gathers them, and it is cheapest while little else is held.
         pairs = zip(self.recording.inputs, self.inputs, strict=True)
         for node, tensor in sorted(pairs, key=lambda pair: pair[0].is_complex):
-            if tensor.slot.stepped:
+            if tensor.slot.stepped and node in needed:
                 known[node] = tensor.read(step).share()
                 tensor.prefetch(step, direction)
         return known
@@ -102,7 +106,7 @@ def _variables(*groups: Sequence[Block]) -> list[dict]:
     return [block.variables for blocks in groups for block in blocks]
 
 
-def _add(blocks: Sequence[Block], entries: Sequence[Entry]) -> None:
+def add(blocks: Sequence[Block], entries: Sequence[Entry]) -> None:
     for block, entry in zip(blocks, entries, strict=True):
         block.assign(lambda i, j: block.get(i, j) + entry(i, j))  # noqa: B023
 
@@ -122,7 +126,7 @@ def _fitted(entry: Entry, node: Matrix, form: Form | Matrix) -> Entry:
 
 def forward(recording: Recording, width: int) -> Program:
     """The kernel on the tensors [inputs, outputs]."""
-    kernel, count = _Kernel(recording, width), len(recording.outputs) - recording.definition.states
+    kernel, count = Frame(recording, width), len(recording.outputs) - recording.definition.states
     program, states, nodes = kernel.program, kernel.states, recording.outputs
     summed = [k for k in range(count) if recording.stepped and not kernel.outputs[k].slot.stepped]
     totals = kernel.zeros([nodes[k] for k in summed])
@@ -132,14 +136,14 @@ def forward(recording: Recording, width: int) -> Program:
             if k not in summed:
                 kernel.outputs[k].write(entries[k], nodes[k], step)
                 kernel.outputs[k].prefetch(step, 1)
-        _add(sums, [entries[k] for k in summed])
+        add(sums, [entries[k] for k in summed])
 
     for block in program.range(0, kernel.header.blocks, carry=_variables(states, totals)):
         # Summing block by block keeps the rounding error of a long sum small.
         sums = kernel.zeros([nodes[k] for k in summed])
         for step in program.range(*kernel.span(block), carry=_variables(states, sums)):
             kernel.advance(step, nodes[:count], functools.partial(keep, step, sums))
-        _add(totals, [part.get for part in sums])
+        add(totals, [part.get for part in sums])
     for k, result in zip([*summed, *range(count, len(nodes))], [*totals, *states], strict=True):
         kernel.outputs[k].write(result.share(), result.form)
     return finish(program)
@@ -164,7 +168,7 @@ def backward(recording: Recording, needed: Sequence[bool], width: int) -> Progra
     It computes the forward values again. A first pass keeps the states at the start of each block. Then the blocks are
     taken from the last to the first: once forwards, keeping the states of each step, and once backwards.
     """
-    kernel, (seeds, grads) = _Kernel(recording, width), gradient_graph(recording, needed)
+    kernel, (seeds, grads) = Frame(recording, width), gradient_graph(recording, needed)
     program, header, states = kernel.program, kernel.header, kernel.states
     targets = {k: kernel.like_input(k) for k, wanted in enumerate(needed) if wanted}
     tape = program.array(None)
@@ -218,7 +222,7 @@ def backward(recording: Recording, needed: Sequence[bool], width: int) -> Progra
                 if k not in summed and k not in carried:
                     target.write(entries[k], grads[k], step)
                     target.prefetch(step, -1)
-            _add(totals, [_fitted(entries[k], grads[k], recording.inputs[k]) for k in summed])
+            add(totals, [_fitted(entries[k], grads[k], recording.inputs[k]) for k in summed])
             _replace([(state, entries[k], grads[k]) for k, state in zip(carried, state_grads, strict=True)])
     for k, result in zip([*summed, *carried], [*totals, *state_grads], strict=True):
         if k in targets:
@@ -229,5 +233,6 @@ def backward(recording: Recording, needed: Sequence[bool], width: int) -> Progra
 def describe(recording: Recording, needed: Sequence[bool] | None) -> str:
     """All that the kernel's program depends on, besides this package's own code."""
     slots = recording.definition
-    facts = slots.inputs, slots.outputs, slots.states, recording.signatures, recording.arithmetic, needed
+    types = recording.signatures, recording.arithmetic, recording.output_types
+    facts = slots.inputs, slots.outputs, slots.states, types, needed
     return repr((facts, [y.number for y in recording.outputs], ancestors([*recording.inputs, *recording.outputs])))

@@ -23,7 +23,7 @@ class Formula:
 
     Calling it takes a tensor for each input, and options, which are integers or booleans and reach the function as
     keywords. It returns a tensor for each output, in the widest precision of the inputs. The option `in_double`
-    computes in double precision whatever that is.
+    computes in double precision whatever that is, and `to_single` rounds the outputs to single precision.
 
     Args:
         name: unique among all formulas, since a traced model knows it by nothing else.

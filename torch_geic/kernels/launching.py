@@ -5,7 +5,7 @@ import itertools
 import math
 import os
 import threading
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Protocol
 
 import torch
@@ -52,9 +52,20 @@ def program_of(recording: Recording, needed: Needed, width: int) -> Program:
 
 
 class Kernel:
-    """A recording's forward or backward pass, compiled and loaded."""
+    """A recording's forward or backward pass, compiled and loaded.
 
-    def __init__(self, recording: Recording, needed: Needed, back_end: BackEnd, device: torch.device) -> None:
+    Args:
+        assemble: makes another program than these two, from the recording and the width.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        needed: Needed,
+        back_end: BackEnd,
+        device: torch.device,
+        assemble: Callable[[Recording, int], Program] | None = None,
+    ) -> None:
         nodes = ancestors(recording.outputs, values_only=True)
         light = recording.stepped and recording.largest <= _MOST_LIGHT_ROWS and all(x.op not in _SLOW for x in nodes)
         self.recording, self.needed = recording, needed
@@ -62,11 +73,12 @@ class Kernel:
         self.work = sum(map(products, nodes)) * (1 if needed is None else 3)
 
         def build() -> bytes:
-            program = program_of(recording, needed, self.width)
+            program = assemble(recording, self.width) if assemble else program_of(recording, needed, self.width)
             return program.scratch.to_bytes(8, "little") + back_end.compile(program)
 
         with _lock:
-            content = cached(assembly.describe(recording, needed) + back_end.describe(), build)
+            origin = assemble.__module__ if assemble else ""
+            content = cached(origin + assembly.describe(recording, needed) + back_end.describe(), build)
             self.function = back_end.load(content[8:], self.width * recording.arithmetic.itemsize, device)
         self.scratch = int.from_bytes(content[:8], "little")
 
@@ -134,11 +146,16 @@ class Launch:
             cpu.prefer_huge_pages(results[k])
         for k in self.zeroed:
             results[k].zero_()
-        addresses, parameters = [x.data_ptr() for x in (*tensors, *results)], self.parameters.copy()
+        self.run([*tensors, *results])
+        return results
+
+    def run(self, tensors: Sequence[Tensor], further: Sequence[int] = (), further_scratch: int = 0) -> None:
+        """Launch on the inputs and the results, with any further parameters and scratch that the program takes."""
+        addresses, parameters = [x.data_ptr() for x in tensors], self.parameters.copy()
+        groups, scratch, work = self.sizes
         for shifts in self.shifts:
             parameters[self.addresses] = map(int.__add__, addresses, shifts)
-            self.kernel.function.launch(parameters, *self.sizes)
-        return results
+            self.kernel.function.launch([*parameters, *further], groups, scratch + further_scratch, work)
 
 
 def _strides(slot: Slot, layout: Layout, rank: int) -> tuple[list[int], list[int]]:

@@ -104,6 +104,11 @@ class _Printer:
     def _parameter(self, x: Value, index: int) -> str:
         return f"load i64, i64* {self.add(f'getelementptr i64, i64* %parameters, i64 {index}')}, !invariant.load !{{}}"
 
+    def _lookup(self, x: Value, table: Value, index: Any) -> str:
+        start = self.add(f"inttoptr i64 {self.name(table)} to i64*")
+        entry = self.add(f"getelementptr i64, i64* {start}, i64 {self.name(index, 'index')}")
+        return f"load i64, i64* {entry}"
+
     def _loop(self, x: Value, start: Any, stop: Any, proceed: Value | None = None) -> None:
         (counter, carried), label, before = x.detail, f"loop{x.number}", self.label
         i = self.name(counter)

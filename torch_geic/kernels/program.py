@@ -178,6 +178,10 @@ class Program:
         self.parameters += 1
         return self.pure("parameter", "index", self.parameters - 1)
 
+    def lookup(self, table: Index, index: Index) -> Value:
+        """An entry of the table of 64-bit integers at this address."""
+        return self.pure("lookup", "index", table, index)
+
     def array(self, size: int | None) -> Value:
         """Room for so many reals in each lane, until the block ends. One array, of size None, is sized at launch."""
         return self.emit("array", "index", detail=size)

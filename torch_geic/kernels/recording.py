@@ -39,7 +39,7 @@ class Recording:
 
     Attributes:
         inputs, outputs: the nodes that tensors are read into and written from. A Hermitian one is its lower triangle.
-        precision: the widest real type among the inputs, which the outputs have too.
+        precision: the widest real type among the inputs, which the outputs have too unless they are rounded.
         arithmetic: the real type that is computed in.
     """
 
@@ -49,6 +49,7 @@ class Recording:
         double = any(s.dtype.to_real() == torch.float64 for s in signatures)
         self.precision = torch.float64 if double else torch.float32
         self.arithmetic = torch.float64 if keywords.pop("in_double", False) else self.precision
+        stored = torch.float32 if keywords.pop("to_single", False) else self.precision
         self.graph = Graph(self.precision, self.arithmetic)
         self.inputs = []
         for k, (s, slot) in enumerate(zip(signatures, definition.inputs, strict=True)):
@@ -60,7 +61,7 @@ class Recording:
         self.outputs = [y.lower() if s.hermitian else y for y, s in zip(results, definition.outputs, strict=True)]
         self.stepped = any(slot.stepped for slot in definition.inputs)
         self.largest = max(max(node.shape) for node in ancestors(self.outputs))
-        self.output_types = [self.precision if s.real else self.precision.to_complex() for s in definition.outputs]
+        self.output_types = [stored if s.real else stored.to_complex() for s in definition.outputs]
 
     @property
     def carried(self) -> list[tuple[int, int]]:
@@ -68,7 +69,26 @@ class Recording:
         return [(len(self.inputs) - k, len(self.outputs) - k) for k in range(self.definition.states, 0, -1)]
 
 
-_record = functools.cache(Recording)
+record = functools.cache(Recording)
+
+
+def measure(
+    name: str, slots: Sequence[Slot], tensors: Sequence[Tensor]
+) -> tuple[tuple[Signature, ...], tuple[int, ...], int]:
+    """The tensors' signatures, and their common lanes and steps."""
+    parts = [slot.split(x.shape) for slot, x in zip(slots, tensors, strict=True)]
+    lanes = broadcast([shape for shape, _ in parts])
+    steps = next((named["t"] for _, named in parts if "t" in named), 1)
+    # A kernel reads raw memory, so this must hold whatever the caller has checked.
+    if lanes is None or any(named.get("t", steps) != steps or named.get("w", steps) < steps for _, named in parts):
+        raise ValueError(f"{name}: shapes {[tuple(x.shape) for x in tensors]} do not fit together")
+    signatures = []
+    for (_, named), x in zip(parts, tensors, strict=True):
+        if x.dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
+            raise TypeError(f"{name}: expected single or double precision, found {x.dtype}")
+        shape = [unpacked_size(int(named["p"]))] * 2 if "p" in named else [named.get("r", 1), named.get("c", 1)]
+        signatures.append(Signature(int(shape[0]), int(shape[1]), int(named.get("w", steps) - steps + 1), x.dtype))
+    return tuple(signatures), lanes, steps
 
 
 class Job(NamedTuple):
@@ -80,19 +100,8 @@ class Job(NamedTuple):
 
     @classmethod
     def of(cls, definition: Definition, options: Options, tensors: Sequence[Tensor]) -> "Job":
-        parts = [slot.split(x.shape) for slot, x in zip(definition.inputs, tensors, strict=True)]
-        lanes = broadcast([shape for shape, _ in parts])
-        steps = next((named["t"] for _, named in parts if "t" in named), 1)
-        # A kernel reads raw memory, so this must hold whatever the caller has checked.
-        if lanes is None or any(named.get("t", steps) != steps or named.get("w", steps) < steps for _, named in parts):
-            raise ValueError(f"{definition.name}: shapes {[tuple(x.shape) for x in tensors]} do not fit together")
-        signatures = []
-        for (_, named), x in zip(parts, tensors, strict=True):
-            if x.dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
-                raise TypeError(f"{definition.name}: expected single or double precision, found {x.dtype}")
-            shape = [unpacked_size(int(named["p"]))] * 2 if "p" in named else [named.get("r", 1), named.get("c", 1)]
-            signatures.append(Signature(int(shape[0]), int(shape[1]), int(named.get("w", steps) - steps + 1), x.dtype))
-        return cls(_record(definition, options, tuple(signatures)), lanes, steps)
+        signatures, lanes, steps = measure(definition.name, definition.inputs, tensors)
+        return cls(record(definition, options, signatures), lanes, steps)
 
     def output_layouts(self) -> list["Layout"]:
         r = self.recording

@@ -51,5 +51,5 @@ def verify(kernel: Kernel, device: torch.device) -> None:
         for found, right in zip(Launch(kernel, job, on_device)(on_device), expected, strict=True):
             # The inputs are of order 1, so a result far below that is the rounding error of an exact 0.
             error = float((found.cpu() - right).norm() / right.norm().clamp_min(1))
-            if not error < _TOLERANCES[recording.precision]:
+            if not error < _TOLERANCES[recording.output_types[0].to_real()]:
                 raise RuntimeError(f"its result differs from the dense route's by {error:.2g} of its size")
