@@ -13,6 +13,7 @@ from detector.scenes import SAMPLES, Components
 from torch_geic.nn.features import BINS, extract
 from torch_geic.nn.front_end import FrontEnd, framing
 from torch_geic.settings import HardwareSettings, SceneSettings
+from torch_geic.simulation.draws import Batch
 from torch_geic.simulation.hardware import microphone_gain
 
 RATE = 16000
@@ -52,7 +53,9 @@ def _peaking_at(signal: Tensor, level_db: float) -> Tensor:
 
 def _through_microphone(signal: Tensor, **faults: float | None) -> Tensor:
     """The gain on each sample."""
-    return microphone_gain(SceneSettings(hardware=HardwareSettings(**faults)), signal[None, None])[0, 0]
+    settings = SceneSettings(hardware=HardwareSettings(**faults))
+    batch = Batch(settings, [settings], [0], signal.device, signal.dtype)
+    return microphone_gain(batch, signal[None, None]).flatten()
 
 
 def _crowd(pool: Sequence[Components], rng: np.random.Generator) -> Tensor:

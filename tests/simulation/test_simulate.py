@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 from torch_geic.errors import InputError
 from torch_geic.settings.nonlinearities import Sigmoid
 from torch_geic.settings.scene import SceneSettings
-from torch_geic.simulation import SceneDataset, mixing, simulate
+from torch_geic.simulation import SceneDataset, batches, simulate
 
 TALK = {"pattern": "conversation", "duration": 2.0, "turn": 0.25}
 VARIANTS = [
@@ -66,7 +66,7 @@ def test_a_scene_depends_only_on_the_seed_and_its_index(device, variant, monkeyp
     before = states()
     alone = signals(simulate(short(**variant), [7]))[0]
     assert states() == before
-    monkeypatch.setattr(mixing, "CPU_GROUP", 64000)
+    monkeypatch.setattr(batches, "CPU_GROUP", 64000)
     torch.rand(1), np.random.rand()
     batch = signals(simulate(short(**variant), [3, 7, 10**12, 0, 7], device=device)).cpu()
     double = signals(simulate(short(**variant), [7], dtype=torch.float64))[0]
@@ -195,8 +195,8 @@ def test_the_simulation_stays_on_the_device(variant, indexable_fake_cuda):
 def test_a_dataset_gives_the_same_scenes_with_several_workers():
     dataset = pickle.loads(pickle.dumps(SceneDataset(short(), 5, start=3, echo_path="linear")))
     expected = simulate(short(), range(3, 8))
-    batches = list(DataLoader(dataset, batch_size=2, num_workers=2))
-    torch.testing.assert_close(torch.cat([b["mic"] for b in batches]), expected.mic("linear"), atol=1e-4, rtol=0)
+    loaded = list(DataLoader(dataset, batch_size=2, num_workers=2))
+    torch.testing.assert_close(torch.cat([b["mic"] for b in loaded]), expected.mic("linear"), atol=1e-4, rtol=0)
     torch.testing.assert_close(dataset[-1]["loudspeaker"], expected.loudspeaker[-1])
     with pytest.raises(IndexError):
         dataset[5]
@@ -207,14 +207,14 @@ def test_scene_bytes_bounds_the_measured_memory_closely():
     code = """
 import pathlib, re
 from torch_geic.settings.scene import SceneSettings
-from torch_geic.simulation import mixing
+from torch_geic.simulation import batches
 def peak(): return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
 settings = SceneSettings(activity={"pattern": "conversation"}, path_change=0.5)
-mixing.CPU_GROUP = 1 << 40  # the whole batch at once, as on a GPU
-mixing.simulate(settings, [0])
+batches.CPU_GROUP = 1 << 40  # the whole batch at once, as on a GPU
+batches.simulate(settings, [0])
 before = peak()
-mixing.simulate(settings, range(24))
-print((peak() - before) / 24 / mixing.scene_bytes(settings))
+batches.simulate(settings, range(24))
+print((peak() - before) / 24 / batches.scene_bytes(settings))
 """
     assert 0.3 < float(subprocess.run([sys.executable, "-c", code], check=True, capture_output=True).stdout) < 1
 

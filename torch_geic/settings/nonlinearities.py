@@ -1,8 +1,11 @@
-"""Memoryless loudspeaker distortions f(x), for a feed x of unit RMS. At a `strength` of 0 each is the identity."""
+"""Memoryless loudspeaker distortions f(x), for a feed x of unit RMS. At a `strength` of 0 each is the identity.
+
+Each has a method `_at`, which takes the strength as a number, or as a tensor with one for each scene.
+"""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field
 
@@ -25,7 +28,10 @@ class Cubic:
     strength: Share = 1.0
 
     def __call__(self, x: Tensor) -> Tensor:
-        return x.lerp(x**3, self.strength)
+        return self._at(x, self.strength)
+
+    def _at(self, x: Tensor, strength: Any) -> Tensor:
+        return x.lerp(x**3, strength)
 
 
 @settings
@@ -36,16 +42,19 @@ class Polynomial:
     coefficients: Coefficients = (1.0, 0.1, 0.1)
 
     def __post_init__(self) -> None:
-        if max(map(abs, self._blended())) < NEGLIGIBLE:
+        if max(map(abs, self._blended(self.strength))) < NEGLIGIBLE:
             raise InputError(f"nonlinearity.coefficients={list(self.coefficients)}: the loudspeaker would be silent")
 
-    def _blended(self) -> list[float]:
-        first, *higher = (self.strength * c for c in self.coefficients)
-        return [1 - self.strength + first, *higher]
+    def _blended(self, strength: Any) -> list[Any]:
+        first, *higher = (strength * c for c in self.coefficients)
+        return [1 - strength + first, *higher]
 
     def __call__(self, x: Tensor) -> Tensor:
+        return self._at(x, self.strength)
+
+    def _at(self, x: Tensor, strength: Any) -> Tensor:
         result = x.new_zeros(())
-        for coefficient in reversed(self._blended()):
+        for coefficient in reversed(self._blended(strength)):
             result = (result + coefficient) * x
         return result
 
@@ -57,7 +66,10 @@ class Clipping:
     strength: Drive = 1.0
 
     def __call__(self, x: Tensor) -> Tensor:
-        return x.clamp(-1 / self.strength, 1 / self.strength) if self.strength > NEGLIGIBLE else x
+        return self._at(x, self.strength) if self.strength > NEGLIGIBLE else x
+
+    def _at(self, x: Tensor, strength: Any) -> Tensor:
+        return x.clamp(-1 / strength, 1 / strength)
 
 
 @settings
@@ -67,4 +79,10 @@ class Sigmoid:
     strength: Drive = 1.0
 
     def __call__(self, x: Tensor) -> Tensor:
-        return (self.strength * x).tanh() / self.strength if self.strength > NEGLIGIBLE else x
+        return self._at(x, self.strength) if self.strength > NEGLIGIBLE else x
+
+    def _at(self, x: Tensor, strength: Any) -> Tensor:
+        return (strength * x).tanh() / strength
+
+
+BUILT_IN = (Cubic, Polynomial, Clipping, Sigmoid)

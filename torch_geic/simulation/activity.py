@@ -1,11 +1,13 @@
 """When the talker and the loudspeakers are on."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_geic.functional._checks import has_readable_values
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation.draws import Aspect, Batch
 
@@ -13,59 +15,76 @@ FADE = 0.005  # seconds at either end of a span, against clicks
 REGIMES = np.array([[False, False], [True, False], [False, True], [True, True]])  # (talker on, loudspeakers on)
 
 
-@dataclass(frozen=True)
-class Schedule:
+class Schedule(NamedTuple):
     """When one end is on, from the settings' onset on. It is on equally long in every scene."""
 
-    spans: list[np.ndarray]  # per scene, (span, 2): the first sample, and the one after the last
-    active: Tensor  # (scene, sample), boolean
+    active: Tensor  # (scene, 1, sample), boolean
+    gate: Tensor  # the same as numbers
     samples_on: int
-    fade: Tensor
+    fading: Tensor  # (2, sample): the scene of each sample that fades, and its place among that scene's `samples_on`
+    fade: Tensor  # (sample, 1): its gain
 
     def place(self, material: Tensor) -> Tensor:
-        """Deal `(scene, channel, samples_on)` out over the spans, with silence between: `(scene, channel, sample)`."""
-        placed = material.new_zeros(*material.shape[:2], self.active.shape[1])
-        for out, source, spans in zip(placed, material, self.spans, strict=True):
-            used = 0
-            for start, stop in spans.tolist():
-                out[:, start:stop] = source[:, used : used + stop - start]
-                out[:, start : start + len(self.fade)] *= self.fade
-                out[:, stop - len(self.fade) : stop] *= self.fade.flip(0)
-                used += stop - start
+        """Deal `(scene, channel, samples_on)` out over the spans, with silence between: `(scene, channel, sample)`.
+
+        The material itself is faded in and out where each span begins and ends.
+        """
+        by_sample, fading = material.mT, self.fading.unbind()
+        by_sample.index_put_(fading, by_sample[fading] * self.fade)
+        if self.samples_on == self.active.shape[-1]:
+            return material
+        placed = material.new_zeros(*material.shape[:2], self.active.shape[-1])
+        if not has_readable_values(placed):
+            return placed.masked_scatter_(self.active, material)
+        # NumPy copies whole runs, which is ten times as fast.
+        placed.numpy()[self.active.expand_as(placed).numpy()] = material.numpy().ravel()
         return placed
 
     def power(self, signal: Tensor) -> Tensor:
         """The mean square of `(scene, channel, sample)` while on, `(scene, channel, 1)`."""
-        return (signal * self.active[:, None]).square_().sum(-1, keepdim=True) / self.samples_on
+        return (signal * self.gate).mul_(signal).sum(-1, keepdim=True) / self.samples_on
 
 
-def make_schedules(settings: SceneSettings, batch: Batch) -> tuple[Schedule, Schedule]:
+def make_schedules(batch: Batch) -> tuple[Schedule, Schedule]:
     """The talker's schedule and the loudspeakers'."""
-    samples = settings.num_samples - settings._onset
+    settings = batch.settings
     if settings.activity.pattern == "double_talk":
-        turns = [(REGIMES[-1:], np.array([samples]))] * len(batch.indices)
+        turns = [(REGIMES[-1:], np.array([settings.num_samples - settings._onset]))] * len(batch)
     else:
-        turns = [_conversation(settings, rng) for rng in batch.streams(Aspect.ACTIVITY)]
+        turns = [_conversation(*pair) for pair in zip(batch.each, batch.streams(Aspect.ACTIVITY), strict=True)]
     if settings.activity.pattern == "barge_in":
         turns = [(regimes | [False, True], lengths) for regimes, lengths in turns]
-    steps = round(FADE * settings.sample_rate)
-    fade = batch.tensor(np.sin(np.pi / 2 * (np.arange(steps) + 0.5) / steps) ** 2)
+    ends = [_arrays([(regimes[:, end], lengths) for regimes, lengths in turns], settings.sample_rate) for end in (0, 1)]
+    tensors = batch.tensors(*ends[0], *ends[1])
 
     def schedule(end: int) -> Schedule:
-        spans = [_spans(regimes[:, end], lengths) for regimes, lengths in turns]
-        active = torch.zeros(len(spans), samples, dtype=torch.bool, device=batch.device)
-        for row, own in zip(active.unbind(), spans, strict=True):
-            for start, stop in own.tolist():
-                row.narrow(0, start, stop - start).fill_(True)
-        return Schedule(spans, active, int(np.diff(spans[0]).sum()), fade)
+        active, fading, fade = tensors[3 * end : 3 * end + 3]
+        return Schedule(
+            active, active.view(torch.uint8).to(batch.dtype), int(np.count_nonzero(ends[end][0][0])), fading, fade
+        )
 
     return schedule(0), schedule(1)
 
 
-def _spans(on: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """`Schedule.spans` of turns that follow each other."""
+def _arrays(turns: Sequence[tuple[np.ndarray, np.ndarray]], rate: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A `Schedule`'s `active`, `fading` and `fade`, from whether one end is on in each turn, and for how long."""
+    steps = np.arange(round(FADE * rate))
+    rising = np.sin(np.pi / 2 * (steps + 0.5) / len(steps)) ** 2
+    fading = []
+    for scene, (on, lengths) in enumerate(turns):
+        spans = _span_lengths(on, lengths)
+        stops = spans.cumsum()[:, None]
+        places = np.vstack([stops - spans[:, None] + steps, stops - 1 - steps]).ravel()
+        fading.append(np.stack([np.full_like(places, scene), places]))
+    active, every_fading = np.stack([on.repeat(lengths) for on, lengths in turns]), np.hstack(fading)
+    return active[:, None], every_fading, np.tile(rising, every_fading.shape[1] // len(steps))[:, None]
+
+
+def _span_lengths(on: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The length of each unbroken run of turns that are on."""
     on, starts = on[lengths > 0], np.append(0, lengths[lengths > 0].cumsum())
-    return starts[np.flatnonzero(np.diff(on, prepend=False, append=False))].reshape(-1, 2)
+    edges = starts[np.flatnonzero(np.diff(on, prepend=False, append=False))]
+    return edges[1::2] - edges[::2]
 
 
 def _conversation(settings: SceneSettings, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

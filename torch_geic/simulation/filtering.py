@@ -16,35 +16,48 @@ def fft_size(samples: int) -> int:
     return next(size for size in (power * 5 // 8, power * 3 // 4, power) if size >= samples)
 
 
-def convolve(signals: Tensor, responses: Tensor) -> Tensor:
+def convolve(signals: Tensor, responses: Tensor, *, looped: bool = False) -> Tensor:
     """y_m[n] = Σ_s Σ_k h_sm[k]·x_s[n − k] by overlap-save, from silence and for as long as the input lasts.
 
     Args:
         signals: `(..., source, sample)`, with at least one source.
         responses: `(..., source, mic, tap)`.
+        looped: the sources were on before, and each signal's end stands in for its past.
 
     Returns:
         `(..., mic, sample)`.
     """
-    samples = signals.shape[-1]
-    responses = responses[..., :samples]
+    *rows, samples = signals.shape
+    responses = responses if looped else responses[..., :samples]
     overlap = responses.shape[-1] - 1
     size = fft_size(min(max(4 * overlap, 2048), samples + overlap))
     hop = size - overlap
-    blocks = torch.fft.rfft(pad(signals, (overlap, -samples % hop)).unfold(-1, size, hop))
-    pairs = zip(blocks.unsqueeze(-3).unbind(-4), torch.fft.rfft(responses, size).unsqueeze(-2).unbind(-4), strict=True)
+    if looped:
+        past = [signals[..., samples - overlap % samples :], *[signals] * (overlap // samples)]
+    else:
+        past = [signals.new_zeros(*rows, overlap)]
+    padded = torch.cat([*past, signals, signals.new_zeros(*rows, -samples % hop)], -1)
+    blocks = torch.fft.rfft(padded.unfold(-1, size, hop))
+    transfers = torch.fft.rfft(responses, size, norm="forward")  # so that the long signals need no scaling
+    pairs = zip(blocks.unsqueeze(-3).unbind(-4), transfers.unsqueeze(-2).unbind(-4), strict=True)
     total = torch.mul(*next(pairs))
     for block, transfer in pairs:
         total.addcmul_(block, transfer)
-    return torch.fft.irfft(total, size)[..., overlap:].flatten(-2)[..., :samples]
+    valid = torch.fft.irfft(total, size, norm="forward")[..., overlap:]
+    return valid.flatten(-2)[..., :samples]
 
 
-def highpass(signal: Tensor, cutoff: float) -> Tensor:
-    """Filter `(..., sample)` with a causal second-order Butterworth high-pass. `cutoff` is in cycles per sample."""
+def highpass(signal: Tensor, cutoff: float | Tensor, lowest: float | None = None) -> Tensor:
+    """Filter `(..., sample)` with a causal second-order Butterworth high-pass.
+
+    Args:
+        cutoff: in cycles per sample. A tensor broadcasts to `(..., 1)`, and comes with its `lowest` value.
+    """
     samples = signal.shape[-1]
-    size = fft_size(samples + math.ceil(4 / cutoff))  # the filter rings down by 150 dB in four periods
+    size = fft_size(samples + math.ceil(4 / (lowest or cutoff)))  # the filter rings down by 150 dB in four periods
     frequency = torch.arange(size // 2, device=signal.device, dtype=signal.dtype) / size
-    s = 1j * torch.tan(math.pi * frequency) / math.tan(math.pi * cutoff)
+    warped = (math.pi * cutoff).tan() if isinstance(cutoff, Tensor) else math.tan(math.pi * cutoff)
+    s = 1j * torch.tan(math.pi * frequency) / warped
     transfer = pad(s * s / (s * s + math.sqrt(2) * s + 1), (0, 1), value=1.0)
     return torch.fft.irfft(torch.fft.rfft(signal, size) * transfer, size)[..., :samples]
 

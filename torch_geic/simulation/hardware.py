@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, interpolate, max_pool1d, pad
 
-from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation.draws import Aspect, Batch
 from torch_geic.simulation.filtering import convolve, delayed, fft_size, highpass, minimum_phase
 
@@ -30,88 +29,110 @@ def _envelope(signal: Tensor, release: float, rate: int) -> Tensor:
     return interpolate(held.exp(), scale_factor=step, mode="linear")[..., : signal.shape[-1]]
 
 
-def limit(settings: SceneSettings, feed: Tensor) -> Tensor:
+def limit(batch: Batch, feed: Tensor) -> Tensor:
     """The feed (scene, L, sample) after the limiter. It keeps its RMS, so its quiet passages come up."""
-    if settings.hardware.limiter_db is None:
-        return feed
-    threshold = 10 ** (settings.hardware.limiter_db / 20)
-    limited = feed * (threshold / _envelope(feed, LIMITER_RELEASE, settings.sample_rate)).clamp_max(1)
-    return limited * (feed.norm(dim=-1, keepdim=True) / limited.norm(dim=-1, keepdim=True).clamp_min(1e-20))
+
+    def limited(thresholds_db: list[float]) -> Tensor:
+        envelope = _envelope(feed, LIMITER_RELEASE, batch.settings.sample_rate)
+        quieter = feed * (batch.amplitudes(thresholds_db) / envelope).clamp_max(1)
+        make_up = feed.norm(dim=-1, keepdim=True) / quieter.norm(dim=-1, keepdim=True).clamp_min(1e-20)
+        return quieter * make_up
+
+    return batch.optional("hardware.limiter_db", feed, limited)
 
 
-def _equalise(signal: Tensor, cutoff: float | None, ripple_db: float, part: int, rate: int, batch: Batch) -> Tensor:
-    """(scene, channel, sample) through a high-pass and a random minimum-phase filter, which all channels share."""
-    if cutoff is not None:
-        signal = highpass(signal, cutoff / rate)
-    if not ripple_db:
-        return signal
-    size = fft_size(round(EQ_SECONDS * rate))
-    pitches = np.log(np.fft.rfftfreq(size, 1 / rate).clip(EQ_LOWEST))
-    points = np.linspace(pitches[0], pitches[-1], EQ_POINTS)
-    rngs = batch.streams(Aspect.EQUALISER, part)
-    gains_db = np.stack([np.interp(pitches, points, rng.normal(0, ripple_db, EQ_POINTS)) for rng in rngs])
-    responses = batch.tensor(minimum_phase(10 ** (gains_db / 20)))
-    return convolve(signal[:, :, None], responses[:, None, None, None])[:, :, 0]
+class Response:
+    """A high-pass and a random minimum-phase filter, which all of a scene's loudspeakers or microphones share.
+
+    Args:
+        transducer: "loudspeaker" or "mic".
+    """
+
+    def __init__(self, batch: Batch, transducer: str) -> None:
+        self.batch, self.transducer = batch, transducer
+        ripples_db, rate = batch.values(f"hardware.{transducer}_eq_db"), batch.settings.sample_rate
+        self.rippled = [ripple > 0 for ripple in ripples_db]
+        if any(self.rippled):
+            pitches = np.log(np.fft.rfftfreq(fft_size(round(EQ_SECONDS * rate)), 1 / rate).clip(EQ_LOWEST))
+            points = np.linspace(pitches[0], pitches[-1], EQ_POINTS)
+            rngs = batch.streams(Aspect.EQUALISER, ("loudspeaker", "mic").index(transducer))
+            drawn = [rng.normal(0, ripple, EQ_POINTS) for rng, ripple in zip(rngs, ripples_db, strict=True)]
+            gains_db = np.stack([np.interp(pitches, points, gains) for gains in drawn])
+            (self.equalisers,) = batch.tensors(minimum_phase(10 ** (gains_db / 20))[:, None, None, None])
+
+    def __call__(self, signal: Tensor) -> Tensor:
+        """What is radiated or picked up of (scene, channel, sample)."""
+        batch, rate = self.batch, self.batch.settings.sample_rate
+
+        def without_bass(cutoffs: list[float]) -> Tensor:
+            return highpass(signal, batch.column(cutoffs) / rate, min(cutoffs) / rate)
+
+        passed = batch.optional(f"hardware.{self.transducer}_highpass", signal, without_bass)
+        if not any(self.rippled):
+            return passed
+        return batch.where(self.rippled, convolve(passed.unsqueeze(2), self.equalisers).squeeze(2), passed)
 
 
-def loudspeaker_response(settings: SceneSettings, batch: Batch, played: Tensor) -> Tensor:
-    """What the loudspeakers radiate of (scene, L, sample)."""
-    h = settings.hardware
-    return _equalise(played, h.loudspeaker_highpass, h.loudspeaker_eq_db, 0, settings.sample_rate, batch)
-
-
-def microphone_response(settings: SceneSettings, batch: Batch, sound: Tensor) -> Tensor:
-    """What the microphones pick up of (scene, M, sample)."""
-    h = settings.hardware
-    return _equalise(sound, h.mic_highpass, h.mic_eq_db, 1, settings.sample_rate, batch)
-
-
-def add_movement(settings: SceneSettings, batch: Batch, echo: Tensor) -> Tensor:
+def add_movement(batch: Batch, echo: Tensor) -> Tensor:
     """The echo (scene, M, sample) with a copy of itself whose delay wanders, in its own way for each microphone."""
-    if settings.hardware.movement_db is None:
-        return echo
-    rate, (_, mics, samples) = settings.sample_rate, echo.shape
-    draws = np.stack([rng.random((mics, 2, 3, 1)) for rng in batch.streams(Aspect.REFLECTOR)])
-    speeds, phases = batch.tensor(np.interp(draws[:, :, 0], (0, 1), MOVEMENT_HZ)), batch.tensor(draws[:, :, 1])
-    time = torch.arange(samples, device=echo.device, dtype=echo.dtype) / rate
-    delay = REFLECTION_DELAY + REFLECTION_SWING * torch.sin(2 * math.pi * (speeds * time + phases)).mean(2)
-    return echo + 10 ** (settings.hardware.movement_db / 20) * delayed(echo, delay * rate)
+    rate, (_, mics, samples) = batch.settings.sample_rate, echo.shape
+
+    def with_reflection(levels_db: list[float]) -> Tensor:
+        draws = np.stack([rng.random((mics, 2, 3, 1)) for rng in batch.streams(Aspect.REFLECTOR)])
+        speeds, phases = batch.tensors(np.interp(draws[:, :, 0], (0, 1), MOVEMENT_HZ), draws[:, :, 1])
+        time = torch.arange(samples, device=echo.device, dtype=echo.dtype) / rate
+        wandering = torch.sin(2 * math.pi * (speeds * time + phases)).mean(2)
+        delay = REFLECTION_DELAY + REFLECTION_SWING * wandering
+        return echo + batch.amplitudes(levels_db) * delayed(echo, delay * rate)
+
+    return batch.optional("hardware.movement_db", echo, with_reflection)
 
 
-def _latency(settings: SceneSettings, like: Tensor) -> Tensor:
-    """The samples by which the loudspeakers lag the feed, at each of the last samples of a scene that `like` has."""
-    time = torch.arange(settings.num_samples - like.shape[-1], settings.num_samples, device=like.device)
-    return round(settings.hardware.delay * settings.sample_rate) + time * (settings.hardware.drift_ppm * 1e-6)
+class Lag:
+    """The delay and the drift by which the loudspeakers lag the feed, from the settings' onset on."""
+
+    def __init__(self, batch: Batch) -> None:
+        settings, drifts = batch.settings, batch.values("hardware.drift_ppm")
+        shifts = [round(delay * settings.sample_rate) for delay in batch.values("hardware.delay")]
+        self.batch, self.drifting, self.lags = batch, list(map(bool, drifts)), any(shifts) or any(drifts)
+        if self.lags:
+            time = torch.arange(settings._onset, settings.num_samples, device=batch.device)
+            # In single precision whatever the scene's is, so that both have the same labels.
+            self.latency = batch.column(shifts).float() + time * batch.column([x * 1e-6 for x in drifts]).float()
+            self.sources = time - settings._onset - self.latency.round().long()
+
+    def __call__(self, signal: Tensor) -> Tensor:
+        """The echo, or the flags of when it is on, (scene, channel, sample)."""
+        if not self.lags:
+            return signal
+        nearest = signal.gather(-1, self.sources.clamp(0, signal.shape[-1] - 1).expand_as(signal))
+        nearest = nearest.masked_fill_(self.sources < 0, 0)
+        if not (signal.is_floating_point() and any(self.drifting)):
+            return nearest
+        return self.batch.where(self.drifting, delayed(signal, self.latency.to(signal.dtype)), nearest)
 
 
-def lag(settings: SceneSettings, signal: Tensor) -> Tensor:
-    """The echo, or the flags of when it is on, (..., sample), behind the feed by the delay and the drift."""
-    samples = signal.shape[-1]
-    if not settings.hardware.drift_ppm:
-        shift = round(settings.hardware.delay * settings.sample_rate)
-        return pad(signal, (shift, 0))[..., :samples] if shift else signal
-    if signal.is_floating_point():
-        return delayed(signal, _latency(settings, signal).to(signal.dtype))
-    sources = torch.arange(samples, device=signal.device) - _latency(settings, signal).round().long()
-    return signal[..., sources.clamp(0, samples - 1)] & (sources >= 0)
-
-
-def rumble(settings: SceneSettings, batch: Batch) -> Tensor:
+def rumble(batch: Batch) -> Tensor:
     """Noise at any level that falls by 24 dB an octave above 50 Hz, (scene, M, sample), as from handling or wind."""
-    white = batch.white_noise(Aspect.RUMBLE, settings.num_mics, settings.num_samples)
-    frequency = torch.fft.rfftfreq(white.shape[-1], 1 / settings.sample_rate, device=white.device, dtype=white.dtype)
-    return torch.fft.irfft(torch.fft.rfft(white) * (1 + (frequency / RUMBLE_HZ) ** 8).rsqrt(), white.shape[-1])
+    settings, samples = batch.settings, batch.settings.num_samples
+    white = batch.white_noise(Aspect.RUMBLE, settings.num_mics, samples)
+    frequency = torch.fft.rfftfreq(samples, 1 / settings.sample_rate, device=white.device, dtype=white.dtype)
+    lowpass = (1 + (frequency / RUMBLE_HZ) ** 8).rsqrt()
+    return torch.fft.irfft(torch.fft.rfft(white) * lowpass, samples)
 
 
-def microphone_gain(settings: SceneSettings, heard: Tensor) -> Tensor:
+def microphone_gain(batch: Batch, heard: Tensor) -> Tensor:
     """The gain on each sample of (scene, M, sample) that clipping and the noise gate amount to."""
-    h, gain = settings.hardware, torch.ones_like(heard)
-    if h.clip_db is not None:
-        ceiling = heard.abs().amax((1, 2), keepdim=True) * 10 ** (h.clip_db / 20)
-        gain = ceiling / heard.abs().maximum(ceiling)
-    if h.gate_db is not None:
-        reference = heard[:, settings.reference, None]
-        threshold = reference.square().mean(-1, keepdim=True).sqrt() * 10 ** (h.gate_db / 20)
+    settings, unity = batch.settings, heard.new_ones(())
+
+    def clipping(ceilings_db: list[float]) -> Tensor:
+        ceiling = heard.abs().amax((1, 2), keepdim=True) * batch.amplitudes(ceilings_db)
+        return ceiling / heard.abs().maximum(ceiling)
+
+    def gate(thresholds_db: list[float]) -> Tensor:
+        reference = heard.narrow(1, settings.reference, 1)
+        threshold = reference.square().mean(-1, keepdim=True).sqrt() * batch.amplitudes(thresholds_db)
         opening = _envelope(reference, GATE_RELEASE, settings.sample_rate) / threshold
-        gain = gain * opening.clamp_max(1).pow(GATE_SLOPE).clamp_min(GATE_DEPTH)
-    return gain
+        return opening.clamp_max(1).pow(GATE_SLOPE).clamp_min(GATE_DEPTH)
+
+    return batch.optional("hardware.clip_db", unity, clipping) * batch.optional("hardware.gate_db", unity, gate)

@@ -6,7 +6,7 @@ and has met |n| walls. Each image adds a windowed sinc at its delay. The sinc is
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_geic.devices import upload
 from torch_geic.settings.reverberation import SPEED_OF_SOUND
 from torch_geic.simulation.filtering import fft_size
 
@@ -46,6 +47,10 @@ class Shoeboxes:
         return (self.taps + HALF_WIDTH) / self.sample_rate * SPEED_OF_SOUND + math.sqrt(3) * self.randomisation
 
     @property
+    def grid_size(self) -> int:
+        return fft_size(self.taps + 3 * HALF_WIDTH)
+
+    @property
     def audible_order(self) -> int:
         """The most walls that an image can meet and stay above `FAINTEST`."""
         strongest = self.reflection.max()
@@ -53,28 +58,40 @@ class Shoeboxes:
 
 
 def image_responses(rooms: Shoeboxes, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """The responses `(room, source, mic, tap)`."""
-    count, sources, mics = len(rooms.size), rooms.sources.shape[1], rooms.mics.shape[1]
-    cells = rooms.taps + HALF_WIDTH  # one more collects the images that come too late
-    size = fft_size(cells + 2 * HALF_WIDTH)
-    kernels = torch.fft.rfft(torch.from_numpy(_farrow_kernels()).to(device, dtype), size)
-    responses = torch.empty(count, sources, mics, rooms.taps, device=device, dtype=dtype)
-    step = max(1, 2 * CHUNK // (sources * mics * TERMS * size))
-    for start in range(0, count, step):
-        chunk = rooms[start : start + step]
-        grid = responses.new_zeros(TERMS, len(chunk.size), sources, mics, size)
-        for lattice in _lattice(chunk, max(1, CHUNK // (len(chunk.size) * sources * mics))):
-            delay, weight = _arrivals(chunk, lattice, device, dtype)
-            cell = delay.floor()
-            fraction = (delay - cell).sub_(0.5)
-            cell = cell.clamp_(max=cells).long()
-            for plane in grid:
-                plane.scatter_add_(-1, cell, weight)
-                weight = weight * fraction
-        grid[..., cells] = 0
-        spectrum = (torch.fft.rfft(grid) * kernels[:, None, None, None]).sum(0)
-        responses[start : start + step] = torch.fft.irfft(spectrum, size)[..., HALF_WIDTH:cells]
-    return responses
+    """The responses `(room, source, mic, tap)`, a few rooms at a time, so that the memory is bounded."""
+    paths = rooms.sources.shape[1] * rooms.mics.shape[1]
+    step = max(1, 2 * CHUNK // (paths * TERMS * rooms.grid_size))
+    chunks = [rooms[start : start + step] for start in range(0, max(len(rooms.size), 1), step)]
+    return torch.cat([responses_at_once(x, CHUNK // max(len(x.size), 1), device, dtype) for x in chunks])
+
+
+def responses_at_once(rooms: Shoeboxes, elements: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """The responses `(room, source, mic, tap)`, with so many `elements` for each room in a working tensor."""
+    shape = len(rooms.size), rooms.sources.shape[1], rooms.mics.shape[1]
+    if not shape[0]:
+        return torch.empty(*shape, rooms.taps, device=device, dtype=dtype)
+    cells, size = rooms.taps + HALF_WIDTH, rooms.grid_size  # one more cell collects the images that come too late
+    arrays = (
+        _farrow_kernels()[:, None, None, None],
+        rooms.size,
+        rooms.sources,
+        rooms.mics,
+        rooms.reflection,
+        rooms.seeds,
+    )
+    kernels, *geometry = upload(device, *arrays, real=dtype)
+    grid = kernels.new_zeros(TERMS, *shape, size)
+    for lattice in _lattice(rooms, max(1, elements // (shape[1] * shape[2]))):
+        delay, weight = _arrivals(rooms, geometry, *upload(device, lattice))
+        cell = delay.floor()
+        fraction = (delay - cell).sub_(0.5)
+        cell = cell.clamp_(max=cells).long()
+        for plane in grid.unbind():
+            plane.scatter_add_(-1, cell, weight)
+            weight = weight * fraction
+    grid.select(-1, cells).zero_()
+    spectrum = torch.fft.rfft(grid).mul_(torch.fft.rfft(kernels, size)).sum(0)
+    return torch.fft.irfft(spectrum, size)[..., HALF_WIDTH:cells]
 
 
 @cache
@@ -101,25 +118,26 @@ def _lattice(rooms: Shoeboxes, limit: int) -> Iterator[np.ndarray]:
             yield indices[:, first : first + limit]
 
 
-def _arrivals(rooms: Shoeboxes, lattice: np.ndarray, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Each image's delay in samples and its amplitude, `(room, source, mic, image)`."""
+def _arrivals(rooms: Shoeboxes, geometry: Sequence[Tensor], index: Tensor) -> tuple[Tensor, Tensor]:
+    """Each image's delay in samples and its amplitude, `(room, source, mic, image)`.
 
-    def tensor(array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array).to(device, dtype)
-
-    index = torch.from_numpy(lattice).to(device)
-    size, sources, mics = tensor(rooms.size), tensor(rooms.sources), tensor(rooms.mics)
+    Args:
+        geometry: the rooms' arrays, on the device.
+        index: the images' indices, `(3, image)`.
+    """
+    size, sources, mics, reflection, seeds = geometry
+    dtype = size.dtype
     odd, order = (index & 1).to(dtype), index.abs().sum(0)
     images = (index + odd) * size[:, None, :, None] + (1 - 2 * odd) * sources[..., None]  # (room, source, 3, image)
     if rooms.randomisation:
-        shifts = _displacements(torch.from_numpy(rooms.seeds).to(device), sources.shape[1], index, dtype)
+        shifts = _displacements(seeds, sources.shape[1], index, dtype)
         images.addcmul_(shifts, (order > 0).to(dtype), value=rooms.randomisation)
     x, y, z = (images[:, :, None, axis] - mics[:, None, :, axis, None] for axis in range(3))
     distance = (x * x).addcmul_(y, y).addcmul_(z, z).sqrt_()
     # Near a wall, a displaced image could overtake the direct sound, or land on the microphone.
     direct = torch.linalg.vector_norm(sources[:, :, None] - mics[:, None], dim=-1, keepdim=True)
     distance = torch.maximum(distance, direct)
-    gain = tensor(rooms.reflection)[:, None] ** order
+    gain = reflection[:, None] ** order
     return distance * (rooms.sample_rate / SPEED_OF_SOUND), gain[:, None, None] / distance
 
 

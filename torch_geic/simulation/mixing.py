@@ -1,218 +1,130 @@
-"""From settings to scenes: the sources played through their rooms, at the set levels."""
+"""From a batch's settings to its scenes: the sources played through their rooms, at the set levels.
 
-import operator
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+A batch takes the same operations whatever its size. All but the noise is computed only from the settings' onset on.
+"""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_geic.errors import InputError
-from torch_geic.precision import without_autocast
-from torch_geic.settings.hardware import HardwareSettings
-from torch_geic.settings.nonlinearities import Clipping, Cubic, Polynomial, Sigmoid
-from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation import hardware
 from torch_geic.simulation.activity import Schedule, make_schedules
+from torch_geic.simulation.distortion import distort
 from torch_geic.simulation.draws import Aspect, Batch
 from torch_geic.simulation.filtering import convolve
-from torch_geic.simulation.responses import check_dtype
 from torch_geic.simulation.rooms import make_rooms
 from torch_geic.simulation.scenes import ECHO_PATHS, Scenes
 from torch_geic.simulation.sources import noise_material, speech_material
-from torch_geic.simulation.variation import draw_settings
-
-CPU_GROUP = 1 << 19  # samples per channel that a CPU works on at once; more fall out of its caches
 
 
-@torch.no_grad()
-@without_autocast
-def simulate(
-    settings: SceneSettings,
-    indices: Sequence[int],
-    *,
-    device: torch.device | str = "cpu",
-    dtype: torch.dtype = torch.float32,
-) -> Scenes:
-    """Simulate the scenes with the given indices.
+def mix(batch: Batch) -> Scenes:
+    settings, rooms = batch.settings, make_rooms(batch)
+    near, far = make_schedules(batch)
+    microphones = hardware.Response(batch, "mic")
+    of_talker, of_noise, of_loudspeakers = rooms.responses.tensor_split([1, 2], 1)
+    near_speech, far_speech = speech_material(batch, max(near.samples_on, far.samples_on)).tensor_split([1], 1)
 
-    A scene depends, up to rounding, only on the settings and its index. No global random state is used or changed.
-    While they are on, each loudspeaker feed and the speech at the reference microphone have an RMS of 1.
-    """
-    check_dtype(dtype)
-    batch = Batch(settings.seed, _check_indices(indices), torch.device(device), dtype)
-    return _varied_scenes(settings, batch) if settings.vary else _scenes(settings, batch)
+    speech = microphones(convolve(near.place(near_speech.narrow(-1, 0, near.samples_on)), of_talker))
+    speech = speech * _gain(batch, _reference_power(batch, near, speech), [0])
+    noise = _noise(batch, near, of_noise, microphones)
+    if settings.loudspeakers:
+        feed, lag = _feed(batch, far, far_speech), hardware.Lag(batch)
+        echoes = [lag(echo) for echo in _echoes(batch, far, feed, of_loudspeakers, microphones)]
+        echo_active = lag(far.active)
+    else:
+        feed, echoes = speech.narrow(1, 0, 0), [torch.zeros_like(speech) for _ in ECHO_PATHS]
+        echo_active = torch.zeros_like(far.active)
 
+    def whole(signal: Tensor) -> Tensor:
+        return pad(signal, (settings._onset, 0)) if settings._onset else signal.contiguous()
 
-def _varied_scenes(settings: SceneSettings, batch: Batch) -> Scenes:
-    """Each scene has settings of its own, so they are made one by one."""
-    drawn, taps = tuple(draw_settings(settings, index) for index in batch.indices), settings.num_taps
-    parts = []
-    for index, values in zip(batch.indices, drawn, strict=True):
-        try:
-            own = settings._with(values)
-        except InputError as error:
-            raise InputError(f"vary: the values drawn for scene {index} do not go together: {error}") from None
-        scene = _scenes(own, replace(batch, indices=(index,)))
-        parts.append(replace(scene, responses=pad(scene.responses, (0, taps - scene.responses.shape[-1]))))
-    tensors = [name for name, value in vars(parts[0]).items() if isinstance(value, Tensor)]
-    joined: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in tensors}
-    echo = {path: torch.cat([part.echo[path] for part in parts]) for path in ECHO_PATHS}
-    return replace(parts[0], indices=tuple(batch.indices), settings=settings, echo=echo, drawn=drawn, **joined)
-
-
-def _scenes(settings: SceneSettings, batch: Batch) -> Scenes:
-    rooms, device, dtype = make_rooms(settings, batch), batch.device, batch.dtype
-    count, mics, samples = len(batch.indices), settings.num_mics, settings.num_samples
-
-    def zeros(*channels: int, dtype: torch.dtype = dtype) -> Tensor:
-        return torch.zeros(count, *channels, samples, device=device, dtype=dtype)
-
+    taps = rooms.responses.shape[-1]
     scenes = Scenes(
         indices=tuple(batch.indices),
         settings=settings,
-        speech=zeros(mics),
-        noise=zeros(mics),
-        loudspeaker=zeros(settings.loudspeakers),
-        echo={path: zeros(mics) for path in ECHO_PATHS},
-        speech_active=zeros(dtype=torch.bool),
-        echo_active=zeros(dtype=torch.bool),
-        responses=rooms.responses,
+        speech=whole(speech),
+        noise=noise.contiguous(),
+        loudspeaker=whole(feed),
+        echo=dict(zip(ECHO_PATHS, map(whole, echoes), strict=True)),
+        speech_active=whole(near.active.squeeze(1)),
+        echo_active=whole(echo_active.squeeze(1)),
+        responses=pad(rooms.responses, (0, settings.num_taps - taps)),
         talker_delays=rooms.delays,
         source_positions=rooms.sources,
         mic_positions=rooms.mics,
     )
-    step = max(1, CPU_GROUP // samples) if batch.device.type == "cpu" else count
-    for start in range(0, count, step):
-        rows = slice(start, start + step)
-        _fill(scenes, rows, replace(batch, indices=batch.indices[rows]))
-        _gate_and_clip(scenes, rows)
+    _gate_and_clip(batch, scenes)
     return scenes
 
 
-def scene_bytes(settings: SceneSettings) -> int:
-    """An upper estimate of the peak memory that each scene adds to `simulate` in single precision.
-
-    It holds where a whole batch is worked on at once, as on a GPU; a CPU needs less. The caches of decoded audio and
-    babble and the image method's chunks do not grow with the batch, and are not counted.
-    """
-    mics, feeds, taps = settings.num_mics, settings.loudspeakers, settings.num_taps
-    results = (4 * mics + feeds + 1) * settings.num_samples
-    padded = settings.num_samples + 2 * taps
-    working = 9 * mics * padded + 16 * (1 + feeds) * (padded - settings._onset)
-    if settings.vary or settings.hardware != HardwareSettings():
-        working += results + 32 * mics * padded  # a second copy, and an oversampled echo
-    responses = 10 * settings._num_positions * mics * taps
-    return 4 * (results + working + responses)
+def _reference_power(batch: Batch, schedule: Schedule, signal: Tensor) -> Tensor:
+    """The power at the reference microphone while one end is on. The signal may begin before the onset."""
+    samples = schedule.active.shape[-1]
+    return schedule.power(signal.narrow(1, batch.settings.reference, 1).narrow(-1, -samples, samples))
 
 
-def _check_indices(indices: Sequence[int]) -> tuple[int, ...]:
-    try:
-        checked = tuple(map(operator.index, indices))
-    except TypeError:
-        raise InputError(f"indices={indices!r}: must be a sequence of integers, such as range(8)") from None
-    if not checked:
-        raise InputError("indices: must name at least one scene")
-    if min(checked) < 0:
-        raise InputError(f"indices: must not be negative, found {min(checked)}")
-    return checked
+def _gain(batch: Batch, power: Tensor, decibels: Sequence[float]) -> Tensor:
+    """The factor that brings a signal of this power to a level in dB, for each scene or all. Silence stays silence."""
+    to_unit_power = power.clamp(min=torch.finfo(power.dtype).tiny).rsqrt()
+    return to_unit_power * batch.amplitudes(decibels)
 
 
-def _fill(scenes: Scenes, rows: slice, batch: Batch) -> None:
-    """Write the signals of some of the scenes. All but the noise are computed only from the onset on."""
-    settings, responses = scenes.settings, scenes.responses[rows]
-    onset, reference = settings._onset, slice(settings.reference, settings.reference + 1)
-    near, far = make_schedules(settings, batch)
-    material = speech_material(settings, batch, max(near.samples_on, far.samples_on))
-
-    speech = hardware.microphone_response(settings, batch, convolve(near.place(material[:, :1]), responses[:, :1]))
-    scenes.speech[rows, :, onset:] = speech.mul_(_gain(near.power(speech[:, reference]), 0))
-    scenes.speech_active[rows, onset:] = near.active
-
-    noise = _steady_image(noise_material(settings, batch), responses[:, 1:2])
-    if settings.sensor_noise_db is not None:
-        noise *= _gain(near.power(noise[:, reference, onset:]), -settings.sensor_noise_db)
-        noise += batch.white_noise(Aspect.SENSOR_NOISE, *noise.shape[1:])
-    noise = hardware.microphone_response(settings, batch, noise)
-    scenes.noise[rows] = noise.mul_(_gain(near.power(noise[:, reference, onset:]), -settings.snr_db))
-    if settings.hardware.rumble_db is not None:
-        rumble, level = hardware.rumble(settings, batch), settings.hardware.rumble_db - settings.snr_db
-        scenes.noise[rows] += rumble * _gain(near.power(rumble[:, reference, onset:]), level)
-
-    if not settings.loudspeakers:
-        return
-    feed = _feed(settings, batch, far, material[:, 1:])
-    scenes.loudspeaker[rows, :, onset:] = feed
-    scenes.echo_active[rows, onset:] = hardware.lag(settings, far.active)
-    distorted = _distort(settings.nonlinearity, hardware.limit(settings, feed)) * far.active[:, None]
-    for path, signal in {"linear": feed, "hammerstein": distorted}.items():
-        echo = _echo(settings, hardware.loudspeaker_response(settings, batch, signal), responses[:, 2:])
-        echo = hardware.microphone_response(settings, batch, hardware.add_movement(settings, batch, echo))
-        echo *= _gain(far.power(echo[:, reference]), -settings.ser_db)
-        scenes.echo[path][rows, :, onset:] = hardware.lag(settings, echo)
+def _below(decibels: Sequence[float]) -> list[float]:
+    return [-level for level in decibels]
 
 
-def _gate_and_clip(scenes: Scenes, rows: slice) -> None:
-    """These act on the sum. Every component gets the same gain, so that the components still add up to it."""
-    if scenes.settings.hardware.gate_db is None and scenes.settings.hardware.clip_db is None:
-        return
-    heard = scenes.speech[rows] + scenes.noise[rows] + scenes.echo["hammerstein"][rows]
-    gain = hardware.microphone_gain(scenes.settings, heard)
-    for component in (scenes.speech, scenes.noise, *scenes.echo.values()):
-        component[rows] *= gain
+def _noise(batch: Batch, near: Schedule, responses: Tensor, microphones: hardware.Response) -> Tensor:
+    """The noise source and the sensors' own noise at the set SNR, and any rumble."""
+    image, levels = convolve(noise_material(batch), responses, looped=True), _below(batch.values("snr_db"))
+
+    def with_sensor_noise(sensor_levels: list[float]) -> Tensor:
+        gain = _gain(batch, _reference_power(batch, near, image), _below(sensor_levels))
+        return batch.white_noise(Aspect.SENSOR_NOISE, *image.shape[1:]).addcmul_(image, gain)
+
+    noise = microphones(batch.optional("sensor_noise_db", image, with_sensor_noise))
+    noise = noise.mul_(_gain(batch, _reference_power(batch, near, noise), levels))
+
+    def with_rumble(above_noise: list[float]) -> Tensor:
+        rumble, rumble_levels = hardware.rumble(batch), list(map(sum, zip(levels, above_noise, strict=True)))
+        return noise.addcmul(rumble, _gain(batch, _reference_power(batch, near, rumble), rumble_levels))
+
+    return batch.optional("hardware.rumble_db", noise, with_rumble)
 
 
-def _gain(power: Tensor, decibels: float) -> Tensor:
-    """The factor that brings a signal of this power to a level in dB. Silence stays silence."""
-    return power.clamp(min=torch.finfo(power.dtype).tiny).rsqrt() * 10 ** (decibels / 20)
-
-
-def _steady_image(signal: Tensor, responses: Tensor) -> Tensor:
-    """Convolve a source that was on before the scene began, with the signal's end standing in for its past."""
-    samples, past = signal.shape[-1], responses.shape[-1]
-    looped = torch.cat([signal[..., samples - past % samples :], *[signal] * (past // samples + 1)], dim=-1)
-    return convolve(looped, responses)[..., past:]
-
-
-def _feed(settings: SceneSettings, batch: Batch, schedule: Schedule, speech: Tensor) -> Tensor:
+def _feed(batch: Batch, far: Schedule, speech: Tensor) -> Tensor:
     """Far-end speech and white noise, at unit RMS while on."""
-    if settings.feed_noise_db is not None:
-        speech = speech * _gain(speech.square().mean(-1, keepdim=True), -settings.feed_noise_db)
-        speech += batch.white_noise(Aspect.FEED_NOISE, *speech.shape[1:])
-    feed = schedule.place(speech)
-    return feed.mul_(_gain(schedule.power(feed), 0))
+
+    def with_noise(noise_levels: list[float]) -> Tensor:
+        gain = _gain(batch, speech.square().mean(-1, keepdim=True), _below(noise_levels))
+        return batch.white_noise(Aspect.FEED_NOISE, *speech.shape[1:]).addcmul_(speech, gain)
+
+    feed = far.place(batch.optional("feed_noise_db", speech, with_noise))
+    power = feed.square().sum(-1, keepdim=True) / far.samples_on
+    return feed.mul_(_gain(batch, power, [0]))
 
 
-def _distort(nonlinearity: Callable[[Tensor], Tensor], feed: Tensor) -> Tensor:
-    """f(feed) with a peak of 1, so that its power cannot overflow."""
-    if type(nonlinearity) in (Cubic, Polynomial, Clipping, Sigmoid):
-        played = nonlinearity(feed)
-    else:
-        # Scene by scene and on a copy, in case the user's function normalises its input or works in place.
-        played = torch.stack([_check_output(nonlinearity, scene, nonlinearity(scene.clone())) for scene in feed])
-    return played / played.abs().amax((1, 2), keepdim=True)
+def _echoes(
+    batch: Batch, far: Schedule, feed: Tensor, responses: Tensor, microphones: hardware.Response
+) -> list[Tensor]:
+    """The echo of each of `ECHO_PATHS` at the set SER, before it lags the feed."""
+    settings, loudspeakers, echoes = batch.settings, hardware.Response(batch, "loudspeaker"), []
+    before, after = responses.tensor_split([settings.loudspeakers], 1)
+    for signal in (feed, distort(batch, hardware.limit(batch, feed)).mul_(far.gate)):
+        played = loudspeakers(signal)
+        echo = convolve(played, before)
+        if settings.path_change is not None:
+            change = round(settings.path_change * settings.num_samples) - settings._onset
+            echo[..., change:] = convolve(played, after)[..., change:]
+        echo = microphones(hardware.add_movement(batch, echo))
+        echoes.append(echo * _gain(batch, _reference_power(batch, far, echo), _below(batch.values("ser_db"))))
+    return echoes
 
 
-def _check_output(nonlinearity: Callable[[Tensor], Tensor], feed: Tensor, output: object) -> Tensor:
-    name = f"nonlinearity={getattr(nonlinearity, '__name__', type(nonlinearity).__name__)}"
-    if not isinstance(output, Tensor) or output.is_complex():
-        found = output.dtype if isinstance(output, Tensor) else type(output).__name__
-        raise InputError(f"{name}: must return a real tensor, and returned {found}")
-    if output.shape != feed.shape:
-        raise InputError(f"{name}: must keep the shape {tuple(feed.shape)}, and returned {tuple(output.shape)}")
-    output = output.to(feed)
-    if not output.isfinite().all():
-        raise InputError(f"{name}: returned NaN or infinite values")
-    if not output.any():
-        raise InputError(f"{name}: returned silence, which cannot be scaled to ser_db")
-    return output
-
-
-def _echo(settings: SceneSettings, played: Tensor, responses: Tensor) -> Tensor:
-    echo = convolve(played, responses[:, : settings.loudspeakers])
-    if settings.path_change is not None:
-        change = round(settings.path_change * settings.num_samples) - settings._onset
-        echo[..., change:] = convolve(played, responses[:, settings.loudspeakers :])[..., change:]
-    return echo
+def _gate_and_clip(batch: Batch, scenes: Scenes) -> None:
+    """These act on the sum. Every component gets the same gain, so that the components still add up to it."""
+    if {*batch.values("hardware.gate_db"), *batch.values("hardware.clip_db")} != {None}:
+        gain = hardware.microphone_gain(batch, scenes.mic("hammerstein"))
+        for component in (scenes.speech, scenes.noise, *scenes.echo.values()):
+            component.mul_(gain)

@@ -1,6 +1,7 @@
 """Each scene's room: where its sources stand, and their responses at the microphones."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,10 @@ from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation.cache import decode, remembered
 from torch_geic.simulation.draws import Aspect, Batch
 from torch_geic.simulation.filtering import highpass
-from torch_geic.simulation.responses import room_responses
+from torch_geic.simulation.images import Shoeboxes, image_responses, responses_at_once
+from torch_geic.simulation.pyroom import pyroom_responses
 
+IMAGE_ELEMENTS = 1 << 16  # for each room, in a working tensor of the image method on a GPU
 OVERSAMPLING = 32  # for the arrival times in a measured response
 
 
@@ -30,37 +33,53 @@ class Rooms:
     mics: Tensor | None = None  # (scene, mic, 3)
 
 
-def make_rooms(settings: SceneSettings, batch: Batch) -> Rooms:
-    room = settings.room
-    if room.backend == "measured":
-        return _measured_rooms(settings, batch)
-    streams = zip(batch.streams(Aspect.PLACES), batch.streams(Aspect.MOVE), strict=True)
-    sources = np.stack([_place_sources(settings, *rngs) for rngs in streams])
-    mics = np.array(settings.array.points)
-    responses = room_responses(
-        room.size,
-        sources,
-        mics,
-        reflection=settings._reflection,
-        taps=settings.num_taps,
+def make_rooms(batch: Batch) -> Rooms:
+    """The responses are as long as the batch's longest."""
+    settings = batch.settings
+    if settings.room.backend == "measured":
+        return _measured_rooms(batch)
+    moves = batch.streams(Aspect.MOVE) if settings.path_change else [None] * len(batch)
+    taps = batch.values("num_taps")
+    rooms = Shoeboxes(
+        size=np.array(batch.values("room.size"), float),
+        sources=np.stack(list(map(_place_sources, batch.each, batch.streams(Aspect.PLACES), moves))),
+        mics=np.array(batch.values("array.points"), float),
+        reflection=np.array(batch.values("_reflection"), float),
+        seeds=np.array([rng.integers(1 << 63) for rng in batch.streams(Aspect.IMAGES)]),
+        randomisation=settings.room.randomisation,
+        taps=max(taps),
         sample_rate=settings.sample_rate,
-        randomisation=room.randomisation,
-        seed=[rng.integers(1 << 63) for rng in batch.streams(Aspect.IMAGES)],
-        backend=room.backend,
-        device=batch.device if has_double(batch.device) else "cpu",
-        dtype=torch.float64,  # so that the order of the sums, which the batch decides, is lost in the rounding
     )
-    # All images are positive, so in a long response they pile up near 0 Hz, where no real source radiates.
-    if room.highpass and responses.shape[-1] * room.highpass > settings.sample_rate:
-        responses = highpass(responses, room.highpass / settings.sample_rate)
-    direction = sources[:, 0] - settings.array.centroid
+    direction = rooms.sources[:, 0] - np.array(batch.values("array.centroid"))
     direction /= np.linalg.norm(direction, axis=-1, keepdims=True).clip(1e-9)  # a talker amid the array has none
-    delays = direction @ (mics[settings.reference] - mics).T * settings.sample_rate / SPEED_OF_SOUND
-    positions = batch.tensor(sources), batch.tensor(mics).repeat(len(sources), 1, 1)
-    return Rooms(responses.to(batch.dtype).to(batch.device), batch.tensor(delays), *positions)
+    further = np.einsum("sx,smx->sm", direction, rooms.mics[:, [settings.reference]] - rooms.mics)
+    delays = further * settings.sample_rate / SPEED_OF_SOUND
+    return Rooms(_simulated_responses(batch, rooms, taps), *batch.tensors(delays, rooms.sources, rooms.mics))
 
 
-def _place_sources(settings: SceneSettings, rng: np.random.Generator, move_rng: np.random.Generator) -> np.ndarray:
+def _simulated_responses(batch: Batch, rooms: Shoeboxes, taps: Sequence[int]) -> Tensor:
+    """They are summed in double precision, so that the order, which the batch decides, is lost in the rounding."""
+    room, rate = batch.settings.room, rooms.sample_rate
+    wide = replace(batch, device=batch.device if has_double(batch.device) else torch.device("cpu"), dtype=torch.float64)
+    if room.backend == "pyroomacoustics":
+        own = [pyroom_responses(replace(rooms[k : k + 1], taps=count)) for k, count in enumerate(taps)]
+        padded = [np.pad(x, [(0, 0)] * 3 + [(0, rooms.taps - x.shape[-1])]) for x in own]
+        (responses,) = wide.tensors(np.concatenate(padded))
+    elif wide.device.type == "cpu":
+        responses = image_responses(rooms, wide.device, wide.dtype)
+    else:
+        responses = responses_at_once(rooms, IMAGE_ELEMENTS, wide.device, wide.dtype)
+    # All images are positive, so in a long response they pile up near 0 Hz, where no real source radiates.
+    if room.highpass and any(is_long := [count * room.highpass > rate for count in taps]):
+        responses = wide.where(is_long, highpass(responses, room.highpass / rate), responses)
+    if min(taps) < rooms.taps:
+        responses = responses * (torch.arange(rooms.taps, device=wide.device) < wide.column(taps).unsqueeze(-1))
+    return responses.to(batch.dtype).to(batch.device).contiguous()
+
+
+def _place_sources(
+    settings: SceneSettings, rng: np.random.Generator, move_rng: np.random.Generator | None
+) -> np.ndarray:
     """`(source, 3)`. The talker's angle is drawn first, so it does not depend on the number of loudspeakers."""
     given, count = settings.sources, 2 + settings.loudspeakers
     turns = rng.random() + np.append(0, 1 + rng.permutation(count - 1)) / count
@@ -68,7 +87,7 @@ def _place_sources(settings: SceneSettings, rng: np.random.Generator, move_rng: 
     for source, point in enumerate((given.talker, given.noise, *(given.loudspeakers or ()))):
         if point is not None:
             places[source] = point
-    if settings.path_change is None:
+    if move_rng is None:
         return places
     return np.concatenate([places, places[2:] + given.move * _horizontal(move_rng.random(settings.loudspeakers))])
 
@@ -77,11 +96,12 @@ def _horizontal(turns: np.ndarray) -> np.ndarray:
     return np.stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns), np.zeros_like(turns)], axis=-1)
 
 
-def _measured_rooms(settings: SceneSettings, batch: Batch) -> Rooms:
+def _measured_rooms(batch: Batch) -> Rooms:
     """Each scene takes one room, a run of neighbouring channels, and a position of its own for each source."""
+    settings = batch.settings
     rooms, rate, taps = settings._measured_rooms, settings.sample_rate, settings.num_taps
-    responses = np.zeros((len(batch.indices), settings._num_positions, settings.num_mics, taps), np.float32)
-    delays = np.zeros((len(batch.indices), settings.num_mics))
+    responses = np.zeros((len(batch), settings._num_positions, settings.num_mics, taps), np.float32)
+    delays = np.zeros((len(batch), settings.num_mics))
     for scene, rng in enumerate(batch.streams(Aspect.PLACES)):
         room = rooms[int(rng.random() * len(rooms))]
         channels = (int(rng.random() * room.channels) + np.arange(settings.num_mics)) % room.channels
@@ -92,7 +112,7 @@ def _measured_rooms(settings: SceneSettings, batch: Batch) -> Rooms:
             responses[scene, source, :, : response.shape[1]] = response[:, :taps]
             if source == 0:
                 delays[scene] = _arrival_times(response)
-    return Rooms(batch.tensor(responses), batch.tensor(delays - delays[:, [settings.reference]]))
+    return Rooms(*batch.tensors(responses, delays - delays[:, [settings.reference]]))
 
 
 def _onsets(response: np.ndarray) -> np.ndarray:

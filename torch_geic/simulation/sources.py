@@ -3,14 +3,15 @@
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake, unset_fake_temporarily
 
+from torch_geic.devices import upload
 from torch_geic.errors import InputError
-from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation.clips import noise_clip, speech_clip, unit_power
 from torch_geic.simulation.draws import Aspect, Batch, stream
 from torch_geic.simulation.talker import synthesise
@@ -18,10 +19,12 @@ from torch_geic.simulation.talker import synthesise
 BABBLE_POOL = 16  # voices per seed
 BABBLE_VOICES = 10  # of them in a scene
 BABBLE_LOOP = (12.0, 16.0)  # seconds; each voice loops at a length of its own, so their sum does not repeat
+_BLOCK = 1 << 14  # samples
 
 
-def speech_material(settings: SceneSettings, batch: Batch, samples: int) -> Tensor:
+def speech_material(batch: Batch, samples: int) -> Tensor:
     """Unbroken speech `(scene, 1 + L, sample)` by different talkers, the near end's first."""
+    settings = batch.settings
     rate, count = settings.sample_rate, 1 + settings.loudspeakers
     streams = list(zip(*(batch.streams(Aspect.VOICE, part) for part in range(count)), strict=True))
     if settings.speech is None:
@@ -32,17 +35,17 @@ def speech_material(settings: SceneSettings, batch: Batch, samples: int) -> Tens
         for scene, casting in enumerate(batch.streams(Aspect.TALKERS)):
             for part, talker in enumerate(casting.permutation(len(settings._talkers))[:count]):
                 material[scene, part] = _speak(settings._talkers[talker], streams[scene][part], samples, rate)
-    return batch.tensor(material)
+    return batch.tensors(material)[0]
 
 
-def noise_material(settings: SceneSettings, batch: Batch) -> Tensor:
+def noise_material(batch: Batch) -> Tensor:
     """The noise source's signal, `(scene, 1, sample)`."""
+    settings = batch.settings
     rate, samples, files = settings.sample_rate, settings.num_samples, settings._noise_files
-    rngs = batch.streams(Aspect.NOISE)
     if not files:
-        return _babble(settings.seed, rate, samples, rngs, batch.device).to(batch.dtype)
-    material = np.empty((len(rngs), 1, samples), np.float32)
-    for (out,), rng in zip(material, rngs, strict=True):
+        return _babble(batch).to(batch.dtype)
+    material = np.empty((len(batch), 1, samples), np.float32)
+    for (out,), rng in zip(material, batch.streams(Aspect.NOISE), strict=True):
         file = files[rng.integers(len(files))]
         clip = noise_clip(file, rate)
         spare = len(clip) - samples
@@ -51,7 +54,7 @@ def noise_material(settings: SceneSettings, batch: Batch) -> Tensor:
                 out[done : done + count] = clip[start : start + count]
         if not out[settings._onset :].any():
             raise InputError(f"{file}: the file is silent for all the time that a scene's talker is on")
-    return batch.tensor(material)
+    return batch.tensors(material)[0]
 
 
 def _loop(length: int, start: int | np.integer, samples: int) -> Iterator[tuple[int, int, int]]:
@@ -63,31 +66,53 @@ def _loop(length: int, start: int | np.integer, samples: int) -> Iterator[tuple[
         done, start = done + count, 0
 
 
-def _babble(seed: int, rate: int, samples: int, rngs: Sequence[np.random.Generator], device: torch.device) -> Tensor:
-    material = torch.zeros(len(rngs), 1, samples, device=device, dtype=torch.float32)
-    pool = (_pool_on.__wrapped__ if is_fake(material) else _pool_on)(seed, rate, device)  # nothing fake may be kept
-    for out, rng in zip(material.unbind(), rngs, strict=True):
-        for voice in [pool[k] for k in rng.permutation(BABBLE_POOL)[:BABBLE_VOICES]]:
-            for done, start, count in _loop(len(voice), rng.integers(len(voice)), samples):
-                out.narrow(1, done, count).add_(voice.narrow(0, start, count))
-    return material
+class _Pool(NamedTuple):
+    """Voices one after another. Each is followed by its own beginning, so that a block may start anywhere in it."""
+
+    samples: np.ndarray
+    firsts: np.ndarray
+    lengths: np.ndarray
+
+
+def _babble(batch: Batch) -> Tensor:
+    """A sum of voices that each loop from a random place, `(scene, 1, sample)`. It is gathered in blocks."""
+    settings, samples = batch.settings, batch.settings.num_samples
+    pool, times = _babble_pool(settings.seed, settings.sample_rate), np.arange(0, samples, _BLOCK)
+    starts = np.empty((BABBLE_VOICES, len(batch), len(times)), np.int64)
+    for scene, rng in enumerate(batch.streams(Aspect.NOISE)):
+        for k, voice in enumerate(rng.permutation(BABBLE_POOL)[:BABBLE_VOICES]):
+            length = pool.lengths[voice]
+            starts[k, scene] = pool.firsts[voice] + (rng.integers(length) + times) % length
+    (places,) = batch.tensors(starts.reshape(BABBLE_VOICES, -1))
+    pool_on = _pool_on.__wrapped__ if is_fake(places) else _pool_on  # nothing fake may be kept
+    blocks = pool_on(settings.seed, settings.sample_rate, batch.device).unfold(0, _BLOCK, 1)
+    first, *others = places.unbind()
+    total = blocks.index_select(0, first)
+    for voice in others:
+        total += blocks.index_select(0, voice)
+    return total.view(len(batch), 1, -1).narrow(-1, 0, samples)
 
 
 @lru_cache(maxsize=2)
-def _pool_on(seed: int, rate: int, device: torch.device) -> list[Tensor]:
-    return [torch.from_numpy(voice).to(device) for voice in _babble_pool(seed, rate)]
+def _pool_on(seed: int, rate: int, device: torch.device) -> Tensor:
+    (samples,) = upload(device, _babble_pool(seed, rate).samples)
+    if samples.is_cuda and not is_fake(samples):
+        torch.cuda.current_stream(device).synchronize()  # other streams will read it too
+    return samples
 
 
 @lru_cache(maxsize=2)
-def _babble_pool(seed: int, rate: int) -> tuple[np.ndarray, ...]:
+def _babble_pool(seed: int, rate: int) -> _Pool:
     """Voices of equal power. They are made once, since a crowd for each scene would cost more than all the rest."""
-    pool = []
+    voices = []
     with unset_fake_temporarily():  # what is kept must be real, also while the caller traces with fake tensors
         for number in range(BABBLE_POOL):
             rng = stream(seed, Aspect.BABBLE_VOICE, number)
             voice = synthesise([rng], round(rng.uniform(*BABBLE_LOOP) * rate), rate, torch.device("cpu"), torch.float64)
-            pool.append(unit_power(voice[0].numpy()))
-    return tuple(pool)
+            voices.append(unit_power(voice[0].numpy()))
+    lengths = np.array([len(voice) for voice in voices])
+    samples = np.concatenate([piece for voice in voices for piece in (voice, voice[:_BLOCK])])
+    return _Pool(samples, (lengths + _BLOCK).cumsum() - lengths - _BLOCK, lengths)
 
 
 def _speak(files: Sequence[Path], rng: np.random.Generator, samples: int, rate: int) -> np.ndarray:

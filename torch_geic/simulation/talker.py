@@ -3,14 +3,17 @@
 It has the pitch, the syllable rhythm and the long-term spectrum of speech, and says nothing.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from torch_geic.devices import upload
+from torch_geic.functional.steps import CELLS, SPECTRUM
+from torch_geic.kernels import VECTOR, Matrix, formula
 from torch_geic.simulation.uniform import uniform
 
 HOP = 0.016  # seconds; a frame is two hops
@@ -25,63 +28,90 @@ FRICATION_WIDTH = 1500.0
 DISPERSION = 0.004  # seconds over which a pulse is spread; with none, the waveform is far peakier than speech
 
 
+def _resonance(frequency: Matrix, centre: Matrix, width: float) -> Matrix:
+    """1 / (1 + ((frequency − centre)/width)²)."""
+    return 1 / (1 + ((frequency - centre) / width).power())
+
+
+# The lanes are the voices and the bins, and the steps are the frames.
+@formula(CELLS, SPECTRUM, SPECTRUM, VECTOR, VECTOR, returns=CELLS)
+def _voice_spectrum(pulses: Matrix, numbers: Matrix, tracks: Matrix, bin_: Matrix, factors: Matrix) -> Matrix:
+    """Pulses under the formants, and noise under those and a consonant's band.
+
+    Args:
+        numbers: two uniform ones. Noise is drawn as a spectrum, and the inverse transform makes it Gaussian.
+        tracks: as from `_articulate`, without the pitch.
+        bin_: its frequency, and the gain of `TILT` there.
+        factors: for the pulses, and for each of the two numbers.
+    """
+    voicing, frication, band, frequency, tilt = tracks[0], tracks[1], tracks[2], bin_[0], bin_[1]
+    formants = [_resonance(frequency, tracks[3 + k], width) for k, width in enumerate(FORMANT_WIDTHS)]
+    envelope = sum(formants, frequency.graph.constant(VALLEY)) * voicing * tilt
+    hiss = FRICATION * frication * _resonance(frequency, band, FRICATION_WIDTH) + BREATH * envelope
+    noise = (factors[1:] * (numbers - 0.5)).sum()
+    return pulses * factors[0] * envelope + noise * hiss
+
+
 def synthesise(
     rngs: Sequence[np.random.Generator], samples: int, rate: int, device: torch.device, dtype: torch.dtype
 ) -> Tensor:
     """Unbroken speech `(voice, sample)` at no set level, in a voice drawn from each generator."""
-
-    def tensor(array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array).to(device, dtype)
-
     hop = round(HOP * rate)
     frames = math.ceil(samples / hop) + 1
-    tracks = np.stack([_articulate(rng, np.arange(frames + 2) * hop / rate) for rng in rngs], axis=1)
-    voicing, frication, band, *formants = tensor(tracks[1:, :, 1:-1, None])
-    hertz = np.fft.rfftfreq(2 * hop, 1 / rate)
-    frequency = tensor(hertz)
-
-    envelope = torch.full((), VALLEY, device=device, dtype=dtype)
-    for centre, width in zip(formants, FORMANT_WIDTHS, strict=True):
-        envelope = _resonance(frequency, centre, width).add_(envelope)
-    tilt = 10 ** (np.interp(np.log(hertz.clip(1)), np.log(TILT[:, 0]), TILT[:, 1]) / 20)
-    envelope.mul_(voicing).mul_(tensor(tilt))
-    hiss = _resonance(frequency, band, FRICATION_WIDTH).mul_(FRICATION * frication).add_(envelope, alpha=BREATH)
+    times = np.arange(frames + 2) * hop / rate
+    drawn = np.stack([_articulate(rng, times) for rng in rngs])
+    arrays = _pulse_terms(drawn[:, 0] / rate, hop), drawn[:, 1:, None, 1:-1], *_bins(hop, rate)
+    terms, tracks, bins, factors = upload(device, *arrays, real=dtype)
 
     window = torch.hann_window(2 * hop, device=device, dtype=dtype).sqrt()
-    pulses = _pulses(tracks[0] / rate, hop, device, dtype).unfold(-1, 2 * hop, hop)
-    phase = tensor(2 * np.pi * DISPERSION * 1000 * np.expm1(-hertz / 1000))  # low frequencies come last
-    spectrum = torch.fft.rfft(pulses * window).mul_(torch.complex(phase.cos(), phase.sin()))
-
-    # Noise is drawn as a spectrum, at the pulses' power. The transform makes it Gaussian.
-    noise = uniform(rngs, (2, frames, hop + 1), device).to(dtype)
-    real, imag = noise.sub_(0.5).mul_(hiss.mul_(math.sqrt(12 * hop))[:, None]).unbind(1)
-    spectrum = torch.complex(real.addcmul(spectrum.real, envelope), imag.addcmul(spectrum.imag, envelope))
-    spectrum = pad(spectrum[..., 1:-1], (1, 1))  # a real signal has no phase at 0 Hz and at half the rate
-    pieces = torch.fft.irfft(spectrum).mul_(window)
-    return (pieces[:, :-1, hop:] + pieces[:, 1:, :hop]).flatten(1)[:, :samples]
+    pulses = torch.fft.rfft(_pulses(terms, hop).unfold(-1, 2 * hop, hop) * window)
+    numbers = uniform(rngs, (2, frames, hop + 1), device).to(dtype)
+    (spectrum,) = _voice_spectrum(pulses.mT, numbers.mT, tracks, bins, torch.view_as_complex(factors))
+    first_halves, second_halves = torch.fft.irfft(spectrum.mT).split(hop, -1)
+    rising, falling = window.split(hop)
+    overlapped = (second_halves[:, :-1] * falling).addcmul_(first_halves[:, 1:], rising)
+    return overlapped.flatten(1)[:, :samples]
 
 
-def _resonance(frequency: Tensor, centre: Tensor, width: float) -> Tensor:
-    """1 / (1 + ((frequency − centre)/width)²)."""
-    return (frequency / width - centre / width).square_().add_(1).reciprocal_()
+@functools.cache
+def _bins(hop: int, rate: int) -> tuple[np.ndarray, np.ndarray]:
+    """What `_voice_spectrum` takes for each bin: (bin, 2), and the factors' two parts (bin, 3, 2)."""
+    hertz = np.fft.rfftfreq(2 * hop, 1 / rate)
+    tilt_db = np.interp(np.log(hertz.clip(1)), np.log(TILT[:, 0]), TILT[:, 1])
+    dispersion = np.exp(2j * np.pi * DISPERSION * 1000 * np.expm1(-hertz / 1000))  # low frequencies come last
+    at_pulse_power = np.full_like(hertz, math.sqrt(12 * hop))
+    factors = np.stack([dispersion, at_pulse_power, 1j * at_pulse_power], 1)
+    factors[[0, -1]] = 0  # a real signal has no phase at 0 Hz and at half the rate
+    return np.stack([hertz, 10 ** (tilt_db / 20)], 1), np.stack([factors.real, factors.imag], -1)
 
 
-def _pulses(pitch: np.ndarray, hop: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """All harmonics below half the rate, at unit power, of a pitch `(voice, knot)` in cycles per sample.
+def _pulse_terms(pitch: np.ndarray, hop: int) -> np.ndarray:
+    """The phase's polynomial in each hop, and the number of harmonics below half the rate, (4, voice, hop, 1).
 
-    The pitch is linear between knots `hop` apart. With the phase p in cycles,
-    Σₖ cos(2πkp) = sin((2K + 1)πp) / (2·sin(πp)) − ½ over k = 1…K.
+    Args:
+        pitch: (voice, knot) in cycles per sample. It is linear between knots `hop` apart.
     """
     before, after = pitch[:, :-1], pitch[:, 1:]
     advance = (before + after) / 2 * hop
     start = (advance.cumsum(1) - advance) % 1  # summed in double precision, so that the phase does not drift
     harmonics = np.floor(0.5 / np.maximum(before, after))
-    terms = np.stack([start, before, (after - before) / (2 * hop), harmonics])
-    offset, slope, curve, count = torch.from_numpy(terms).to(device, dtype)[..., None]
-    time = torch.arange(hop, device=device, dtype=dtype)
-    phase = (curve * time).add_(slope).mul_(time).add_(offset)
-    angle = phase.sub_(phase.round()).abs_().clamp_(min=1e-9).mul_(math.pi)
-    return (angle * (2 * count + 1)).sin_().div_(angle.sin_()).sub_(1).mul_((2 * count).rsqrt()).flatten(1)
+    return np.stack([start, before, (after - before) / (2 * hop), harmonics])[..., None]
+
+
+def _pulses(terms: Tensor, hop: int) -> Tensor:
+    """K harmonics at unit power, (voice, sample).
+
+    With the phase p in cycles, 2·Σₖ cos(2πkp) = sin((2K + 1)πp) / sin(πp) − 1 over k = 1…K.
+    """
+    offset, slope, curve, harmonics = terms.unbind()
+    time = torch.arange(hop, device=terms.device, dtype=terms.dtype)
+    mean_pitch = (curve * time).add_(slope)
+    phase = mean_pitch.mul_(time).add_(offset)
+    nearest_cycle = phase.round()
+    angle = phase.sub_(nearest_cycle).abs_().clamp_(min=1e-9).mul_(math.pi)
+    numerator = torch.mul(angle, 2 * harmonics + 1, out=nearest_cycle).sin_()
+    cosines = numerator.div_(angle.sin_()).sub_(1)
+    return cosines.mul_((2 * harmonics).rsqrt()).flatten(1)
 
 
 def _articulate(rng: np.random.Generator, times: np.ndarray) -> np.ndarray:

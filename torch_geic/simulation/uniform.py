@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_geic.devices import upload
+
 _MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
 _MODULUS = 1 << 128
 _BLOCK = 2048
@@ -59,7 +61,7 @@ def uniform_on_device(generators: Sequence[np.random.Generator], count: int, dev
             states.append(state)
             strides.append(((_MULTIPLIER - 1) * state + increment) % _MODULUS)
             state = (state + whole_block * strides[-1]) % _MODULUS
-    words = [torch.from_numpy(x).to(device) for x in (_words(states)[..., None], _words(strides)[..., None], sums)]
+    words = upload(device, _words(states)[..., None], _words(strides)[..., None], sums)
     bits = torch.stack([(half >> 8).float() for half in _halves(_outputs(*words))], -1)
     return bits.view(len(generators), -1).narrow(1, 0, count) * 2**-24
 
@@ -70,5 +72,8 @@ def uniform(generators: Sequence[np.random.Generator], shape: Sequence[int], dev
         return uniform_on_device(generators, math.prod(shape), device).view(len(generators), *shape)
     numbers = np.empty((len(generators), *shape), np.float32)
     for generator, out in zip(generators, numbers, strict=True):
-        generator.random(dtype=np.float32, out=out)
+        # The same as `random`, which would take the generator's 64 bits apart one number at a time.
+        halves = generator.bit_generator.random_raw((out.size + 1) // 2).astype("<u8", copy=False).view("<u4")
+        halves >>= 8
+        np.multiply(halves.view("<i4")[: out.size], 2**-24, out=out.reshape(-1), dtype=np.float32, casting="unsafe")
     return torch.from_numpy(numbers)

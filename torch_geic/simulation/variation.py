@@ -3,6 +3,7 @@
 import zlib
 from typing import Any
 
+from torch_geic.errors import InputError
 from torch_geic.settings.points import Interval
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation.draws import Aspect, stream
@@ -16,3 +17,11 @@ def draw_settings(settings: SceneSettings, index: int) -> dict[str, Any]:
         option = options[int(rng.random() * len(options))]
         drawn[key] = float(rng.uniform(option.low, option.high)) if isinstance(option, Interval) else option
     return drawn
+
+
+def with_drawn(settings: SceneSettings, index: int, drawn: dict[str, Any]) -> SceneSettings:
+    """One scene's own settings."""
+    try:
+        return settings._with(drawn)
+    except InputError as error:
+        raise InputError(f"vary: the values drawn for scene {index} do not go together: {error}") from None

@@ -1,0 +1,99 @@
+"""Simulating any number of scenes, in the groups that suit the device."""
+
+import operator
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_geic.errors import InputError
+from torch_geic.precision import without_autocast
+from torch_geic.settings.hardware import HardwareSettings
+from torch_geic.settings.scene import SceneSettings
+from torch_geic.simulation.draws import Batch
+from torch_geic.simulation.images import TERMS
+from torch_geic.simulation.mixing import mix
+from torch_geic.simulation.responses import check_dtype
+from torch_geic.simulation.rooms import IMAGE_ELEMENTS
+from torch_geic.simulation.scenes import Scenes
+from torch_geic.simulation.variation import draw_settings, with_drawn
+
+CPU_GROUP = 1 << 19  # samples per channel that a CPU works on at once; more fall out of its caches
+
+
+@torch.no_grad()
+@without_autocast
+def simulate(
+    settings: SceneSettings,
+    indices: Sequence[int],
+    *,
+    device: torch.device | str = "cpu",
+    dtype: torch.dtype = torch.float32,
+) -> Scenes:
+    """Simulate the scenes with the given indices.
+
+    A scene depends, up to rounding, only on the settings and its index. No global random state is used or changed.
+    While they are on, each loudspeaker feed and the speech at the reference microphone have an RMS of 1.
+    """
+    check_dtype(dtype)
+    indices = _check_indices(indices)
+    drawn = tuple(draw_settings(settings, index) for index in indices) if settings.vary else ()
+    each = [with_drawn(settings, *pair) for pair in zip(indices, drawn, strict=False)] or [settings] * len(indices)
+    batch = Batch(settings, each, indices, torch.device(device), dtype)
+    step = _group_size(batch)
+    if step >= len(batch):
+        return replace(mix(batch), drawn=drawn)
+    groups = (mix(batch[start : start + step]) for start in range(0, len(batch), step))
+    return replace(_joined(groups, len(batch)), indices=indices, drawn=drawn)
+
+
+def _group_size(batch: Batch) -> int:
+    """A GPU takes all scenes at once. On a CPU, a scene that is made alone skips the faults that it has not drawn."""
+    if batch.device.type != "cpu":
+        return len(batch)
+    return 1 if batch.settings.vary else max(1, CPU_GROUP // batch.settings.num_samples)
+
+
+def _joined(groups: Iterable[Scenes], count: int) -> Scenes:
+    """The tensors of so many scenes, filled group by group, so that no more than one group is held twice."""
+    whole: dict[str, Any] = {}
+    done = 0
+    for group in groups:
+        for name, x in (vars(group) | group.echo).items():
+            if isinstance(x, Tensor):
+                if not done:
+                    whole[name] = x.new_empty(count, *x.shape[1:])
+                whole[name][done : done + len(group)] = x
+        done += len(group)
+    echo = {path: whole.pop(path) for path in group.echo}
+    return replace(group, echo=echo, **whole)
+
+
+def scene_bytes(settings: SceneSettings) -> int:
+    """An upper estimate of the peak memory that each scene adds to `simulate` in single precision.
+
+    It holds where a whole batch is worked on at once, as on a GPU; a CPU needs less. The caches of decoded audio and
+    babble do not grow with the batch, and are not counted.
+    """
+    mics, feeds, taps = settings.num_mics, settings.loudspeakers, settings.num_taps
+    paths, padded = settings._num_positions * mics, settings.num_samples + 2 * taps
+    results = (4 * mics + feeds + 1) * settings.num_samples + paths * taps
+    working = 9 * mics * padded + 14 * (1 + feeds) * (padded - settings._onset)
+    if any(key.startswith("hardware.") for key in settings.vary) or settings.hardware != HardwareSettings():
+        working += 32 * mics * padded  # an oversampled echo
+    rooms = 2 * (20 * IMAGE_ELEMENTS + 4 * TERMS * paths * taps)  # in double precision, and done before the signals
+    return 4 * max(results + working + 10 * paths * taps, rooms)
+
+
+def _check_indices(indices: Sequence[int]) -> tuple[int, ...]:
+    try:
+        checked = tuple(map(operator.index, indices))
+    except TypeError:
+        raise InputError(f"indices={indices!r}: must be a sequence of integers, such as range(8)") from None
+    if not checked:
+        raise InputError("indices: must name at least one scene")
+    if min(checked) < 0:
+        raise InputError(f"indices: must not be negative, found {min(checked)}")
+    return checked
