@@ -17,5 +17,5 @@ precision: single     # or double
 output: null          # a folder; null is results/<command>-<hash of the settings>
 device: auto          # cpu, cuda or cuda:N; auto takes a GPU if there is one
 batch_size: auto      # scenes at a time
-memory_gb: 2.0        # what batch_size=auto may use, beyond the libraries themselves
+memory_gb: auto       # what the batches may use; auto is most of a GPU's free memory, or 2 on a CPU
 compile: auto         # false runs plain PyTorch in place of the compiled kernels

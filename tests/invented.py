@@ -18,11 +18,7 @@ def invent(settings, formula, points=None):
     """
     writer = Writer(manifest_of(settings), settings.output, functools.partial(labels_digest, settings))
     m = writer.manifest
-    points = (
-        points_of(settings.variables, settings.draws, settings.seed, range(m.points)).numpy()
-        if points is None
-        else points
-    )
+    points = points_of(settings.variables, settings.draws, settings.seed, range(m.points)) if points is None else points
     for part in m.parts():
         variables = dict(zip(settings.variables, points[part.points].T, strict=True))
         shape = (len(m.echo_paths), len(m.algorithms), len(part.points))

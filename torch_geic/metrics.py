@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_geic.devices import upload
 from torch_geic.functional import output_power, stft
 from torch_geic.functional._checks import HALF_TYPES, as_mask, check_batches, check_complex, check_integer, check_shape
 from torch_geic.functional.filtering import power
@@ -75,19 +76,15 @@ def _band_losses(before: Matrix, after: Matrix, shares: Matrix) -> list[Matrix]:
 
 
 class Bands:
-    """The whole spectrum as band 0, then the third-octave bands that the sample rate reaches.
-
-    Attributes:
-        stretches: the bins of each third-octave band, and then those that lie in none.
-    """
+    """The whole spectrum as band 0, then the third-octave bands that the sample rate reaches."""
 
     def __init__(self, bins: int, sample_rate: float, like: Tensor) -> None:
         matrix, importance = band_table(bins, sample_rate)
         shares = np.stack([np.r_[1, 0 * importance], np.r_[0, importance]])
-        self.matrix, self.shares = [torch.from_numpy(x).to(like.device, like.real.dtype) for x in (matrix, shares)]
-        inside = [range(found[0], found[-1] + 1) for found in map(np.flatnonzero, matrix[1:])]
-        edges = [0, *[edge for band in inside for edge in (band.start, band.stop)], bins]
-        self.stretches = inside + [range(*gap) for gap in zip(edges[::2], edges[1::2], strict=True) if gap[0] < gap[1]]
+        self.matrix, self.shares = upload(like.device, matrix, shares, real=like.dtype.to_real())
+        # The third-octave bands follow one another, and leave some bins below them and perhaps some above.
+        widths, below = np.count_nonzero(matrix[1:], axis=1).tolist(), int(np.flatnonzero(matrix[1])[0])
+        self._stretches = [below, *widths, bins - below - sum(widths)]
 
     def like(self, x: Tensor) -> "Bands":
         """A copy of these bands with the precision and the device of the real tensor `x`."""
@@ -95,14 +92,24 @@ class Bands:
         result.matrix, result.shares = self.matrix.to(x), self.shares.to(x)
         return result
 
+    def split(self, x: Tensor, dim: int) -> list[Tensor]:
+        """The bins along `dim` in stretches: each third-octave band's, and then those that lie in none."""
+        below, *inside, above = x.split(self._stretches, dim)
+        return [*inside, *[outside for outside in (below, above) if outside.shape[dim]]]
+
     def join(self, sums: Sequence[Tensor]) -> Tensor:
         """The band powers as (band, ...), from each stretch's sum of powers weighted by `matrix[0]`."""
-        return torch.stack([sum(sums[1:], sums[0]), *sums[: len(self.matrix) - 1]])
+        joined = torch.stack([sums[0], *sums])
+        torch.sum(joined.narrow(0, 1, len(sums)), 0, out=joined.select(0, 0))
+        return joined.narrow(0, 0, len(self.matrix))
 
     @without_autocast
-    def powers(self, per_bin: Tensor) -> Tensor:
-        """Sum powers per bin, (..., freq), into powers per band, (..., band)."""
-        return per_bin @ self.matrix.T
+    def powers(self, per_bin: Tensor, first: int = 0) -> Tensor:
+        """Sum powers per bin, (..., freq), into powers per band, (..., band). The bins may be some, from `first` on."""
+        weights = self.matrix.narrow(1, first, per_bin.shape[-1]).to(per_bin.dtype)
+        # With the bands first, the product is quicker, and a kernel finds the powers of one band side by side.
+        by_band = weights @ per_bin.reshape(-1, per_bin.shape[-1]).T
+        return by_band.T.view(*per_bin.shape[:-1], len(weights))
 
     def loss(self, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
         """The broadband and the weighted loss, from powers (..., band). An empty band has lost nothing."""

@@ -8,9 +8,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_geic as tg
 from torch_geic.constants import FACTORS
+from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.experiments.jobs import points as drawing
 from torch_geic.experiments.jobs.evaluators import evaluator
-from torch_geic.experiments.jobs.resources import Budget
 from torch_geic.kernels.launching import kernel_of
 
 
@@ -78,7 +78,7 @@ def test_the_table_has_one_row_for_each_combination(sweep):
 def test_points_form_a_grid_with_the_same_draws_in_each_cell():
     overrides = "alpha_s=0.3", "beta_s=interval(0.5,1)", "beta_e=range(0,1,0.4)", "gamma_s={start:0,stop:0.2,count:2}"
     settings = tg.configure("sweep", "points=64", *overrides)
-    points = points_of(settings, range(settings.num_points))
+    points = torch.from_numpy(points_of(settings, range(settings.num_points)))
     cells = points.view(3, 2, 64, 6)
     assert (cells[..., 0] == 0.3).all()
     assert cells[:, 0, 0, 3].tolist() == [0, 0.4, 0.8]
@@ -86,8 +86,10 @@ def test_points_form_a_grid_with_the_same_draws_in_each_cell():
     assert (cells[..., [1, 2, 5]] == cells[0, 0][:, [1, 2, 5]]).all()
     # Sobol points put exactly one in each of 64 equal bins.
     assert sorted(((cells[0, 0, :, 2] - 0.5) * 128).int().tolist()) == list(range(64))
-    assert torch.equal(torch.cat([points_of(settings, range(k, min(k + 50, 384))) for k in range(0, 384, 50)]), points)
-    assert torch.equal(points_of(tg.configure("sweep"), range(64))[:, 1], cells[0, 0, :, 1])
+    assert np.array_equal(
+        np.vstack([points_of(settings, range(k, min(k + 50, 384))) for k in range(0, 384, 50)]), points
+    )
+    assert np.array_equal(points_of(tg.configure("sweep"), range(64))[:, 1], cells[0, 0, :, 1])
 
 
 def test_an_axis_gives_the_rows_of_separate_sweeps(sweep):
@@ -134,10 +136,10 @@ class TestFurtherAxes:
 )
 def test_a_chunk_on_fake_cuda(mode, indexable_fake_cuda):
     settings, device = tg.configure("sweep", "activity.duration=1", "points=3", *mode), torch.device("cuda", 0)
-    points = points_of(settings, range(3)).numpy()
+    points = points_of(settings, range(3))
     with FakeTensorMode():
         evaluate = evaluator(settings, [0, 1], device)
-        columns = evaluate(torch.from_numpy(points).to(device), Budget.of(settings, device, 3).workspace)
+        columns = evaluate(points, Workspace(1e9, 1e9))
     assert {column.device for column in columns.values()} == {device}
     assert columns["erle_i"].shape == (2, 2, len(settings.algorithm_names), 3)
 

@@ -144,6 +144,8 @@ def test_running_out_of_memory_halves_the_batch(kind, stage, undisturbed, sweep,
 
 def test_simulating_evaluating_and_writing_overlap(sweep, monkeypatch):
     """Each of the three waits for the other two, which a job that took them in turn could not survive."""
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
     meeting, evaluator, write = threading.Barrier(3, timeout=60), sweep_module.evaluator, writing.Writer.write
 
     def simulate(settings, scenes, device):

@@ -3,13 +3,14 @@
 import functools
 from unittest import mock
 
+import numpy as np
 import torch
 from models import positive, randn, scene
 
 import torch_geic as tg
 import torch_geic.functional as F
+from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.experiments.jobs.evaluators import evaluator
-from torch_geic.experiments.jobs.resources import Budget
 from torch_geic.kernels import execution
 from torch_geic.nn.array_stage import combine
 from torch_geic.nn.delay import align
@@ -51,8 +52,8 @@ def sweeps(mics, past, dtype):
     precision = "double" if dtype == torch.complex128 else "single"
     for mode in ([], ["mode=labels"], ["mode=labels", "forgetting=0.9"]):
         settings = tg.configure("sweep", *common, *mode, own, "echo_paths=[linear]", precision=precision)
-        points = torch.full((2, len(settings.variables)), 0.3, dtype=torch.float64)
-        evaluator(settings, [0], torch.device("cpu"))(points, Budget.of(settings, torch.device("cpu"), 2).workspace)
+        points = np.full((2, len(settings.variables)), 0.3)
+        evaluator(settings, [0], torch.device("cpu"))(points, Workspace(1e9, 1e9))
 
 
 @functools.cache
@@ -67,7 +68,8 @@ def kernels(mics=2, past=0, dtype=torch.complex64):
         enhancer(mics, dtype)
         for _ in filters(mics, past, dtype):
             differentiable.update(found)
-        sweeps(mics, past, dtype)
+        with tg.use_route("dense"):  # so that subsets of frames are summed as on a GPU
+            sweeps(mics, past, dtype)
     return [(r, None) for r in found] + [(r, (True,) * len(r.inputs)) for r in found if r in differentiable]
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 import torch_geic.functional as F
 from torch_geic import metrics, vad
 from torch_geic.errors import InputError
-from torch_geic.experiments.evaluation.model_mode import model_components
+from torch_geic.experiments.evaluation.model_mode import model_masks
 from torch_geic.experiments.jobs.evaluators import filters_of, observe
 from torch_geic.functional.filtering import power
 from torch_geic.results.names import display, with_unit
@@ -41,7 +41,7 @@ class Explorer:
         scenes, observation = observe(s, [scene], torch.device("cpu"))
         if scenes.mic_positions is None or scenes.source_positions is None:
             raise InputError("room=measured: has no positions, so there is no beam pattern to draw")
-        self._components = model_components(observation, s.forgetting)
+        (self._components,) = observation.components(model_masks(observation, s.forgetting))
         self._filters, self._vectors = filters_of(s), (observation.rtf, observation.steering)
         offsets = scenes.source_positions[0, : 2 + s.loudspeakers] - scenes.mic_positions[0].mean(0)
         self._azimuths = torch.atan2(offsets[:, 1], offsets[:, 0])

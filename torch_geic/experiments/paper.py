@@ -20,12 +20,12 @@ from torch_geic.settings.sweep import PaperSettings
 def _first_scene(settings: PaperSettings) -> dict[str, Tensor]:
     """The reference microphone, the clean speech and each algorithm's output, at one common gain."""
     device = choose_device(settings.device)
-    labels, workspace = label_mode(settings, [0], device), Budget.of(settings, device, 1).workspace
-    observation, point = labels.observation, points_of(settings.variables, 1, settings.seed, range(1)).to(device)
+    labels, workspace = label_mode(settings, [0], device), Budget.of(settings, device, 1, 1).workspace
+    observation, point = labels.observation, points_of(settings.variables, 1, settings.seed, range(1))
     spectra = {"speech": observation.speech[0, settings.reference].to(torch.complex128)}
-    for path in settings.echo_paths:
+    for path, decisions in labels.decisions(point).items():
         mixture = observation.extended(observation.mic(path))
-        weights = torch.cat(list(labels.tracked(point, path).weights(settings.algorithm_names, workspace)), -3)
+        weights = torch.cat(list(labels.tracked(path, decisions).weights(settings.algorithm_names, workspace)), -3)
         outputs = F.apply_tracked_weights(weights, mixture).flatten(0, 2)
         spectra[f"{path}_mic"] = mixture[0, settings.reference]
         spectra |= {f"{path}_{name}": x for name, x in zip(settings.algorithm_names, outputs, strict=True)}

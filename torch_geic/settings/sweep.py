@@ -88,7 +88,7 @@ class SweepSettings(SceneSettings):
     output: PathText | None = None
     device: Device = "auto"
     batch_size: Count | Literal["auto"] = "auto"
-    memory_gb: Positive = 2.0
+    memory_gb: Positive | Literal["auto"] = "auto"
     compile: StrictBool | Literal["auto"] = "auto"
     shard: Index = 0
     shards: Count = 1

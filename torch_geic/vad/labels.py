@@ -23,7 +23,7 @@ def frame_activity(active: Tensor, n_fft: int = 512, hop: int = 256) -> Tensor:
     """
     check_shape("active", active, "sample")
     check_framing(n_fft, hop)
-    padded = pad((active != 0).to(torch.uint8), (n_fft - hop, end_padding(active.shape[-1], n_fft, hop)))
+    padded = pad(active.bool().to(torch.uint8), (n_fft - hop, end_padding(active.shape[-1], n_fft, hop)))
     return padded.unfold(-1, n_fft, hop).amax(-1).bool().unsqueeze(-2)
 
 
@@ -82,7 +82,7 @@ def _hold_for_bursts(draws: Tensor, burst: Tensor) -> Tensor:
 def _delay_onsets(active: Tensor, delay: Tensor) -> Tensor:
     frames = torch.arange(active.shape[-1], device=active.device)
     last_off = torch.where(active, -1, frames).cummax(-1).values
-    return frames - last_off > delay
+    return active & (frames - last_off > delay)
 
 
 def apply_errors(
@@ -94,10 +94,11 @@ def apply_errors(
     for name, active, chance in zip(("speech", "echo"), labels, chances, strict=True):
         if detector in (name, "both"):
             found = _delay_onsets(active, errors["onset_delay"]) & (chance >= errors["miss"])
-            active = torch.where(active, found, chance < errors["false_alarm"])
+            active = found | (~active & (chance < errors["false_alarm"]))
         corrupted.append(active)
     swap = confusion < errors["confusion"]
-    return torch.where(swap, corrupted[1], corrupted[0]), torch.where(swap, corrupted[0], corrupted[1])
+    changed = swap & (corrupted[0] ^ corrupted[1])
+    return corrupted[0] ^ changed, corrupted[1] ^ changed
 
 
 def corrupt_labels(

@@ -1,6 +1,6 @@
 """The covariances of a scene's speech, noise and echo, and the metrics of the powers that a filter leaves of them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,18 +16,27 @@ from torch_geic.metrics import Bands, scores
 PARTS = 5
 # The parts of one algorithm after those of another, (..., algorithm·part, freq).
 POWERS = Slot("r.", real=True)
+_MOST_SHARED_ROWS = 6
 
 
-def table_metrics(bands: Bands, before: Sequence[Tensor], after: Sequence[Tensor]) -> Tensor:
-    """`results.METRICS` as (metric, ...), from the parts' band powers (..., band)."""
-    speech, noise, echo, linear, residual = [bands.loss(*pair) for pair in zip(before, after, strict=True)]
+def table_metrics(losses: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
+    """`results.METRICS` as (metric, ...), from each part's broadband and weighted loss."""
+    speech, noise, echo, linear, residual = losses
     return torch.stack(torch.broadcast_tensors(*scores(speech, noise, echo), linear[1], residual[1]))
+
+
+def _output_power(weights: Matrix, cov: Matrix) -> Matrix:
+    """wᴴRw. For small matrices it is summed over the lower triangle of wwᴴ, which several parts can share."""
+    if len(cov) > _MOST_SHARED_ROWS:
+        return quadratic_form(weights, cov)
+    counted = cov.lower() * (2 - cov.graph.eye(len(cov)))
+    return (counted.conj() * (weights @ weights.H).lower()).real.sum()
 
 
 def output_powers(weights: Matrix, speech: Matrix, noise: Matrix, linear: Matrix, residual: Matrix) -> Matrix:
     """For a fixed filter, a part's output power is exactly a quadratic form in its covariance."""
-    *others, of_residual = [quadratic_form(weights[: len(speech)], cov) for cov in (speech, noise, residual)]
-    of_linear = quadratic_form(weights, linear)
+    *others, of_residual = [_output_power(weights[: len(speech)], cov) for cov in (speech, noise, residual)]
+    of_linear = _output_power(weights, linear)
     return stack(*others, of_linear + of_residual, of_linear, of_residual)
 
 
@@ -63,14 +72,17 @@ class Components:
     def before(self) -> Tensor:
         """The parts' band powers at the reference microphone, (part, scene, 1, band)."""
         covariances = (self.speech, self.noise, self.echo, *self.split[1:])
-        powers = [cov.select(-1, self.reference).select(-1, self.reference).real for cov in covariances]
-        return self.bands.powers(torch.stack(powers))
+        entries = [cov[..., self.reference, self.reference] for cov in covariances]
+        return self.bands.powers(torch.stack(entries).real)
 
-    def metrics(self, powers: Tensor) -> Tensor:
-        """(metric, algorithm, scene, point), from `POWERS` (scene, point, algorithm·part, freq)."""
-        after = self.bands.powers(powers).unflatten(2, (-1, PARTS)).permute(3, 2, 0, 1, 4)
-        return table_metrics(self.bands, self.before.unbind(), after.unbind())
+    def metrics(self, band_powers: Tensor) -> Tensor:
+        """(metric, algorithm, scene, point), from `POWERS` in bands, (scene, point, algorithm·part, band)."""
+        after = band_powers.unflatten(2, (-1, PARTS))
+        before = self.before.to(after.dtype).movedim(0, 2).unsqueeze(2)
+        broadband, weighted = [x.permute(3, 2, 0, 1).unbind() for x in self.bands.like(after).loss(before, after)]
+        return table_metrics(zip(broadband, weighted, strict=True))
 
     def measure(self, weights: Tensor) -> Tensor:
         """The metrics (metric, scene, point) of weights (scene, point, freq, C)."""
-        return self.metrics(_output_powers(weights, *self.matrices)[0]).squeeze(1)
+        (powers,) = _output_powers(weights, *self.matrices)
+        return self.metrics(self.bands.powers(powers)).squeeze(1)

@@ -1,6 +1,7 @@
 """Errors in the labels themselves: filters from the signals, beside what the paper's model predicts for them."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,38 +10,73 @@ from torch import Tensor
 
 from torch_geic import vad
 from torch_geic.constants import FACTORS, LABEL_ERRORS
+from torch_geic.devices import upload
 from torch_geic.experiments.evaluation.filters import Filters
-from torch_geic.experiments.evaluation.model_mode import ModelMode
+from torch_geic.experiments.evaluation.model_mode import ModelMode, model_masks
 from torch_geic.experiments.evaluation.observation import Observation
 from torch_geic.experiments.evaluation.tracking import Tracked, Tracking
-from torch_geic.experiments.evaluation.whole_signal import measure_whole_signal
+from torch_geic.experiments.evaluation.whole_signal import WholeSignal
 from torch_geic.experiments.evaluation.workspace import Workspace
+from torch_geic.kernels.subsets import Subsets
+from torch_geic.linalg.guards import safe_reciprocal
 from torch_geic.results.format import FRAME_COUNTS, METRICS, PREDICTED, RATES
 from torch_geic.vad.labels import apply_errors
-from torch_geic.vad.masks import FilterMasks
 
 _STREAM = 0x1ABE1  # keeps these random numbers apart from the scenes' own
-
-
-def _rates(labels: Tensor, truth: Tensor) -> Tensor:
-    """The miss rate and the false-alarm rate, (2, scene, point). Where no frame could have the error, it is 0."""
-    pairs = (truth & ~labels, truth), (~truth & labels, ~truth)
-    return torch.stack([wrong.sum((-2, -1)).double() / among.sum((-2, -1)).clamp_min(1) for wrong, among in pairs])
+Labels = tuple[Tensor, Tensor]  # of speech and of echo
 
 
 class Detectors(NamedTuple):
     """The labels before a point's errors are added, and how they become masks.
 
     Attributes:
-        labels: for each echo path, the labels of speech and echo, each boolean (scene, 1, frame).
+        labels: for each echo path, each boolean (scene, 1, frame). Paths that have the same tuple share their work.
         joint: whether they tell only noise from activity.
         errors_in: as `detector` in `vad.corrupt_labels`.
     """
 
-    labels: Mapping[str, tuple[Tensor, Tensor]]
+    labels: Mapping[str, Labels]
     joint: bool
     errors_in: str
     seed: int
+
+
+class Decisions:
+    """Labels with their errors, and what follows from them and the truth, all (scene, point or 1, 1, frame)."""
+
+    def __init__(self, labels: Labels, truth: Labels, joint: bool) -> None:
+        self.masks = vad.filter_masks(*labels, "joint" if joint else "separate")
+        # How many frames of each label and each mask there are, and how many of them truly have speech, and echo.
+        flags = torch.cat([*labels, *self.masks], 2).view(torch.uint8).float()
+        true = torch.cat([torch.ones_like(truth[0]), *truth], 2).squeeze(1).float()
+        counts = (flags.flatten(1, 2) @ true.mT).view(*flags.shape[:3], 3).double()
+        (labelled, hits), (selected, with_source) = [x.split([1, 2], -1) for x in counts.split([2, 3], 2)]
+        self.counts = selected.squeeze(-1).int()  # (scene, point, mask)
+        self.factors = (with_source * safe_reciprocal(selected)).flatten(2)  # as `vad.realised_factors`
+        hits, active = hits.diagonal(0, 2, 3), true.narrow(1, 1, 2).sum(-1).unsqueeze(1)
+        # Where no frame could have an error, its rate is 0.
+        misses = (active - hits) / active.clamp_min(1)
+        false_alarms = (labelled.squeeze(-1) - hits) / (true.shape[-1] - active).clamp_min(1)
+        self.rates = torch.stack([misses, false_alarms], -1).flatten(2)
+
+    @cached_property
+    def frames(self) -> Subsets:
+        """Those of R_β and R_γ."""
+        return Subsets(torch.stack(self.masks[1:], 1).squeeze(3))
+
+
+def _as_columns(x: Tensor) -> Tensor:
+    """From (echo path, scene, point, column) to (column, scene, echo path, 1, point)."""
+    return x.permute(3, 1, 0, 2).unsqueeze(3)
+
+
+def _alike_side_by_side(points: np.ndarray) -> np.ndarray:
+    """An order of (point, variable) in which each run of 2ᵏ points is a box of a k-d tree, and so has like masks."""
+    order, varied = np.arange(len(points)), np.flatnonzero(np.ptp(points, axis=0))
+    for level, shift in enumerate(range((len(points) - 1).bit_length(), 0, -1) if len(varied) else ()):
+        values, boxes = points[order, varied[level % len(varied)]], np.arange(len(points)) >> shift
+        order = order[np.lexsort((values, boxes))]
+    return order
 
 
 class LabelMode:
@@ -51,63 +87,69 @@ class LabelMode:
     ) -> None:
         o = self.observation = observation
         self.detectors, self.filters, self.tracking = detectors, filters, tracking
-        self.model = ModelMode(o, filters, tracking and tracking.forgetting, echo_may_be_absent=True)
         counted = o.speech_active | o.echo_active
-        self.components = o.components(counted, counted, counted)
+        self.components, of_model = o.components([counted] * 3, model_masks(o, tracking and tracking.forgetting))
+        self.model = ModelMode(o, of_model, filters, echo_may_be_absent=True)
         # One scene has the same random numbers at every point, so that points differ by their rates alone.
         shape = (3, 2, 1, 1, counted.shape[-1])
-        draws = [np.random.default_rng([_STREAM, detectors.seed, k]).random(shape) for k in o.indices]
-        self.draws = torch.from_numpy(np.stack(draws, 2)).to(counted.device)
+        self.draws = np.stack([np.random.default_rng([_STREAM, detectors.seed, k]).random(shape) for k in o.indices], 2)
 
-    def _with_errors(self, points: Tensor, echo_path: str) -> tuple[Tensor, Tensor]:
-        """The labels of speech and echo, each (scene, point, 1, frame), for points (point, error)."""
-        errors = {name: x.reshape(-1, 1, 1) for name, x in zip(LABEL_ERRORS, points.unbind(1), strict=True)}
-        speech, echo = [x.unsqueeze(1) for x in self.detectors.labels[echo_path]]
-        return apply_errors((speech, echo), self.draws, errors, self.detectors.errors_in)
+    def decisions(self, points: np.ndarray) -> dict[str, Decisions]:
+        """For each echo path, at points (point, error)."""
+        o, detectors = self.observation, self.detectors
+        # What depends on an error that all points share is worked out once.
+        columns = [column if np.ptp(column) else column[:1] for column in points.T]
+        draws, *values = upload(o.speech.device, self.draws, *[column[:, None, None] for column in columns])
+        errors = dict(zip(LABEL_ERRORS, values, strict=True))
+        truth = o.speech_active.unsqueeze(1), o.echo_active.unsqueeze(1)
+        found: dict[int, Decisions] = {}
+        for labels in detectors.labels.values():
+            if id(labels) not in found:
+                given = labels[0].unsqueeze(1), labels[1].unsqueeze(1)
+                speech, echo = [
+                    x.expand(-1, len(points), -1, -1) for x in apply_errors(given, draws, errors, detectors.errors_in)
+                ]
+                found[id(labels)] = Decisions((speech, echo), truth, detectors.joint)
+        return {path: found[id(labels)] for path, labels in detectors.labels.items()}
 
-    def _masks(self, speech: Tensor, echo: Tensor) -> FilterMasks:
-        return vad.filter_masks(speech, echo, "joint" if self.detectors.joint else "separate")
-
-    def _tracked(self, echo_path: str, masks: FilterMasks) -> Tracked:
+    def tracked(self, echo_path: str, decisions: Decisions) -> Tracked:
         assert self.tracking is not None
         scene = self.observation, echo_path, self.components[echo_path]
-        return Tracked(*scene, masks[1:], self.detectors.joint, self.filters, self.tracking)
+        return Tracked(*scene, decisions.masks[1:], self.detectors.joint, self.filters, self.tracking)
 
-    def tracked(self, points: Tensor, echo_path: str) -> Tracked:
-        return self._tracked(echo_path, self._masks(*self._with_errors(points, echo_path)))
-
-    def __call__(self, points: Tensor, workspace: Workspace) -> dict[str, Tensor]:
+    def __call__(self, points: np.ndarray, workspace: Workspace) -> dict[str, Tensor]:
         """Each column as (scene, echo path, algorithm or 1, point)."""
         # For a point, the labels take some 16 numbers a frame, and a tracker two matrices a bin.
         per_point = 16 * 8 * self.observation.speech_active.numel()
         if self.tracking is not None:
             per_point += 2 * 16 * next(iter(self.components.values())).echo.numel()
-        pieces = [self._columns(piece, workspace) for piece in points.split(workspace.fit(4 * per_point, large=True))]
-        return {key: torch.cat([piece[key] for piece in pieces], -1) for key in pieces[0]}
+        order, width = _alike_side_by_side(points), workspace.fit(2 * per_point, large=True)
+        pieces = [self._columns(points[order[k : k + width]], workspace) for k in range(0, len(points), width)]
+        (places,) = upload(self.observation.speech.device, order.argsort())
+        columns: dict[str, Tensor] = {}
+        for names in pieces[0]:
+            joined = torch.cat([piece[names] for piece in pieces], -1).index_select(-1, places)
+            columns |= dict(zip(names, joined.unbind(), strict=True))
+        return columns
 
-    def _columns(self, points: Tensor, workspace: Workspace) -> dict[str, Tensor]:
-        o = self.observation
-        truth = o.speech_active.unsqueeze(1), o.echo_active.unsqueeze(1)
-        measured, factors, counts, rates = [], [], [], []
-        for path in o.echo:
-            labels = self._with_errors(points, path)
-            masks = self._masks(*labels)
-            rates.append(torch.cat([_rates(*pair) for pair in zip(labels, truth, strict=True)]))
-            measured.append(self._measure(path, masks, workspace))
-            factors.append(torch.stack([torch.as_tensor(x) for x in vad.realised_factors(masks, *truth)], -1))
-            counts.append(torch.stack([mask.sum((-2, -1), dtype=torch.int32) for mask in masks]))
-        predicted = dict(zip(METRICS, self.model.metrics(torch.stack(factors), workspace), strict=True))
+    def _columns(self, points: np.ndarray, workspace: Workspace) -> dict[tuple[str, ...], Tensor]:
+        """Groups of columns by their names, each (column, scene, echo path, algorithm or 1, point)."""
+        decisions = self.decisions(points)
+        measured = torch.stack([self._measure(path, made, workspace) for path, made in decisions.items()])
+        factors = torch.stack([made.factors for made in decisions.values()])
+        predicted = dict(zip(METRICS, self.model.metrics(factors, workspace).unbind(), strict=True))
         return {
-            **dict(zip(FACTORS, torch.stack(factors, 1).unsqueeze(2).unbind(-1), strict=True)),
-            **dict(zip(FRAME_COUNTS, torch.stack(counts, 2).unsqueeze(3), strict=True)),
-            **dict(zip(METRICS, torch.stack(measured).permute(1, 3, 0, 2, 4).to(self.model.dtype), strict=True)),
-            **{column: predicted[metric] for metric, column in PREDICTED.items()},
-            **dict(zip(RATES, torch.stack(rates, 2).unsqueeze(3), strict=True)),
+            FACTORS: _as_columns(factors),
+            FRAME_COUNTS: _as_columns(torch.stack([made.counts for made in decisions.values()])),
+            METRICS: measured.permute(1, 3, 0, 2, 4).to(self.model.dtype),
+            tuple(PREDICTED.values()): torch.stack([predicted[metric] for metric in PREDICTED]),
+            RATES: _as_columns(torch.stack([made.rates for made in decisions.values()])),
         }
 
-    def _measure(self, echo_path: str, masks: FilterMasks, workspace: Workspace) -> Tensor:
+    def _measure(self, echo_path: str, decisions: Decisions, workspace: Workspace) -> Tensor:
         """(metric, algorithm, scene, point)"""
         if self.tracking is not None:
-            return self._tracked(echo_path, masks).measure(workspace)
-        scene = self.observation, self.observation.mic(echo_path), self.components[echo_path]
-        return measure_whole_signal(*scene, masks[1:], self.detectors.joint, self.filters, workspace)
+            return self.tracked(echo_path, decisions).measure(workspace)
+        scene = self.observation, self.observation.echo[echo_path], self.components[echo_path]
+        frames = decisions.frames, decisions.counts.mT.narrow(1, 1, 2)
+        return WholeSignal(*scene, *frames, self.detectors.joint, self.filters).measure(workspace)

@@ -1,12 +1,15 @@
 """The paper's model of VAD errors: filters and metrics from component covariances, mixed by the six factors."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_geic import vad
 from torch_geic.constants import PAPER_ALGORITHMS
+from torch_geic.devices import upload
 from torch_geic.experiments.evaluation.components import Components, table_metrics
 from torch_geic.experiments.evaluation.filters import Filters
 from torch_geic.experiments.evaluation.model_formula import band_powers, change_basis
@@ -22,37 +25,35 @@ def _tracker_weights(mask: Tensor, forgetting: float | None) -> Tensor:
     return mask * forgetting ** (mask.sum(-1, keepdim=True) - mask.cumsum(-1)).double()
 
 
-def model_components(observation: Observation, forgetting: float | None) -> dict[str, Components]:
-    """R_ss and R_ee from the frames in which each is on, and R_nn from all, for each echo path."""
+def model_masks(observation: Observation, forgetting: float | None) -> list[Tensor]:
+    """R_ss and R_ee are from the frames in which each is on, and R_nn from all."""
     masks = (observation.speech_active, torch.ones_like(observation.speech_active), observation.echo_active)
-    return observation.components(*[_tracker_weights(mask, forgetting) for mask in masks])
+    return [_tracker_weights(mask, forgetting) for mask in masks]
 
 
 class ModelMode:
     """Evaluates points in the VAD factors on one batch of scenes. It keeps their covariances, and no spectrum.
 
     Args:
+        components: under `model_masks`, for each echo path.
         echo_may_be_absent: whether some point gives a matrix no echo, so that its canceller has nothing to learn from.
     """
 
     def __init__(
-        self, observation: Observation, filters: Filters, forgetting: float | None, echo_may_be_absent: bool
+        self, observation: Observation, components: Mapping[str, Components], filters: Filters, echo_may_be_absent: bool
     ) -> None:
-        self.filters, self.echo_may_be_absent, self.dtype = (
-            filters,
-            echo_may_be_absent,
-            observation.speech.dtype.to_real(),
-        )
-        self.components = list(model_components(observation, forgetting).values())
+        self.filters, self.echo_may_be_absent = filters, echo_may_be_absent
+        self.dtype, self.components = observation.speech.dtype.to_real(), list(components.values())
         self.vectors = observation.rtf, observation.steering
         # To the formula, the echo paths are one more dimension: (path, scene, 1, freq, ...).
         matrices = [torch.stack(each) for each in zip(*[c.matrices for c in self.components], strict=True)]
         self.basis = change_basis(*matrices, *self.vectors, reference=filters.reference)
         self.before, self.bands = torch.stack([c.before for c in self.components], 1), observation.bands
 
-    def __call__(self, points: Tensor, workspace: Workspace) -> dict[str, Tensor]:
+    def __call__(self, points: np.ndarray, workspace: Workspace) -> dict[str, Tensor]:
         """Each metric as (scene, echo path, algorithm, point), for points (point, 6)."""
-        return dict(zip(METRICS, self.metrics(points.view(1, 1, *points.shape), workspace), strict=True))
+        (factors,) = upload(self.before.device, points[None, None])
+        return dict(zip(METRICS, self.metrics(factors, workspace).unbind(), strict=True))
 
     def metrics(self, factors: Tensor, workspace: Workspace) -> Tensor:
         """(metric, scene, path, algorithm, point), for factors (path, scene, point, 6) or (1, 1, point, 6)."""
@@ -87,16 +88,13 @@ class ModelMode:
             "echo_may_be_absent": self.echo_may_be_absent,
             "linear_passes": self.echo_may_be_absent or "mwf" in filters.names,
         }
-        sums = []
-        for bins in bands.stretches:
-            weights = bands.matrix.select(0, 0).narrow(0, bins.start, len(bins))
-            stretch = [x.narrow(3, bins.start, len(bins)) for x in basis]
-            sums.append(band_powers(*stretch, weights, factors, mu, **options)[0])
+        stretches = zip(*[bands.split(x, 3) for x in basis], bands.split(bands.matrix.select(0, 0), 0), strict=True)
+        sums = [band_powers(*stretch, factors, mu, **options)[0] for stretch in stretches]
         # (part, algorithm, path, scene, point, band)
         after = bands.join(sums).unflatten(3, (len(filters.names), -1)).permute(4, 3, 1, 2, 5, 0)
         speech, noise, residual, *linear = after.unbind()
         echoes = [linear[0] + residual, linear[0]] if linear else [residual, torch.zeros_like(before[0])]
-        return table_metrics(bands, before, [speech, noise, *echoes, residual]).to(self.dtype)
+        return table_metrics(map(bands.loss, before, [speech, noise, *echoes, residual])).to(self.dtype)
 
     def _user_metrics(self, factors: Tensor, workspace: Workspace) -> Tensor:
         """(metric, algorithm, path, scene, point), from the extended matrices in double precision."""

@@ -1,6 +1,7 @@
 """A batch of scenes as the filters see it: spectra, and the frames' true activity."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -51,8 +52,12 @@ class Observation:
         ]
         self.bands = Bands(self.speech.shape[-2], scenes.settings.sample_rate, self.rtf)
 
+    @cached_property
+    def near_end(self) -> Tensor:
+        return self.speech + self.noise
+
     def mic(self, echo_path: str) -> Tensor:
-        return self.speech + self.noise + self.echo[echo_path]
+        return self.near_end + self.echo[echo_path]
 
     def frames(self, first: int, count: int) -> Tensor:
         """The stretch of `feed` that `count` frames from `first` on need, with their past and future frames."""
@@ -62,18 +67,23 @@ class Observation:
         """[mic; every power and frame of the feeds] in double precision, for microphones from frame `first` on."""
         return join(mic, shifted_frames(self.frames(first, mic.shape[-1]), self.taps)).to(torch.complex128)
 
-    def components(self, speech: Tensor, noise: Tensor, echo: Tensor) -> dict[str, Components]:
-        """The covariances under three masks, for each echo path.
+    def components(self, *weightings: Sequence[Tensor]) -> list[dict[str, Components]]:
+        """For each echo path, the covariances under each weighting, which has a mask for speech, noise and echo.
 
         They are summed in double precision: noise at close microphones is too ill conditioned for single.
         """
+        speech_masks, noise_masks, echo_masks = zip(*weightings, strict=True)
+        no_feed = self.speech.narrow(1, 0, 0)
 
-        def average(mic: Tensor, mask: Tensor, feed: Tensor | None = None) -> Tensor:
-            feed = mic.narrow(1, 0, 0) if feed is None else feed
-            return masked_covariances(mic, feed, [mask.double()])[0].unsqueeze(1)
+        def averages(mic: Tensor, feed: Tensor, masks: Sequence[Tensor]) -> list[Tensor]:
+            return [cov.unsqueeze(1) for cov in masked_covariances(mic, feed, [mask.double() for mask in masks])]
 
-        shared = average(self.speech, speech), average(self.noise, noise)
-        return {
-            path: Components(*shared, average(x, echo, self.feed), self.bands, self.reference)
-            for path, x in self.echo.items()
-        }
+        speech, noise = averages(self.speech, no_feed, speech_masks), averages(self.noise, no_feed, noise_masks)
+        echoes = {path: averages(echo, self.feed, echo_masks) for path, echo in self.echo.items()}
+        return [
+            {
+                path: Components(speech[k], noise[k], echo[k], self.bands, self.reference)
+                for path, echo in echoes.items()
+            }
+            for k in range(len(weightings))
+        ]

@@ -110,11 +110,12 @@ class Tracked(NamedTuple):
             others = as_real(self.tracking.forgetting, like), o.rtf, o.steering, as_real(filters.mu, like)
             averages = start_averages(like.shape[-1], like, (), self._starts())
             inputs = *self._signals(0, mic.shape[-1]), mic, *masks, *others, *averages
-            built_in = self.components.metrics(_tracked_powers(*inputs, joint=self.joint, **filters.options)[0])
+            powers, *_ = _tracked_powers(*inputs, joint=self.joint, **filters.options)
+            built_in = self.components.metrics(o.bands.powers(powers))
         if filters.own:
             powers, first = like.real.new_zeros(()), 0
             for weights in self.weights(filters.own, workspace):
                 powers = powers + _given_weights_powers(weights, *self._signals(first, weights.shape[-3]))[0]
                 first += weights.shape[-3]
-            own = [self.components.metrics(each).squeeze(1) for each in powers.unbind()]
+            own = [self.components.metrics(each).squeeze(1) for each in o.bands.powers(powers).unbind()]
         return filters.in_order(built_in, own)

@@ -1,6 +1,9 @@
-"""Filters from matrices that are averaged over a whole scene, under many sets of labels at once."""
+"""Filters from matrices that are averaged over a whole scene, under many sets of labels at once.
 
-from collections.abc import Sequence
+The matrices and the filters need double precision, since a mask may select fewer frames than there are channels.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,10 +12,13 @@ from torch_geic.experiments.evaluation.components import PARTS, POWERS, Componen
 from torch_geic.experiments.evaluation.filters import Filters, Given
 from torch_geic.experiments.evaluation.observation import Observation
 from torch_geic.experiments.evaluation.workspace import Workspace
-from torch_geic.functional import steps
-from torch_geic.functional._checks import as_real, has_readable_values
+from torch_geic.functional._checks import as_real
+from torch_geic.functional.steps import FEED, SPECTRUM
 from torch_geic.kernels import HERMITIAN, MATRIX, SCALAR, VECTOR, Matrix, Slot, formula, stack
+from torch_geic.kernels.subsets import Subsets
 from torch_geic.linalg.guards import safe_reciprocal
+
+_BINS_TOGETHER = 8  # a piece has a multiple of these, which fills a processor's vectors
 
 
 def three_matrices(mixture: Matrix | Tensor, interference: Matrix | Tensor, joint: bool) -> list:
@@ -20,90 +26,84 @@ def three_matrices(mixture: Matrix | Tensor, interference: Matrix | Tensor, join
     return [mixture if joint else interference, mixture, interference]
 
 
-# A Hermitian matrix R is averaged as the real matrix Re R + Im R, which holds all of it in half of the numbers.
+# A Hermitian matrix R is summed as the real matrix Re R + Im R, which holds all of it in half of the numbers.
 # Formulas get 1 + i as an input, whose type also makes the products of single-precision spectra exact.
 _REAL_FORM = Slot("rc.", real=True)
 
 
-@formula(steps.SPECTRUM, steps.FEED, SCALAR, returns=Slot("trc.", real=True))
-def _outer_products(mic: Matrix, feed: Matrix, one_plus_i: Matrix) -> Matrix:
-    x = stack(mic, feed)
+@formula(SPECTRUM, SPECTRUM, FEED, SCALAR, returns=Slot("trc.", real=True))
+def _outer_products(near_end: Matrix, echo: Matrix, feed: Matrix, one_plus_i: Matrix) -> Matrix:
+    x = stack(near_end + echo, feed)
     return (x * one_plus_i.conj() @ x.H).real
 
 
-def _from_real_form(real_form: Matrix, one_plus_i: Matrix) -> Matrix:
-    half = real_form * (one_plus_i / 2)
+def _average(real_form: Matrix, scale: Matrix) -> Matrix:
+    """The mean of xxᴴ from its sum in the real form, with `scale` = (1 + i) / (2·frames)."""
+    half = real_form * scale
     return (half + half.H).hermitian()
 
 
-_as_hermitian = formula(_REAL_FORM, SCALAR, returns=MATRIX)(_from_real_form)
+@formula(_REAL_FORM, _REAL_FORM, SCALAR, SCALAR, returns=MATRIX)
+def _both_averages(*inputs: Matrix) -> Matrix:
+    return stack(*map(_average, inputs[:2], inputs[2:]))
 
 
-@formula(_REAL_FORM, _REAL_FORM, SCALAR, *[HERMITIAN] * 4, VECTOR, VECTOR, SCALAR, returns=POWERS)
+@formula(_REAL_FORM, _REAL_FORM, SCALAR, SCALAR, *[HERMITIAN] * 4, VECTOR, VECTOR, SCALAR, returns=POWERS)
 def _whole_signal_powers(*inputs: Matrix, joint: bool, chosen: int, reference: int, rank: int, clamp: bool) -> Matrix:
-    mixture, interference, one_plus_i, *components, rtf, steering, mu = inputs
-    matrices = three_matrices(_from_real_form(mixture, one_plus_i), _from_real_form(interference, one_plus_i), joint)
-    given = Given.of(matrices, rtf, steering, mu, reference, rank, clamp)
+    sums, scales, (*components, rtf, steering, mu) = inputs[:2], inputs[2:4], inputs[4:]
+    mixture, interference = map(_average, sums, scales)
+    given = Given.of(three_matrices(mixture, interference, joint), rtf, steering, mu, reference, rank, clamp)
     return stack(*[output_powers(w, *components) for w in given.weights(chosen)])
 
 
-def _accumulate(total: Tensor, shares: Tensor, products: Tensor, first: bool) -> None:
-    """total += shares @ products, for each scene. The `first` call sets it instead."""
-    if not has_readable_values(shares):
-        total.baddbmm_(shares, products, beta=int(not first))
-        return
-    # Many frames are in a matrix at none of the points, and a CPU can find them without waiting for anything.
-    for out, weights, rows in zip(total, shares, products, strict=True):
-        used = weights.any(0).nonzero().squeeze(1)
-        out.addmm_(weights.index_select(1, used), rows.index_select(0, used), beta=int(not first))
+class WholeSignal(NamedTuple):
+    """The filters of one echo path.
 
-
-def _covariances(
-    observation: Observation, mic: Tensor, masks: Sequence[Tensor], one_plus_i: Tensor, workspace: Workspace
-) -> list[Tensor]:
-    """Matrices in their real form, (scene, point, C, C, freq), for each of the masks (scene, point, 1, frame).
-
-    Each outer product is formed once, and all the averages are one real matrix product. They need double precision,
-    since a mask may select fewer frames than there are channels.
+    Attributes:
+        echo: that path's spectra.
+        frames: those of R_β and R_γ, as subsets of the shape (scene, 2, point, frame).
+        counts: how many they are, (scene, 2, point).
     """
-    shares = [mask.squeeze(2).double() for mask in masks]
-    shares = [x * safe_reciprocal(x.sum(-1, keepdim=True)) for x in shares]
-    scenes, mics, bins, frames = mic.shape
-    channels = mics + observation.feed.shape[1] * observation.taps
-    totals = [x.new_empty(*x.shape[:2], channels**2 * bins) for x in shares]
-    length = workspace.fit(4 * (scenes + 1) * channels**2 * bins * 8, large=True)
-    for first in range(0, frames, length):
-        count = min(length, frames - first)
-        (products,) = _outer_products(mic.narrow(-1, first, count), observation.frames(first, count), one_plus_i)
-        for total, x in zip(totals, shares, strict=True):
-            _accumulate(total, x.narrow(-1, first, count), products.flatten(2), first == 0)
-        del products
-    return [total.unflatten(2, (channels, channels, bins)) for total in totals]
 
+    observation: Observation
+    echo: Tensor
+    components: Components
+    frames: Subsets
+    counts: Tensor
+    joint: bool
+    filters: Filters
 
-def measure_whole_signal(
-    observation: Observation,
-    mic: Tensor,
-    components: Components,
-    masks: Sequence[Tensor],
-    joint: bool,
-    filters: Filters,
-    workspace: Workspace,
-) -> Tensor:
-    """The metrics (metric, algorithm, scene, point), for the masks of R_β and R_γ, each (scene, point, 1, frame)."""
-    vectors, pieces, echo = (observation.rtf, observation.steering), [], components.echo
-    per_point = echo.shape[:-2].numel() * (16 * echo.shape[-1] ** 2 + 8 * PARTS * len(filters.names))
-    width, one_plus_i = workspace.fit(2 * per_point, large=True), echo.new_full((), 1 + 1j)
-    for piece in zip(*[mask.split(width, 1) for mask in masks], strict=True):
-        pair = _covariances(observation, mic, piece, one_plus_i, workspace)
-        built_in, own = None, []
-        if filters.built_in:
-            inputs = *pair, one_plus_i, *components.matrices, *vectors, as_real(filters.mu, echo)
-            built_in = components.metrics(_whole_signal_powers(*inputs, joint=joint, **filters.options)[0])
-        for few in zip(*[x.split(workspace.matrices(echo), 1) for x in pair], strict=True) if filters.own else ():
-            mixture, interference = [_as_hermitian(x, one_plus_i)[0] for x in few]
-            statistics = filters.statistics(three_matrices(mixture, interference, joint), *vectors)
-            own.append(torch.stack([components.measure(filters.design(name, statistics)) for name in filters.own]))
-        pieces.append(filters.in_order(built_in, torch.cat(own, -1).unbind() if own else ()))
-        del pair
-    return torch.cat(pieces, -1)
+    def measure(self, workspace: Workspace) -> Tensor:
+        """The metrics (metric, algorithm, scene, point)."""
+        one_plus_i = self.components.echo.new_full((), 1 + 1j)
+        scales = safe_reciprocal(2 * self.counts.double()).unsqueeze(-1) * one_plus_i
+        built_in = self._built_in_metrics(one_plus_i, scales, workspace) if self.filters.built_in else None
+        own = self._user_metrics(one_plus_i, scales, workspace).unbind() if self.filters.own else ()
+        return self.filters.in_order(built_in, own)
+
+    def _built_in_metrics(self, one_plus_i: Tensor, scales: Tensor, workspace: Workspace) -> Tensor:
+        """The bins are independent, so they are taken as many at a time as fit."""
+        o, c, (scenes, _, points) = self.observation, self.components, self.counts.shape
+        bins, channels = c.echo.shape[2:4]
+        mu, to_single = as_real(self.filters.mu, c.echo), self.echo.dtype == torch.complex64
+        options = self.filters.options | {"joint": self.joint, "to_single": to_single}
+        numbers = self.frames.stored * channels**2 + points * PARTS * len(self.filters.built_in)
+        width = _BINS_TOGETHER * workspace.fit(8 * scenes * numbers * _BINS_TOGETHER)
+        by_bin, band_powers = (o.near_end, self.echo, o.feed, *c.matrices, o.rtf, o.steering), []
+        for first in range(0, bins, width):
+            some = by_bin if width >= bins else [x.narrow(2, first, min(width, bins - first)) for x in by_bin]
+            spectra, others = (*some[:3], one_plus_i), (*scales.unbind(1), *some[3:], mu)
+            powers = self.frames.evaluate(_outer_products, spectra, _whole_signal_powers, others, **options)
+            band_powers.append(c.bands.powers(powers, first))
+        return c.metrics(sum(band_powers[1:], band_powers[0]))
+
+    def _user_metrics(self, one_plus_i: Tensor, scales: Tensor, workspace: Workspace) -> Tensor:
+        """(algorithm, metric, scene, point). A user's algorithm gets all bins, for a few points at a time."""
+        o, c, filters = self.observation, self.components, self.filters
+        spectra, width, pieces = (o.near_end, self.echo, o.feed, one_plus_i), workspace.matrices(c.echo), []
+        for chosen, few_scales in zip(self.frames.chosen.split(width, 2), scales.split(width, 2), strict=True):
+            both = Subsets(chosen).evaluate(_outer_products, spectra, _both_averages, few_scales.unbind(1))
+            mixture, interference = [x.contiguous() for x in both.chunk(2, -2)]
+            statistics = filters.statistics(three_matrices(mixture, interference, self.joint), o.rtf, o.steering)
+            pieces.append(torch.stack([c.measure(filters.design(name, statistics)) for name in filters.own]))
+        return torch.cat(pieces, -1)

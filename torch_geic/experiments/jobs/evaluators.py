@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_geic.experiments.evaluation.filters import Filters
 from torch_geic.experiments.evaluation.label_mode import Detectors, LabelMode
-from torch_geic.experiments.evaluation.model_mode import ModelMode
+from torch_geic.experiments.evaluation.model_mode import ModelMode, model_masks
 from torch_geic.experiments.evaluation.observation import Observation, Transform
 from torch_geic.experiments.evaluation.tracking import Tracking
 from torch_geic.experiments.evaluation.workspace import Workspace
@@ -17,7 +18,7 @@ from torch_geic.settings.sweep import SweepSettings
 from torch_geic.simulation import Scenes, simulate
 
 # From points (point, variable) to columns that broadcast to (scene, echo path, algorithm, point).
-Evaluator = Callable[[Tensor, Workspace], dict[str, Tensor]]
+Evaluator = Callable[[np.ndarray, Workspace], dict[str, Tensor]]
 
 
 def route_of(compile: bool | str) -> use_route:
@@ -38,7 +39,7 @@ def observe(s: SweepSettings, indices: Sequence[int], device: torch.device) -> t
 def label_mode(s: SweepSettings, indices: Sequence[int], device: torch.device) -> LabelMode:
     scenes, observation = observe(s, indices, device)
     source = s.labels if s.labels_file is None else read_labels(s)
-    labels = {path: base_labels(source, scenes, observation, path) for path in observation.echo}
+    labels = base_labels(source, scenes, observation)
     tracking = None if s.forgetting is None else Tracking(s.forgetting, s.start)
     return LabelMode(observation, Detectors(labels, s.joint_detector, s.errors_in, s.seed), filters_of(s), tracking)
 
@@ -49,4 +50,6 @@ def evaluator(s: SweepSettings, indices: Sequence[int], device: torch.device) ->
         return label_mode(s, indices, device)
     zero = {key: isinstance(v, tuple) and 0 in v for key, v in s.variables.items()}
     echo_may_be_absent = zero["alpha_e"] or (zero["beta_e"] and zero["gamma_e"])
-    return ModelMode(observe(s, indices, device)[1], filters_of(s), s.forgetting, echo_may_be_absent)
+    observation = observe(s, indices, device)[1]
+    (components,) = observation.components(model_masks(observation, s.forgetting))
+    return ModelMode(observation, components, filters_of(s), echo_may_be_absent)

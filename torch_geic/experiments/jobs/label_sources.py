@@ -13,7 +13,9 @@ from torch import Tensor
 
 import torch_geic.functional as F
 from torch_geic import vad
+from torch_geic.devices import upload
 from torch_geic.errors import InputError
+from torch_geic.experiments.evaluation.label_mode import Labels
 from torch_geic.experiments.evaluation.observation import Observation
 from torch_geic.settings.sweep import SweepSettings
 from torch_geic.simulation import Scenes
@@ -43,25 +45,29 @@ def _read(name: str, path: Path, version: tuple[int, ...], scenes: int, frames: 
 
 
 def base_labels(
-    source: str | np.ndarray | Callable[..., Any], scenes: Scenes, observation: Observation, echo_path: str
-) -> tuple[Tensor, Tensor]:
-    """The labels of speech and echo, each boolean (scene, 1, frame).
+    source: str | np.ndarray | Callable[..., Any], scenes: Scenes, observation: Observation
+) -> dict[str, Labels]:
+    """For each echo path, the labels of speech and echo, each boolean (scene, 1, frame).
 
     Args:
         source: "oracle", "energy", "detector", what `read_labels` gives, or a user's detector.
     """
     o = observation
     if isinstance(source, np.ndarray):
-        speech, echo = torch.from_numpy(source[:, o.indices, None]).to(o.speech.device)
-        return speech, echo
-    if not isinstance(source, str):
-        return _checked(_detect(source, scenes, o, echo_path), o, scenes.speech.shape[-1])
-    if source == "energy":
+        speech, echo = upload(o.speech.device, *source[:, o.indices, None])
+        return dict.fromkeys(o.echo, (speech, echo))
+    if source == "oracle":
+        return dict.fromkeys(o.echo, (o.speech_active, o.echo_active))
+    return {path: _detected(source, scenes, o, path) for path in o.echo}
+
+
+def _detected(detector: str | Callable[..., Any], scenes: Scenes, o: Observation, echo_path: str) -> Labels:
+    if not isinstance(detector, str):
+        return _checked(_detect(detector, scenes, o, echo_path), o, scenes.speech.shape[-1])
+    if detector == "energy":
         return vad.energy_labels(o.mic(echo_path).select(1, o.reference), o.loudspeaker)
-    if source == "detector":
-        mic, rate = scenes.mic(echo_path).select(1, o.reference), scenes.settings.sample_rate
-        return vad.detector_labels(mic, scenes.loudspeaker, rate, *o.transform[:2])
-    return o.speech_active, o.echo_active
+    mic, rate = scenes.mic(echo_path).select(1, o.reference), scenes.settings.sample_rate
+    return vad.detector_labels(mic, scenes.loudspeaker, rate, *o.transform[:2])
 
 
 def _detect(detector: Callable[..., Any], scenes: Scenes, observation: Observation, echo_path: str) -> Any:
@@ -93,7 +99,7 @@ def _detect(detector: Callable[..., Any], scenes: Scenes, observation: Observati
     return detector(*spectra, **keywords)
 
 
-def _checked(result: Any, observation: Observation, samples: int) -> tuple[Tensor, Tensor]:
+def _checked(result: Any, observation: Observation, samples: int) -> Labels:
     """A detector's two answers, each for frames or for samples, as labels of frames."""
     framing, truth = observation.transform[:2], observation.speech_active
     shapes = tuple(truth.shape), (len(truth), samples)

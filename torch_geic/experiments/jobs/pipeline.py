@@ -1,17 +1,19 @@
-"""Computing a sweep's parts in batches of scenes, with simulating, evaluating and writing all going on at once."""
+"""Computing a sweep's parts in batches of scenes, several at once."""
 
+import contextlib
 import itertools
 import logging
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from torch_geic.errors import RunError
 from torch_geic.experiments.jobs.evaluators import Evaluator
-from torch_geic.experiments.jobs.resources import Budget, is_out_of_memory
+from torch_geic.experiments.jobs.resources import Budget, is_out_of_memory, keep_freed_memory
 from torch_geic.experiments.jobs.storing import Store
 from torch_geic.results.format import Part
 
@@ -19,43 +21,66 @@ logger = logging.getLogger(__name__)
 Batch = dict[int, list[Part]]  # each scene's parts that are still to do
 
 
-class Pipeline:
-    """While one batch is evaluated, a thread simulates the next, and others write the last.
+@contextlib.contextmanager
+def _own_stream(device: torch.device) -> Iterator[None]:
+    """Queue this thread's work on a stream of its own. A new thread would otherwise open a context on GPU 0."""
+    if device.type == "cpu":
+        yield
+        return
+    torch.cuda.set_device(device)
+    with torch.cuda.stream(torch.cuda.Stream(device)):
+        yield
 
-    On a GPU, batches take two streams in turn. All of a batch's work, up to the copy of its columns to the host, is
-    queued on its own stream, so no tensor crosses between the two, and evaluating never waits for the device.
+
+def _mark(device: torch.device) -> Callable[[], Any]:
+    """A function that waits until the device has done what this thread has queued so far."""
+    if device.type == "cpu":
+        return lambda: None
+    event = torch.cuda.Event(blocking=True)  # the waiting thread sleeps, and leaves its core to the others
+    event.record(torch.cuda.current_stream(device))
+    return event.synchronize
+
+
+class Pipeline:
+    """A few threads, the workers, each take batch after batch: they simulate it, evaluate it, and hand on its rows.
+
+    On a CPU, the workers share out the cores. On a GPU, each has its own stream, so that no tensor crosses between
+    streams, and one draws its next batch while the other's is computed. Only the threads that write wait for the GPU.
 
     Args:
         prepare: simulates the scenes with these indices.
-        points: gives the points with these numbers, on the host.
+        points: gives the points with these numbers.
+        advance: after each step, it gets the number of (scene, point) pairs just done.
     """
 
     def __init__(
         self,
         parts: Sequence[Part],
         prepare: Callable[[Sequence[int]], Evaluator],
-        points: Callable[[range], Tensor],
+        points: Callable[[range], np.ndarray],
         store: Store,
         budget: Budget,
         device: torch.device,
+        advance: Callable[[int], object],
     ) -> None:
         self.prepare, self.points, self.store, self.budget, self.device = prepare, points, store, budget, device
-        self.backend = torch.get_device_module(device)  # `torch.cpu` has streams and events that do nothing
-        self.streams = itertools.cycle([self.backend.Stream(*[device] * (device.type != "cpu")) for _ in range(2)])
-        self.todo: Iterator[tuple[int, list[Part]]] = (
+        self.advance = advance
+        self._todo: Iterator[tuple[int, list[Part]]] = (
             (scene, same)
             for scenes, group in itertools.groupby(parts, lambda part: part.scenes)
             for same in [list(group)]
             for scene in scenes
         )
-        self.open_batches: list[Batch] = []
+        self._open_batches: list[Batch] = []
+        self._lock, self._stop = threading.Lock(), threading.Event()
 
-    def run(self, advance: Callable[[int], object]) -> None:
-        """Compute and store all parts. After each step, `advance` gets the number of (scene, point) pairs just done."""
+    def run(self) -> None:
+        """Compute and store all parts."""
+        keep_freed_memory()
         with self.store:
             while True:
                 try:
-                    return self._run_batches(advance)
+                    return self._run_workers()
                 except (RuntimeError, MemoryError) as error:
                     if not is_out_of_memory(error):
                         raise
@@ -64,7 +89,7 @@ class Pipeline:
                 self._shrink_batches(cause)
 
     def _shrink_batches(self, cause: str) -> None:
-        self.budget.scenes = min(self.budget.scenes, max(map(len, self.open_batches), default=1))
+        self.budget.scenes = min(self.budget.scenes, max(map(len, self._open_batches), default=1))
         if not self.budget.halve():
             raise RunError(
                 f"out of memory with one scene at a time ({cause}); shorten activity.duration, or use fewer channels"
@@ -73,49 +98,56 @@ class Pipeline:
         if self.device.type == "cuda":  # cuFFT, cuBLAS and the driver cannot use what PyTorch holds in reserve
             torch.backends.cuda.cufft_plan_cache[self.device].clear()
             torch.cuda.empty_cache()
-        self.todo = itertools.chain(
-            [item for batch in self.open_batches for item in batch.items() if item[1]], self.todo
-        )
-        self.open_batches = []
+        unfinished = [(scene, parts) for batch in self._open_batches for scene, parts in batch.items() if parts]
+        self._todo, self._open_batches = itertools.chain(unfinished, self._todo), []
 
-    def _simulate_on(self, scenes: list[int], stream: Any) -> tuple[Evaluator, Any]:
-        with torch.no_grad(), self.backend.stream(stream):
-            return self.prepare(scenes), stream
+    def _run_workers(self) -> None:
+        self._stop.clear()
+        workers, threads = self.budget.workers, torch.get_num_threads()
+        if workers == 1:
+            return self._work()
+        share = max(1, threads // workers)
+        with ThreadPoolExecutor(workers, "torch_geic worker") as pool:
+            try:
+                futures = [pool.submit(self._work_in_background, share) for _ in range(workers)]
+                wait(futures, return_when=FIRST_EXCEPTION)
+            finally:  # also after Ctrl-C
+                self._stop.set()
+                pool.shutdown()
+                torch.set_num_threads(threads)  # new threads begin with the last number that any thread has set
+        for future in futures:
+            future.result()
 
-    def _run_batches(self, advance: Callable[[int], object]) -> None:
-        with ThreadPoolExecutor(1, "torch_geic simulation") as thread:
+    def _work_in_background(self, threads: int) -> None:
+        torch.get_num_threads()  # a thread's first call would replace its own number by the last that was set
+        torch.set_num_threads(threads)
+        with torch.inference_mode(), _own_stream(self.device):
+            self._work()
 
-            def begin(prefetch: bool) -> Future[tuple[Evaluator, Any]] | None:
-                if not (batch := dict(itertools.islice(self.todo, self.budget.scenes))):
-                    return None
-                self.open_batches.append(batch)
-                if prefetch:
-                    return thread.submit(self._simulate_on, list(batch), next(self.streams))
-                done: Future[tuple[Evaluator, Any]] = Future()
-                done.set_result(self._simulate_on(list(batch), next(self.streams)))
-                return done
+    def _work(self) -> None:
+        while not self._stop.is_set():
+            with self._lock:
+                batch = dict(itertools.islice(self._todo, self.budget.scenes))
+                if not batch:
+                    return
+                self._open_batches.append(batch)
+            self._evaluate(batch, self.prepare(list(batch)))
+            with self._lock:
+                self._open_batches = [other for other in self._open_batches if any(other.values())]
 
-            next_batch = begin(prefetch=False)
-            while next_batch is not None:
-                current = next_batch.result()
-                next_batch = begin(prefetch=True) if self.budget.prefetch else None
-                self._evaluate(self.open_batches[0], *current, advance)
-                del current, self.open_batches[0]
-                next_batch = next_batch or begin(prefetch=False)
-
-    def _evaluate(self, batch: Batch, evaluate: Evaluator, stream: Any, advance: Callable[[int], object]) -> None:
+    def _evaluate(self, batch: Batch, evaluate: Evaluator) -> None:
         """Compute each scene's parts, and remove them from `batch`, so that a second try repeats nothing."""
         for span in sorted({part.points for parts in batch.values() for part in parts}, key=lambda span: span.start):
+            if self._stop.is_set():
+                return
             points = self.points(span)
-            with self.backend.stream(stream):
-                columns = evaluate(points.to(self.device, non_blocking=True), self.budget.workspace)
-                columns = {key: x.to("cpu", non_blocking=True) for key, x in columns.items()}
-                copied = self.backend.Event()
-                copied.record(stream)
+            columns = evaluate(points, self.budget.workspace)
+            columns = {key: x.to("cpu", non_blocking=True) for key, x in columns.items()}
             wanted = {
                 scene: (row, part) for row, scene in enumerate(batch) for part in batch[scene] if part.points == span
             }
-            self.store.add(wanted, points, columns, copied.synchronize)
-            for scene, (_, part) in wanted.items():
-                batch[scene] = [other for other in batch[scene] if other != part]
-            advance(len(span) * len(wanted))
+            self.store.add(wanted, points, columns, _mark(self.device))
+            with self._lock:
+                for scene, (_, part) in wanted.items():
+                    batch[scene] = [other for other in batch[scene] if other != part]
+                self.advance(len(span) * len(wanted))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
@@ -16,8 +17,8 @@ def _sobol(dimensions: int, seed: int, first: int, count: int) -> Tensor:
     return draws.clamp(2**-31, 1 - 2**-31)  # a factor of exactly 0 is a case of its own
 
 
-def points_of(variables: Mapping[str, Variable], draws: int, seed: int, indices: range) -> Tensor:
-    """The points with these consecutive numbers, (point, variable), in double precision on the CPU.
+def points_of(variables: Mapping[str, Variable], draws: int, seed: int, indices: range) -> np.ndarray:
+    """The points with these consecutive numbers, (point, variable), in double precision.
 
     Args:
         draws: the quasi-random points in each cell of the grid.
@@ -39,4 +40,4 @@ def points_of(variables: Mapping[str, Variable], draws: int, seed: int, indices:
         else:
             columns.append(torch.tensor(variable, dtype=torch.float64)[cell % len(variable)])
             cell = cell // len(variable)
-    return torch.stack(columns[::-1], 1)
+    return torch.stack(columns[::-1], 1).numpy()

@@ -1,16 +1,25 @@
 """How a sweep's memory is shared out, and what counts as running out of it."""
 
+import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
 from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.functional import num_frames
+from torch_geic.settings.nonlinearities import BUILT_IN
 from torch_geic.settings.sweep import SweepSettings
 from torch_geic.simulation import scene_bytes
 
-_CPU_BATCH = 4  # a CPU gains nothing from more scenes at once
-_CPU_PIECE_BYTES = 48e6
+_CPU_BYTES = 2e9
+_SHARE_OF_FREE = 0.85  # of a GPU's memory; the rest is for cuFFT's plans and for the gaps between tensors
+_SHARE_OF_WORKSPACE = 0.25
+_GPU_WORKERS = 2
+_MOST_CPU_WORKERS = 4  # more would wait for Python's lock, so further cores go into each operation
+# Larger batches and pieces fall out of a CPU's cache.
+_CPU_BATCH_SAMPLES = 320_000
+_CPU_PIECE_BYTES = 32e6
 _LEAST_WORKING_BYTES = 8e6
 # The libraries under PyTorch report it in their own ways, as plain `RuntimeError`s.
 _OUT_OF_MEMORY = (
@@ -29,42 +38,72 @@ def is_out_of_memory(error: BaseException) -> bool:
     return reported or isinstance(error, torch.OutOfMemoryError | MemoryError)
 
 
+def keep_freed_memory() -> None:
+    """Let each batch reuse the last one's memory, whose pages would otherwise be faulted in again.
+
+    GNU's malloc keeps twice as much freed memory as the largest block that it has seen freed, up to a block of 32 MiB.
+    """
+    np.empty(31 << 20, np.uint8)
+
+
+def _memory(settings: SweepSettings, device: torch.device) -> float:
+    """The bytes that a sweep may use."""
+    if settings.memory_gb != "auto":
+        return settings.memory_gb * 1e9
+    if device.type == "cpu":
+        return _CPU_BYTES
+    unused_reserve = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return _SHARE_OF_FREE * (torch.cuda.mem_get_info(device)[0] + unused_reserve)
+
+
+def _bytes_per_scene(settings: SweepSettings, points: int) -> int:
+    """An upper estimate of what each scene adds to a batch, beside the workspace."""
+    mics, feeds, paths = settings.num_mics, settings.loudspeakers * len(settings.expansion), len(settings.echo_paths)
+    channels = mics + feeds * (settings.past_frames + 1 + settings.future_frames)
+    bins, frames = settings.n_fft // 2 + 1, num_frames(settings.num_samples, settings.n_fft, settings.hop)
+    waveforms = 4 * (4 * mics + feeds + 1) * settings.num_samples
+    spectra = 8 * bins * frames * (6 * mics + 3 * feeds)  # with the frames that are being transformed
+    rows = 160 * points * paths * len(settings.algorithm_names)
+    matrices = 16 * bins * channels**2 * 8 * paths
+    in_single = max(scene_bytes(settings), waveforms + spectra) + rows
+    return in_single * (2 if settings.precision == "double" else 1) + matrices
+
+
+def _calls_user_code(settings: SweepSettings) -> bool:
+    nonlinearities = (settings.nonlinearity, *settings.vary.get("nonlinearity", ()))
+    own_nonlinearity = any(type(f) not in BUILT_IN for f in nonlinearities)
+    return own_nonlinearity or callable(settings.labels) or bool(settings.extra_algorithms)
+
+
 @dataclass
 class Budget:
-    """Half of the memory goes to the scenes, and half to the matrices being worked on.
+    """How many batches of how many scenes are worked on at once, and the workspace of each."""
 
-    Attributes:
-        scenes: the number of scenes in a batch.
-        prefetch: whether the next batch is simulated while this one is evaluated, which takes the memory of both.
-    """
-
+    workers: int
     scenes: int
-    prefetch: bool
     workspace: Workspace
 
     @classmethod
-    def of(cls, settings: SweepSettings, device: torch.device, points: int) -> "Budget":
-        """The budget of a sweep that evaluates `points` points at a time."""
-        half, on_cpu = settings.memory_gb * 1e9 / 2, device.type == "cpu"
-        workspace = Workspace(half, _CPU_PIECE_BYTES if on_cpu else half)
-        feeds, paths = settings.loudspeakers * len(settings.expansion), len(settings.echo_paths)
-        channels = settings.num_mics + feeds * (settings.past_frames + 1 + settings.future_frames)
-        bins, frames = settings.n_fft // 2 + 1, num_frames(settings.num_samples, settings.n_fft, settings.hop)
-        spectra = 8 * bins * frames * (8 * settings.num_mics + 4 * feeds)
-        matrices = 16 * bins * channels**2 * 8 * paths
-        rows = 160 * points * paths * len(settings.algorithm_names)
-        scenes_that_fit = half // (
-            (scene_bytes(settings) + spectra + rows) * (1 + (settings.precision == "double")) + matrices
-        )
+    def of(cls, settings: SweepSettings, device: torch.device, scenes: int, points: int) -> "Budget":
+        """The budget for so many scenes, evaluated at so many points at a time."""
+        memory, on_cpu = _memory(settings, device), device.type == "cpu"
+        fitting = max(1, int(memory * (1 - _SHARE_OF_WORKSPACE) // _bytes_per_scene(settings, points)))
+        workers = min(torch.get_num_threads(), _MOST_CPU_WORKERS) if on_cpu else _GPU_WORKERS
+        if _calls_user_code(settings):  # which may not be safe in several threads
+            workers = 1
         if settings.batch_size != "auto":
-            return cls(settings.batch_size, scenes_that_fit >= 2 * settings.batch_size, workspace)
-        scenes = max(1, int(scenes_that_fit // 2))
-        return cls(min(scenes, _CPU_BATCH) if on_cpu else scenes, scenes_that_fit >= 2, workspace)
+            batch = settings.batch_size
+        else:
+            batch = max(1, min(fitting // workers, math.ceil(scenes / workers)))
+            batch = min(batch, max(1, _CPU_BATCH_SAMPLES // settings.num_samples)) if on_cpu else batch
+        workers = max(1, min(workers, fitting // batch, math.ceil(scenes / batch)))
+        limit = memory * _SHARE_OF_WORKSPACE / workers
+        return cls(workers, batch, Workspace(limit, _CPU_PIECE_BYTES if on_cpu else limit))
 
     def halve(self) -> bool:
-        """Halve the batch and the workspace after a failed allocation. Returns False if both are at their least."""
-        if self.scenes == 1 and not self.prefetch and self.workspace.limit <= _LEAST_WORKING_BYTES:
+        """Halve the batch and the workspace after a failed allocation. Returns False if all is at its least."""
+        if self.scenes == 1 and self.workers == 1 and self.workspace.limit <= _LEAST_WORKING_BYTES:
             return False
-        self.prefetch = self.prefetch and self.scenes > 1
+        self.workers = self.workers if self.scenes > 1 else 1
         self.scenes, self.workspace = max(1, self.scenes // 2), self.workspace._replace(limit=self.workspace.limit / 2)
         return True

@@ -15,6 +15,7 @@ from torch_geic.results.format import Part
 from torch_geic.results.writing import Writer
 
 _MOST_WRITERS = 4
+_MOST_PENDING = 2  # batches
 Columns = dict[str, np.ndarray]
 
 
@@ -42,8 +43,12 @@ class Store:
 
     def _wait_for_writes(self, keep: int) -> None:
         """Wait until only the last `keep` batches are still being written, and raise any error of the others."""
-        while len(self._pending) > keep:
-            for future in self._pending.popleft():
+        while True:
+            with self._lock:
+                if len(self._pending) <= keep:
+                    return
+                oldest = self._pending.popleft()
+            for future in oldest:
                 try:
                     future.result()
                 except MemoryError as error:  # smaller batches would not help, and these rows are already struck off
@@ -52,7 +57,7 @@ class Store:
     def add(
         self,
         wanted: Mapping[int, tuple[int, Part]],
-        points: Tensor,
+        points: np.ndarray,
         columns: Mapping[str, Tensor],
         wait: Callable[[], object],
     ) -> None:
@@ -61,7 +66,7 @@ class Store:
         Args:
             wanted: for each scene to keep, its row in the columns, and its part.
         """
-        self._wait_for_writes(1)
+        self._wait_for_writes(_MOST_PENDING)
         add = functools.partial(self._add, points=points, columns=columns, wait=wait)
         self._pending.append([self._threads.submit(add, scene, *place) for scene, place in wanted.items()])
 
@@ -70,7 +75,7 @@ class Store:
         scene: int,
         row: int,
         part: Part,
-        points: Tensor,
+        points: np.ndarray,
         columns: Mapping[str, Tensor],
         wait: Callable[[], object],
     ) -> None:
@@ -87,4 +92,4 @@ class Store:
                 return
             del self._rows[part]
         measured = {key: np.stack([rows[k][key] for k in part.scenes]) for key in scene_columns}
-        self.writer.write(part, dict(zip(self.variables, points.T.numpy(), strict=True)) | measured, self.algorithms)
+        self.writer.write(part, dict(zip(self.variables, points.T, strict=True)) | measured, self.algorithms)

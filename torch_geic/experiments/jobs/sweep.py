@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from tqdm.auto import tqdm
@@ -27,16 +27,16 @@ from torch_geic.settings.sweep import SweepSettings
 logger = logging.getLogger(__name__)
 
 
-def _pipeline(settings: SweepSettings, parts: list[Part], device: torch.device, writer: Writer) -> Pipeline:
-    """For the missing parts of one condition."""
-    return Pipeline(
-        parts,
-        functools.partial(evaluator, settings, device=device),
-        functools.partial(points_of, settings.variables, settings.draws, settings.seed),
-        Store(writer, list(settings.variables), settings.algorithm_names),
-        Budget.of(settings, device, max(len(part.points) for part in parts)),
-        device,
-    )
+def _fill(
+    settings: SweepSettings, parts: list[Part], device: torch.device, writer: Writer, advance: Callable[[int], object]
+) -> None:
+    """Compute and store the missing parts of one condition."""
+    scenes = sum(map(len, {part.scenes for part in parts}))
+    budget = Budget.of(settings, device, scenes, max(len(part.points) for part in parts))
+    prepare = functools.partial(evaluator, settings, device=device)
+    points = functools.lru_cache(2)(functools.partial(points_of, settings.variables, settings.draws, settings.seed))
+    store = Store(writer, list(settings.variables), settings.algorithm_names)
+    Pipeline(parts, prepare, points, store, budget, device, advance).run()
 
 
 def _with_algorithms(settings: SweepSettings, names: Sequence[str]) -> SweepSettings:
@@ -98,7 +98,5 @@ def run_sweep(settings: SweepSettings, *, progress: bool = True) -> Results:
             )
         with torch.no_grad(), tqdm(total=total, initial=total - left, **options) as bar:  # type: ignore[call-overload]
             for (index, names), parts in grouped.items():
-                _pipeline(_with_algorithms(settings.conditions[index].settings, names), parts, device, writer).run(
-                    bar.update
-                )
+                _fill(_with_algorithms(settings.conditions[index].settings, names), parts, device, writer, bar.update)
     return writer.finish()
