@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import inspect
 import json
 import logging
 import math
@@ -9,6 +10,7 @@ import shutil
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +26,9 @@ from torch_geic.results.reading import Results
 
 logger = logging.getLogger(__name__)
 _BYTES_PER_FILE = 8192
+_ONE_PAGE = {"data_page_size": 1 << 24, "write_batch_size": 1 << 16}
+if "max_rows_per_page" in inspect.signature(pq.write_table).parameters:  # earlier versions have no such limit
+    _ONE_PAGE["max_rows_per_page"] = 1 << 24
 _NOT_RESULTS = ("lost+found", "multirun.yaml")
 
 
@@ -42,6 +47,19 @@ def estimated_bytes(manifest: Manifest, rows: int) -> int:
     repeats = len(manifest.echo_paths) * len(manifest.algorithms)
     per_part = manifest.scenes_per_part * manifest.points_per_part * repeats
     return int(rows * (width * floats + 16 + 120 / repeats) + (rows // per_part + 1) * _BYTES_PER_FILE)
+
+
+def _encode(table: pa.Table, file: BinaryIO) -> None:
+    """Metrics hardly compress. The other columns repeat whole runs of rows, which zstd finds if they are one page."""
+    measured = (*METRICS, *PREDICTED.values())
+    pq.write_table(
+        table,
+        file,
+        compression={name: "none" if name in measured else "zstd" for name in table.column_names},
+        use_dictionary=[field.name for field in table.schema if not pa.types.is_primitive(field.type)],
+        write_statistics=False,
+        **_ONE_PAGE,
+    )
 
 
 def _config(manifest: Manifest) -> bytes:
@@ -167,9 +185,8 @@ class Writer:
             mine = {key: x[:, :, chosen] if x.ndim == 4 and x.shape[2] > 1 else x for key, x in columns.items()}
             metadata = {"torch_geic.sources": json.dumps(self.manifest.sources)}
             table = pa.table(dict(self._arrays(part, held, mine)), metadata=metadata)
-            repeated = [name for name in table.column_names if name not in (*METRICS, *PREDICTED.values())]
             with self._writing(self.folder / path), new_file(self.folder / path) as draft, draft.open("wb") as file:
-                pq.write_table(table, file, use_dictionary=repeated, compression="snappy", write_statistics=False)
+                _encode(table, file)
 
     def _arrays(
         self, part: Part, algorithms: list[str], columns: Mapping[str, np.ndarray]
