@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
+_DPI = 110
 
 
 def colour(index: int) -> str:
@@ -13,8 +14,17 @@ def colour(index: int) -> str:
 
 
 def to_png(figure: Figure) -> bytes:
-    figure.savefig(image := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
+    figure.savefig(image := io.BytesIO(), format="png", dpi=_DPI, metadata={"Software": None})
     return image.getvalue()
+
+
+def final_png(figure: Figure) -> bytes:
+    """`to_png` for a figure that will not change again. It fixes the layout, which `savefig` would draw twice for."""
+    figure.set_dpi(_DPI)
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+    figure.set_layout_engine(None)
+    return to_png(figure)
 
 
 class _Figure(Figure):

@@ -2,11 +2,13 @@
 
 import contextlib
 import logging
+import math
 import shlex
 import sys
 import textwrap
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torch_geic.errors import InputError
@@ -19,7 +21,6 @@ if TYPE_CHECKING:
     from torch_geic.results import Results
     from torch_geic.results.answers import Answer, Answers
 
-_MOST_ROWS_TO_SUMMARISE = 1_000_000
 _LINE_WIDTH = 110
 
 
@@ -72,8 +73,22 @@ def _print_answers(results: "Results") -> None:
         if answer is not None:
             _print(answer)
     print(textwrap.fill(TERMS, _LINE_WIDTH), end="\n\n")
+    _print_how_to_grow(answers)
     if main is not means:
         _save_main_figure(answers)
+
+
+def _print_how_to_grow(answers: "Answers") -> None:
+    from torch_geic.results.sample_size import scenes_to_halve
+
+    scenes, folder = scenes_to_halve(answers), answers.selection.results.folder
+    if scenes == math.inf:
+        print("More scenes would not halve the widest interval, since all share the same drawn points. Raise points.\n")
+    elif scenes is not None:
+        folder = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+        command = ["--config-name", str(folder / "config.yaml"), f"output={folder}", f"scenes={scenes:.0f}"]
+        print(f"About {scenes:,.0f} scenes would halve the widest interval. This command adds them to the sweep:")
+        print(f"  torch-geic sweep {shlex.join(command)}\n")
 
 
 def _save_main_figure(answers: "Answers") -> None:
@@ -94,7 +109,7 @@ def _sweep(settings: SweepSettings) -> None:
     from torch_geic.experiments import run_sweep
 
     results = run_sweep(settings)
-    if results.complete and results.rows <= _MOST_ROWS_TO_SUMMARISE and settings.shards == 1:
+    if results.complete and settings.shards == 1:
         _print_answers(results)
     print(results._credits())
     if results.complete:

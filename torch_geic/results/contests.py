@@ -1,6 +1,6 @@
 """Which algorithm wins where. Algorithms share their scenes and points, so they are compared by paired differences."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ CONTESTS = ("delta_snr_i", "delta_ser_i", "abs_sd_i")
 NOBODY = "none"
 
 
-def _view(selection: Selection, by: Sequence[str], metric: str, chosen: list[int]) -> View:
+def _series(metric: str, chosen: list[int]) -> Callable[[Rows], list[Series]]:
     """What `compare` averages: whether a row is muted, worse than chance or capped, then each pair's lead."""
     left, right = [np.array(chosen)[k] for k in np.triu_indices(len(chosen), 1)]
 
@@ -25,7 +25,7 @@ def _view(selection: Selection, by: Sequence[str], metric: str, chosen: list[int
         leads = Series(better_sign(metric) * (values[left] - values[right]), valid[left] & valid[right])
         return [*[Series(x[chosen], counted[chosen]) for x, counted in each], leads]
 
-    return View(selection.grouping(by), series)
+    return series
 
 
 def _pair_matrix(pairs: np.ndarray, count: int, sign: int) -> np.ndarray:
@@ -73,7 +73,8 @@ def contests(
     names = selection.algorithms if among is None else as_names(among)
     if not names or len(set(names) & set(selection.algorithms)) < len(names):
         raise InputError(f"among={names}: must be some of {', '.join(selection.algorithms)}, each once")
-    views = [_view(selection, by, metric, [*map(selection.algorithms.index, names)]) for by, metric in wanted]
+    series = {metric: _series(metric, [*map(selection.algorithms.index, names)]) for _, metric in wanted}
+    views = [View(selection.grouping(by), series[metric]) for by, metric in wanted]
     found = zip(views, estimate_views(selection, views), strict=True)
     return [selection.require_rows(_winners(selection.cells(view.by), np.array(names), e)) for view, e in found]
 

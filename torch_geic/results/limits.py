@@ -39,8 +39,13 @@ class Loss(NamedTuple):
     errors: np.ndarray  # (level,), rising from 0
     mean: np.ndarray  # (criterion, level)
     ci: np.ndarray
+    ci_from_points: np.ndarray
     scenes: int
     noisy: bool  # whether each level has draws of its own of some other variable
+
+    def allowed(self, within_db: float) -> list[float]:
+        """The limit of each criterion."""
+        return [*[within_db] * (len(self.mean) - 1), MOST_MUTED]
 
 
 def _baseline_weights(scale: Scale, origin: float) -> np.ndarray:
@@ -98,15 +103,17 @@ def losses(
     narrowed = selection.with_filters([*selection.filters, *[(name, "==", ERROR_FREE[name]) for name in fixed]])
     (estimate,) = estimate_views(narrowed, [View([*groups, scale], series, contrast)])
     shape = (len(metrics) + 1, len(selection.algorithms), -1, len(scale.levels))
-    mean, ci, scenes = [x.reshape(shape) for x in (estimate.mean, estimate.ci, estimate.scenes)]
+    *estimates, scenes = [
+        x.reshape(shape) for x in (estimate.mean, estimate.ci, estimate.ci_from_points, estimate.scenes)
+    ]
     errors, found = np.abs(np.array(scale.levels) - origin).round(12), []
     noisy = variable in selection.drawn and len(selection.drawn) > 1
     for c, cell in enumerate(selection.cells(groups).to_dict("records")):
         for a, name in enumerate(selection.algorithms):
             if tried := [k for k in np.argsort(errors) if errors[k] > 0 and scenes[-1, a, c, k] > 0]:
-                curves = [np.pad(x[:, a, c, tried], [(0, 0), (1, 0)]) for x in (mean, ci)]
+                mean, ci, from_points = [np.pad(x[:, a, c, tried], [(0, 0), (1, 0)]) for x in estimates]
                 key = {str(column): value for column, value in cell.items()} | {"algorithm": name}
-                found.append(Loss(key, np.r_[0, errors[tried]], curves[0], curves[1], scenes[-1, a, c].max(), noisy))
+                found.append(Loss(key, np.r_[0, errors[tried]], mean, ci, from_points, scenes[-1, a, c].max(), noisy))
     if not found:
         raise NoToleranceError(
             f"{variable}: no scene has rows both at {origin:g} and beyond it that are selected and better than chance"
@@ -134,8 +141,9 @@ def limits_of(found: Sequence[Loss], variable: str, metrics: Sequence[str], with
     """The table of `tolerance`, from the losses at each level of the variable."""
     if not (isinstance(within_db, int | float) and 0 < within_db < math.inf):
         raise InputError(f"within_db={within_db!r}: must be a positive number of dB")
-    allowed, rows = [*[within_db] * len(metrics), MOST_MUTED], []
+    rows = []
     for loss in found:
+        allowed = loss.allowed(within_db)
         # Where a level has no interval, nothing is known of it in either direction.
         margin = np.where(np.isnan(loss.ci), 1e12, loss.ci)
         crossings = list(_crossings(loss.errors, loss.mean, allowed))

@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array
 from scipy.special import stdtrit
 
 from torch_geic.results.selection import Rows, Scale, Selection, Series
@@ -69,45 +70,59 @@ def cell_of(rows: Rows, by: Sequence[Scale], outer: np.ndarray) -> np.ndarray:
     return outer
 
 
-class _ViewSums:
-    """The sums of one view over one run of scenes."""
+def _terms(series: Sequence[Series]) -> list[np.ndarray]:
+    """For each series its values where they count, and then for each series 1 where they count, each as (row,).
 
-    def __init__(self, selection: Selection, view: View, scenes: int) -> None:
-        self.selection, self.view = selection, view
-        cells = len(selection.echo_paths) * math.prod(len(scale.levels) for scale in view.by)
-        self.shape = (scenes, cells, min(BLOCKS, selection.draws))
-        self.sums: np.ndarray | None = None
+    Many are the same flags. Those become the same array, which is summed once.
+    """
+    arrays = [values * valid for values, valid in series] + [valid for _, valid in series]
+    distinct: dict[bytes, np.ndarray] = {}
 
-    def add(self, rows: Rows) -> None:
-        outer = np.arange(self.shape[0] * len(self.selection.echo_paths)).reshape(self.shape[0], -1, 1)
-        block = draw_blocks(self.selection, np.arange(rows.part.points.start, rows.part.points.stop))
-        index = (cell_of(rows, self.view.by, outer) * self.shape[2] + block).ravel()
-        slabs = [slab for series in self.view.series(rows) for slab in zip(*np.broadcast_arrays(*series), strict=True)]
-        size = math.prod(self.shape)
-        if self.sums is None:
-            self.sums = np.zeros((2, len(slabs), size))
-        for k, (values, valid) in enumerate(slabs):
-            kept = slice(None) if valid.all() else valid.ravel()
-            self.sums[0, k] += np.bincount(index[kept], values.ravel()[kept], size)
-            self.sums[1, k] += np.bincount(index[kept], minlength=size)
+    def shared(flags: np.ndarray) -> np.ndarray:
+        if (key := np.packbits(flags).tobytes()) not in distinct:
+            distinct[key] = flags.astype(float)
+        return distinct[key]
 
-    def close(self) -> SceneMeans:
-        assert self.sums is not None
-        totals, counts = self.sums.reshape(2, -1, *self.shape)
-        rows = counts.sum(-1, keepdims=True)
-        means = divide_or_nan(totals.sum(-1, keepdims=True), rows)
-        found = SceneMeans(means[..., 0], np.nan_to_num((totals - means * counts) / np.maximum(rows, 1)), counts)
-        return self.view.contrast(found) if self.view.contrast else found
+    return [shared(x) if x.dtype == bool else x for array in arrays for x in array.reshape(len(array), -1)]
+
+
+def _sum_by_cell(rows: Rows, by: Sequence[Scale], terms: Sequence[np.ndarray]) -> np.ndarray:
+    """The sums of the terms, (term, scene, cell, block)."""
+    selection, (_, scenes, paths, _) = rows.selection, rows.shape
+    shape = scenes, paths * math.prod(len(scale.levels) for scale in by), min(BLOCKS, selection.draws)
+    cell = cell_of(rows, by, np.arange(scenes * paths).reshape(scenes, paths, 1))
+    index = (cell * shape[2] + draw_blocks(selection, np.arange(rows.part.points.start, rows.part.points.stop))).ravel()
+    members = csc_array((np.ones(len(index)), index, np.arange(len(index) + 1)), (math.prod(shape), len(index)))
+    distinct = {id(term): term for term in terms}
+    sums = {key: members @ term for key, term in distinct.items()}
+    return np.stack([sums[id(term)] for term in terms]).reshape(-1, *shape)
+
+
+def _means_of(sums: np.ndarray) -> SceneMeans:
+    totals, counts = np.split(sums, 2)
+    rows = counts.sum(-1, keepdims=True)
+    divisor = np.maximum(rows, 1)
+    means = totals.sum(-1, keepdims=True) / divisor
+    return SceneMeans(np.where(rows > 0, means, np.nan)[..., 0], (totals - means * counts) / divisor, counts)
+
+
+def _run_means(views: Sequence[View], parts: Iterator[Rows]) -> list[SceneMeans]:
+    """What one run of scenes gives each view. Views with the same series share their terms."""
+    sums: dict[int, np.ndarray] = {}
+    for rows in parts:
+        for series in dict.fromkeys(view.series for view in views):
+            terms = _terms(series(rows))
+            for k, view in enumerate(views):
+                if view.series is series:
+                    found = _sum_by_cell(rows, view.by, terms)
+                    sums[k] = sums[k] + found if k in sums else found
+    means = [_means_of(sums.pop(k)) for k in range(len(views))]
+    return [view.contrast(own) if view.contrast else own for view, own in zip(views, means, strict=True)]
 
 
 def scene_means(selection: Selection, views: Sequence[View]) -> Iterator[tuple[range, list[SceneMeans]]]:
     """Each run of scenes with what it gives each view, in one pass over the results."""
-    for scenes, parts in selection.scene_runs():
-        tallies = [_ViewSums(selection, view, len(scenes)) for view in views]
-        for rows in parts:
-            for tally in tallies:
-                tally.add(rows)
-        yield scenes, [tally.close() for tally in tallies]
+    return selection.map_runs(lambda scenes, parts: (scenes, _run_means(views, parts)))
 
 
 class Estimate:
@@ -118,10 +133,16 @@ class Estimate:
 
     def add(self, found: SceneMeans) -> None:
         has_rows = ~np.isnan(found.means)
-        means, residuals = np.where(has_rows, found.means, 0), found.residuals * has_rows[..., None]
+        means = np.where(has_rows, found.means, 0)
+        residuals = found.residuals * has_rows[..., None]
         terms = {"scenes": has_rows, "means": means, "squares": means**2, "residuals": residuals}
-        terms |= {"own": (residuals**2).sum(-1), "counts": found.counts, "totals": means * found.counts.sum(-1)}
-        self._sums = {key: self._sums.get(key, 0) + term.sum(1) for key, term in terms.items()}
+        terms |= {
+            "own": np.einsum("...k,...k", residuals, residuals),
+            "counts": found.counts,
+            "totals": means * found.counts.sum(-1),
+        }
+        for key, term in terms.items():
+            self._sums[key] = self._sums.get(key, 0) + (term[:, 0] if term.shape[1] == 1 else term.sum(1))
 
     @property
     def scenes(self) -> np.ndarray:
@@ -146,15 +167,23 @@ class Estimate:
             divide_or_nan(np.maximum(self._sums["squares"] - self._sums["means"] * self.mean, 0), self.scenes - 1)
         )
 
+    def _error_of_points(self) -> tuple[np.ndarray, np.ndarray | int]:
+        """V_points and its degrees of freedom."""
+        if not self._drawn:
+            return np.zeros(self.scenes.shape), 1
+        counts = self._sums["counts"]
+        blocks = divide_or_nan(counts.sum(-1) ** 2, (counts**2).sum(-1))
+        shared = np.maximum((self._sums["residuals"] ** 2).sum(-1) - self._sums["own"], 0)
+        return divide_or_nan(shared * blocks, (blocks - 1) * self.scenes * (self.scenes - 1)), blocks - 1
+
     @property
     def ci(self) -> np.ndarray:
-        terms = [(divide_or_nan(self.std**2, self.scenes), self.scenes - 1)]
-        if self._drawn:
-            counts = self._sums["counts"]
-            blocks = divide_or_nan(counts.sum(-1) ** 2, (counts**2).sum(-1))
-            shared = np.maximum((self._sums["residuals"] ** 2).sum(-1) - self._sums["own"], 0)
-            terms.append((divide_or_nan(shared * blocks, (blocks - 1) * self.scenes * (self.scenes - 1)), blocks - 1))
-        return half_width(*terms)
+        return half_width((divide_or_nan(self.std**2, self.scenes), self.scenes - 1), self._error_of_points())
+
+    @property
+    def ci_from_points(self) -> np.ndarray:
+        """What would be left of `ci` with ever more scenes."""
+        return half_width(self._error_of_points())
 
 
 def estimate_views(selection: Selection, views: Sequence[View]) -> list[Estimate]:

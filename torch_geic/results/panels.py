@@ -118,7 +118,7 @@ class Panels:
 
     def title(self, axes: Axes, text: str) -> None:
         phrases = text.split(", ") if len(text) > self._letters else [text]
-        axes.set_title(",\n".join(map(self.wrap, phrases)), fontsize="medium")
+        axes.set_title(",\n".join(map(self.wrap, phrases)), fontsize="medium", y=1)
 
     def label_x(self, axes: Axes, variable: str, error: bool = False) -> None:
         """With `error`, x is the distance from the variable's error-free value."""

@@ -4,15 +4,18 @@ import base64
 import functools
 import html
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import joblib
+import matplotlib
 import yaml
 from matplotlib.figure import Figure
 
 from torch_geic.errors import InputError
-from torch_geic.figures import to_png
+from torch_geic.figures import final_png
 from torch_geic.files import write_new
 from torch_geic.results import drawing, drawing_answers, tables
 from torch_geic.results.answers import TERMS, Answer, Answers
@@ -28,7 +31,7 @@ from torch_geic.results.export import (
 from torch_geic.results.names import FACTOR_SYMBOL, display, explained, without_folders
 from torch_geic.results.panels import Canvas, TooManyPanelsError, Width
 from torch_geic.results.reading import Filters, as_results
-from torch_geic.results.selection import Names, Selection, Source, as_names
+from torch_geic.results.selection import Names, Selection, Source, as_names, cores
 from torch_geic.results.statistics import JUDGED_METRICS, PAPER_METRICS, difference, summaries
 from torch_geic.results.theory import agreement
 from torch_geic.settings.description import differences
@@ -149,13 +152,30 @@ def _html(item: Answer | _Picture) -> str:
         table = _lowered(item.text.to_html(index=False, border=0, escape=True)).replace(" ± ", "&nbsp;±&nbsp;")
         return f'{_tag("h2", item.title)}{_tag("p", item.caption)}<div class="table">{table}</div>'
     try:
-        data = base64.b64encode(to_png(item.draw(Canvas(most_panels=_MOST_PANELS)))).decode()
+        data = base64.b64encode(final_png(item.draw(Canvas(most_panels=_MOST_PANELS)))).decode()
     except TooManyPanelsError as error:
         return _tag('p class="warning"', f"{item.description}: {error}, with select= or pool=.")
     return f'<img alt="{html.escape(item.description)}" src="data:image/png;base64,{data}">'
 
 
-def _page(title: str, selection: Selection, first: Sequence[Answer], folds: Sequence[_Fold]) -> Iterator[str]:
+def _named_html(pickled: bytes) -> tuple[str, str]:
+    picture, style = pickle.loads(pickled)
+    with matplotlib.rc_context(style):
+        return picture.name, _html(picture)
+
+
+def _drawn(folds: Iterable[_Fold], processes: int) -> dict[str, str]:
+    """Each picture's markup by its name. Other processes draw them, while this one works out the later folds."""
+    style = {key: matplotlib.rcParams[key] for key in matplotlib.rcParams if key != "backend"}
+    pictures = (item for fold in folds for item in fold.items if isinstance(item, _Picture))
+    in_parallel = joblib.Parallel(processes, "loky", pre_dispatch="all", max_nbytes=None)
+    # Pickled at once, since the pictures refer to answers that this thread goes on adding to.
+    return dict(in_parallel(joblib.delayed(_named_html)(pickle.dumps((picture, style))) for picture in pictures))
+
+
+def _page(
+    title: str, selection: Selection, first: Sequence[Answer], folds: Sequence[_Fold], drawn: dict[str, str]
+) -> Iterator[str]:
     results, m = selection.results, selection.results._manifest
     yield from (_HEAD, _tag("title", title), _STYLE, _tag("h1", title))
     if not results.complete:
@@ -169,7 +189,8 @@ def _page(title: str, selection: Selection, first: Sequence[Answer], folds: Sequ
     yield from map(_html, first)
     yield _tag("h2", "Detail")
     for k, fold in enumerate(folds):
-        yield f"<details{' open' * (k == 0)}>{_tag('summary', fold.title)}{''.join(map(_html, fold.items))}</details>"
+        content = "".join(drawn[item.name] if isinstance(item, _Picture) else _html(item) for item in fold.items)
+        yield f"<details{' open' * (k == 0)}>{_tag('summary', fold.title)}{content}</details>"
     plain = {"settings": without_folders(m.settings), "versions": m.versions}
     settings = _tag("pre", yaml.safe_dump(plain, sort_keys=False, allow_unicode=True))
     yield f"<details>{_tag('summary', 'Settings and versions')}{settings}</details></html>"
@@ -227,15 +248,16 @@ def write_report(
         raise InputError(f"against: gives a table, so output={path} cannot show it; name a .html, .csv or .tex file")
     if suffix in pages or export is not None:
         first = _first_screen(answers, against)
-        folds = sorted(
-            _folds(answers, maps), key=lambda fold: all(item.name != answers.main.name for item in fold.items)
-        )
+        coming, kept = itertools.tee(_folds(answers, maps))
+        # Where nothing varies there is one picture, which is drawn before another process would have started.
+        drawn = _drawn(coming, cores() if selection.varied else 1) if suffix in pages else {}
+        folds = sorted(kept, key=lambda fold: all(item.name != answers.main.name for item in fold.items))
     if suffix in FIGURE_SUFFIXES:
         save_figure(answers.figure(Canvas(width=width)), path)
     elif suffix in TABLE_SUFFIXES:
         save_table((answers.main if against is None else _against(selection, against)).data, path)
     else:
-        page = "\n".join(_page(title or folder.absolute().name, selection, first, folds))
+        page = "\n".join(_page(title or folder.absolute().name, selection, first, folds, drawn))
         write_new(path, page.encode(), replace=True)
     if export is not None:
         items = {(type(item), item.name): item for item in (*first, *[item for fold in folds for item in fold.items])}

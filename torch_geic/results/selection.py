@@ -1,11 +1,13 @@
 """Which rows a summary takes, which it keeps apart, and the cells into which it sorts them."""
 
+import collections
 import itertools
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,16 +22,23 @@ from torch_geic.results.reading import Filters, Results, as_results
 Source = str | os.PathLike[str] | Results
 Names = str | Sequence[str]
 Chance = Literal["better", "worse", "all"]
+Found = TypeVar("Found")
 
 ERROR_FREE = dict(zip(FACTORS, VAD_PRESETS["error_free"], strict=True)) | LABEL_ERRORS
 # A silent band is stored as a loss of 100 dB, so an SD this high is mostly that cap, and the talker is gone either way.
 MUTED_DB = 40.0
 _CAPPED_DB = 99.0
+_MOST_KEPT = 128  # columns of points, each of at most 256 kB
 _LOWER_IS_BETTER = ("sd", "sd_i", "abs_sd_i")
 # Metrics that are not stored: the columns they need, and the formula.
 _DERIVED = {"delta_ser_i": (("erle_i", "sd_i"), np.subtract), "abs_sd_i": (("sd_i",), np.abs)}
 # The columns whose sum is the loss of noise or echo behind a metric.
 _LOSSES = {"delta_snr": ("delta_snr", "sd"), "delta_snr_i": ("delta_snr_i", "sd_i"), "delta_ser_i": ("erle_i",)}
+
+
+def cores() -> int:
+    """How many cores a summary uses: those that Arrow may, which heeds OMP_NUM_THREADS, up to 4."""
+    return min(int(pa.cpu_count()), 4)
 
 
 def as_names(names: Names, needed: str | None = None) -> list[str]:
@@ -74,40 +83,69 @@ def scales(results: Results, bins: int = 8) -> dict[str, Scale]:
 
 
 class Series(NamedTuple):
-    """Values, and which of them count. Both broadcast to (series, scene, echo path, point)."""
+    """Values, and which of them count. Both are (series, scene, echo path, point)."""
 
     values: np.ndarray
     valid: np.ndarray
 
 
 class Rows:
-    """One stored part. Every array is (algorithm, scene, echo path, point), and is read when it is first used."""
+    """One stored part. Every array is (algorithm, scene, echo path, point), and is read when it is first used.
 
-    def __init__(self, selection: "Selection", part: Part) -> None:
-        self.selection, self.part, self._manifest = selection, part, selection.results._manifest
+    Args:
+        used: the columns that other parts were asked for, which are read together. This part adds its own.
+    """
+
+    def __init__(self, selection: "Selection", part: Part, used: dict[str, None]) -> None:
+        self.selection, self.part, self._manifest, self._used = selection, part, selection.results._manifest, used
+        self.shape = len(selection.algorithms), len(part.scenes), len(selection.echo_paths), len(part.points)
+        self._stored: dict[str, pa.ChunkedArray] = {}
         self._columns: dict[str, np.ndarray] = {}
         self._levels: dict[str, np.ndarray] = {}
 
-    def _cube(self, column: np.ndarray) -> np.ndarray:
-        shape = (len(self.part.scenes), len(self._manifest.echo_paths), -1, len(self.part.points))
-        return np.ascontiguousarray(np.moveaxis(column.reshape(shape), 2, 0))
+    def _cube(self, column: np.ndarray, dtype: type) -> np.ndarray:
+        by_scene = column.reshape(*self.shape[1:3], -1, self.shape[3])
+        return np.ascontiguousarray(by_scene.transpose(2, 0, 1, 3), dtype)
+
+    def _read(self, names: Sequence[str]) -> pa.Table:
+        if missing := [name for name in names if name not in self._stored]:
+            others = [name for name in list(self._used) if name not in self._stored]
+            table = self.selection.results._read(self.part, list(dict.fromkeys(missing + others)), None)
+            self._stored |= zip(table.column_names, table.columns, strict=True)
+            self._used |= dict.fromkeys(missing)
+        return pa.table({name: self._stored[name] for name in names})
+
+    def _variable(self, name: str) -> np.ndarray:
+        """A variable of the points, (point,). All scenes share it, so it is kept for other parts while few are."""
+        known, key = self.selection.points, (name, self.part.points)
+        if key in known:
+            return known[key]
+        values: np.ndarray = self.selection.results._read(self.part, [name], None)[name].to_numpy()[: self.shape[3]]
+        if len(known) < _MOST_KEPT:
+            known[key] = values.copy()
+        return values
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._columns:
             if name in _DERIVED:
                 self._columns[name] = _DERIVED[name][1](*[self[column] for column in _DERIVED[name][0]])
+            elif name in self._manifest.variables:
+                self._columns[name] = np.broadcast_to(self._variable(name), self.shape)
             else:
-                column = self.selection.results._read(self.part, [name], None)[name]
+                column = self._read([name])[name]
                 if not (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
                     raise InputError(f"{name}: is not a number, so it cannot be a metric")
-                self._columns[name] = self._cube(column.to_numpy().astype(float))
+                self._columns[name] = self._cube(column.to_numpy(), float)
         return self._columns[name]
 
     def level(self, scale: Scale) -> np.ndarray:
         """Each row's place on a scale. It broadcasts to (scene, echo path, point)."""
         if scale.name not in self._levels:
             condition = self._manifest.conditions[self.part.condition]
-            values = np.array(condition[scale.name]) if scale.name in condition else self[scale.name][0]
+            if scale.name in self._manifest.variables:
+                values = self._variable(scale.name)
+            else:
+                values = np.array(condition[scale.name]) if scale.name in condition else self[scale.name][0]
             self._levels[scale.name] = scale.locate(values.ravel()).reshape(values.shape)
         return self._levels[scale.name]
 
@@ -115,13 +153,13 @@ class Rows:
     def selected(self) -> np.ndarray:
         count, filters = self._manifest.rows(self.part), self.selection.filters
         if not filters:
-            return self._cube(np.ones(count, bool))
-        table = self.selection.results._read(self.part, list(dict.fromkeys(rule[0] for rule in filters)), None)
+            return np.ones(self.shape, bool)
+        table = self._read([rule[0] for rule in filters])
         try:
             kept = table.append_column("row", pa.array(np.arange(count))).filter(pq.filters_to_expression(filters))
         except (pa.ArrowException, ValueError, TypeError) as error:
             raise InputError(f"filters={filters}: {str(error).splitlines()[0]}") from None
-        return self._cube(np.bincount(kept["row"].to_numpy(), minlength=count) > 0)
+        return self._cube(np.bincount(kept["row"].to_numpy(), minlength=count), bool)
 
     @cached_property
     def worse_than_chance(self) -> np.ndarray:
@@ -173,6 +211,7 @@ class Selection:
         self.drawn = [name for name, variable in m.variables.items() if "interval" in variable]
         self.varied = [name for name in m.variables if name in self.drawn or len(self.scales[name].levels) > 1]
         self.draws = m.points // math.prod(len(v["values"]) for v in m.variables.values() if "values" in v)
+        self.points: dict[tuple[str, range], np.ndarray] = {}  # what `Rows` has read of the variables
 
     def with_filters(self, filters: Filters) -> "Selection":
         return Selection(self.results, filters, self.pool, self.chance, self.bins)
@@ -196,8 +235,21 @@ class Selection:
         """Each run of scenes, with all the parts that hold it."""
         self.results._check()
         by_scene = sorted(self.results._parts, key=lambda part: part.scenes.start)
+        used: dict[str, None] = {}
         for scenes, parts in itertools.groupby(by_scene, lambda part: part.scenes):
-            yield scenes, (Rows(self, part) for part in parts)
+            yield scenes, (Rows(self, part, used) for part in list(parts))
+
+    def map_runs(self, function: Callable[[range, Iterator[Rows]], Found]) -> Iterator[Found]:
+        """The function's result for each of the `scene_runs` in turn. A few threads work ahead."""
+        threads = cores()
+        ahead: collections.deque[Future[Found]] = collections.deque()
+        with ThreadPoolExecutor(threads) as pool:
+            for run in self.scene_runs():
+                ahead.append(pool.submit(function, *run))
+                if len(ahead) > threads:
+                    yield ahead.popleft().result()
+            while ahead:
+                yield ahead.popleft().result()
 
     def require_rows(self, table: pd.DataFrame) -> pd.DataFrame:
         if table.empty:

@@ -81,7 +81,8 @@ def _references(perfect: Selection, metrics: Sequence[str]) -> pd.DataFrame:
 
 def summaries(selection: Selection, groups: Sequence[Sequence[str]], metrics: Sequence[str]) -> list[pd.DataFrame]:
     """`summarise` by each group of variables, in one pass over the results."""
-    views = [means_view(selection, by, metrics) for by in groups]
+    overall = means_view(selection, (), metrics)
+    views = [overall._replace(by=selection.grouping(by)) for by in groups]
     found = zip(views, estimate_views(selection, views), strict=True)
     tables = [selection.require_rows(_means(selection, view, metrics, estimate)) for view, estimate in found]
     if (perfect := error_free(selection)) is None:
