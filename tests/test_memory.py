@@ -1,9 +1,7 @@
 """The layers' peak memory, each case in a process of its own."""
 
-import importlib
-from pathlib import Path
-
 import pytest
+from benchmarks import layer_memory
 
 
 @pytest.mark.slow
@@ -16,9 +14,7 @@ import pytest
     ],
     ids=["training", "a minute", "a dense minute"],
 )
-def test_peak_memory_with_two_feeds_of_17_frames(work, limit, monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "scripts")
-    script = importlib.import_module("benchmarks.layer_memory")
-    found = script.gigabytes(script.Work(*work))
+def test_peak_memory_with_two_feeds_of_17_frames(work, limit):
+    found = layer_memory.gigabytes(layer_memory.Work(*work))
     print(f"{found:.2f} GB")
     assert 0 < found < limit

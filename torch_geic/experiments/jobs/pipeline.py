@@ -6,7 +6,6 @@ import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any
 
 import numpy as np
 import torch
@@ -27,18 +26,25 @@ def _own_stream(device: torch.device) -> Iterator[None]:
     if device.type == "cpu":
         yield
         return
-    torch.cuda.set_device(device)
-    with torch.cuda.stream(torch.cuda.Stream(device)):
-        yield
+    with torch.cuda.device(device):
+        stream = torch.cuda.Stream(device)
+        stream.wait_stream(torch.cuda.current_stream(device))  # which may still be preparing a user's network
+        with torch.cuda.stream(stream):
+            yield
 
 
-def _mark(device: torch.device) -> Callable[[], Any]:
+def _mark(device: torch.device) -> Callable[[], None]:
     """A function that waits until the device has done what this thread has queued so far."""
     if device.type == "cpu":
         return lambda: None
     event = torch.cuda.Event(blocking=True)  # the waiting thread sleeps, and leaves its core to the others
     event.record(torch.cuda.current_stream(device))
-    return event.synchronize
+
+    def synchronize() -> None:
+        with torch.cuda.device(device):
+            event.synchronize()
+
+    return synchronize
 
 
 class Pipeline:
@@ -105,7 +111,8 @@ class Pipeline:
         self._stop.clear()
         workers, threads = self.budget.workers, torch.get_num_threads()
         if workers == 1:
-            return self._work()
+            with _own_stream(self.device):
+                return self._work()
         share = max(1, threads // workers)
         with ThreadPoolExecutor(workers, "torch_geic worker") as pool:
             try:
