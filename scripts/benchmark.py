@@ -4,12 +4,13 @@
 
 Each figure is the median of the repeats, after a run that warms up and whose outputs must agree.
 The table `enhance` needs the test data, in the folder that TORCH_GEIC_DATA names, and `onnx` needs the extra onnx.
+The table `gpu` counts on a stand-in, and needs no GPU.
 """
 
 import argparse
 
 import torch
-from benchmarks import arithmetic, exported, filters, layer_memory, others, processes, recordings, sweeps
+from benchmarks import arithmetic, exported, filters, layer_memory, others, processes, recordings, study, sweeps
 from benchmarks.timing import Clock
 
 TABLES = {
@@ -19,6 +20,10 @@ TABLES = {
     "arithmetic": arithmetic.share_of_peak,
     "stream": processes.stream,
     "start": processes.start,
+    "study": study.speed,
+    "scale": study.scale,
+    "gpu": study.gpu_counts,
+    "report": study.report,
     "sweeps": sweeps.speeds,
     "host": sweeps.host_share,
     "layers": layer_memory.growth,

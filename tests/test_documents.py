@@ -152,7 +152,10 @@ def test_the_detectors_training_script_gives_weights_that_the_enhancer_loads(dat
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
-    [["train_masks.py", "--steps", "20"], ["benchmark.py", "--repeats=1", "geic", "arithmetic", "stream", "sweeps"]],
+    [
+        ["train_masks.py", "--steps", "20"],
+        ["benchmark.py", "--repeats=1", "geic", "arithmetic", "stream", "sweeps", "study"],
+    ],
     ids=lambda x: x[0],
 )
 def test_scripts_run(arguments, tmp_path):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from unittest import mock
 
+import numpy as np
 import torch
 
 import torch_geic as tg
@@ -71,7 +72,7 @@ def share_of_peak(clock: Clock) -> Table:
     clock = clock._replace(device=torch.device("cpu"))
     peak, (on, off, mic, feed) = _peak(clock), clips(2, 2, clock.device)
     settings = tg.configure("sweep", points=4096)
-    sweep, workspace = evaluator(settings, range(4), clock.device), Budget.of(settings, clock.device, 4096).workspace
+    sweep, workspace = evaluator(settings, range(4), clock.device), Budget.of(settings, clock.device, 4, 4096).workspace
     works = {
         "`mwf_ext_weights`, M = L = 2": partial(F.mwf_ext_weights, *matrices(CLIPS * BINS, 2, 2, clock.device), 2),
         "`mwf_ext_weights`, M = 2, L = 17": partial(F.mwf_ext_weights, *matrices(CLIPS * BINS, 2, 17, clock.device), 2),
@@ -80,7 +81,7 @@ def share_of_peak(clock: Clock) -> Table:
         "`MWFExt`, tracked, M = 2, L = 18": partial(
             tg.MWFExt(forgetting=0.995, past_frames=8, prior=False), mic, feed, on, off
         ),
-        "the points of the default sweep": partial(sweep, torch.rand(4096, 6, dtype=torch.float64), workspace),
+        "the points of the default sweep": partial(sweep, np.random.default_rng(0).random((4096, 6)), workspace),
     }
     yield "work", "GFLOP/s", f"share of the peak, {peak / 1e9:.0f} GFLOP/s"
     for name, work in works.items():

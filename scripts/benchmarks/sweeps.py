@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,14 +35,14 @@ SWEEPS = {
 }
 
 
-def _run(job: str, device: torch.device) -> int:
+def run(job: str, device: torch.device) -> int:
     with tempfile.TemporaryDirectory() as folder:
         return tg.run_sweep(tg.configure("sweep", *job.split(), device=str(device), output=folder), progress=False).rows
 
 
-def _label_matrices(mode: LabelMode, points: Tensor, settings: SweepSettings) -> list[Tensor]:
+def _label_matrices(mode: LabelMode, points: np.ndarray, settings: SweepSettings) -> list[Tensor]:
     """R_β and R_γ in double precision, (point, [frame,] freq, C, C)."""
-    masks = mode._masks(*mode._with_errors(points, "hammerstein"))[1:]
+    masks = mode.decisions(points)["hammerstein"].masks[1:]
     x = mode.observation.extended(mode.observation.mic("hammerstein"))[0].permute(2, 1, 0).contiguous()
     products = torch.view_as_real(x[..., None] * x[..., None, :].conj())
     matrices = []
@@ -56,11 +57,11 @@ def _label_matrices(mode: LabelMode, points: Tensor, settings: SweepSettings) ->
     return matrices
 
 
-def _baseline(clock: Clock, job: str, count: int) -> float:
+def baseline_seconds(clock: Clock, job: str, count: int) -> float:
     """Seconds for a row: the matrices, the filters and their output powers, with nothing simulated or written."""
     s = tg.configure("sweep", *job.split(), "echo_paths=[hammerstein]")
     mode: Any = evaluator(s, [0], clock.device)
-    points = points_of(s.variables, s.draws, s.seed, range(count)).to(clock.device)
+    points = points_of(s.variables, s.draws, s.seed, range(count))
     c: Components = mode.components[0] if s.mode == "model" else mode.components["hammerstein"]
     known = [x[0] for x in (mode if s.mode == "model" else mode.model).vectors]
     parts = [x[0] for x in (c.speech, c.noise, c.echo)]
@@ -71,7 +72,11 @@ def _baseline(clock: Clock, job: str, count: int) -> float:
                 for x in (c.speech, c.noise, c.split[2], c.split[1][..., : s.num_mics, : s.num_mics])
             ]
         ]
-        inputs += [[x.to(torch.complex64) for x in known], points.float(), s.baselines]
+        inputs += [
+            [x.to(torch.complex64) for x in known],
+            torch.from_numpy(points).float().to(clock.device),
+            s.baselines,
+        ]
         work = partial(TUNED.model_powers, *inputs)
     else:
 
@@ -81,7 +86,7 @@ def _baseline(clock: Clock, job: str, count: int) -> float:
     if s.forgetting is None:  # a tracked one starts from other matrices, since it has no guards
         left = c.bands.powers(work()[0].double().movedim(-1, 0))
         expected = c.bands.loss(c.before[0, 0], left)[1]
-        found = mode(points, Budget.of(s, clock.device, count).workspace)["sd_i"][0, 0]
+        found = mode(points, Budget.of(s, clock.device, 1, count).workspace)["sd_i"][0, 0]
         if not (found - expected).abs().median(-1).values.max() < 0.05:
             raise SystemExit(f"the baseline's rows differ for {job}")
     return clock.medians(work)[0] / (count * len(s.algorithm_names))
@@ -90,13 +95,13 @@ def _baseline(clock: Clock, job: str, count: int) -> float:
 def speeds(clock: Clock) -> Table:
     yield "sweep", "time", "rows a second", "against `torch.linalg`"
     for job, count in SWEEPS.items():
-        rows = _run(job, clock.device)
-        (seconds,) = clock.medians(partial(_run, job, clock.device))
+        rows = run(job, clock.device)
+        (seconds,) = clock.medians(partial(run, job, clock.device))
         yield (
             f"`{job}`",
             duration(seconds),
             f"{float(f'{rows / seconds:.2g}'):,.0f}",
-            ratio(seconds / rows, _baseline(clock, job, count)),
+            ratio(seconds / rows, baseline_seconds(clock, job, count)),
         )
 
 
@@ -105,13 +110,13 @@ def host_share(clock: Clock) -> Table:
     spent = dict.fromkeys(("simulating", "evaluating", "writing"), 0.0)
 
     def timed(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
-        def run(*arguments: Any, **options: Any) -> Any:
+        def timing(*arguments: Any, **options: Any) -> Any:
             start = time.thread_time()
             result = function(*arguments, **options)
             spent[stage] += time.thread_time() - start
             return timed("evaluating", result) if stage == "simulating" else result
 
-        return run
+        return timing
 
     threads, device = torch.get_num_threads(), torch.device("cpu")
     yield "sweep", *spent, "the rest", "the host's share"
@@ -125,7 +130,7 @@ def host_share(clock: Clock) -> Table:
             for _ in range(1 + min(3, clock.repeats)):
                 spent.update(dict.fromkeys(spent, 0.0))
                 start = time.process_time()
-                _run(job, device)
+                run(job, device)
                 total = time.process_time() - start
                 rounds.append([x / total for x in (*spent.values(), total - sum(spent.values()))])
             shares = [statistics.median(column) for column in zip(*rounds[1:], strict=True)]
