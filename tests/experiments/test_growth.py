@@ -54,7 +54,7 @@ def work(monkeypatch):
 
 @pytest.mark.parametrize("mode", [["rank=1,2"], ["mode=labels"]], ids=["model", "labels"])
 def test_a_grown_sweep_equals_a_fresh_one_and_computes_only_what_is_new(mode, sweep, work, monkeypatch):
-    monkeypatch.setattr(manifest, "_PARTS_TO_SHARE", 2)  # so that parts hold several scenes, and the last one fewer
+    monkeypatch.setattr(manifest, "_PARTS_TO_SHARE", 8)  # so that parts hold several scenes, and the last one fewer
     own = f"extra_algorithms.halved={{_target_:{__name__}.halved}}"
     stages = [
         ("scenes=5", "algorithms=[mwf_ext]"),
@@ -198,6 +198,7 @@ def test_format_1_resumes_and_grows(name, tmp_path):
 
     max(folder.glob("parts/*")).unlink()
     assert_equal(run(folder).load(), stored, 0.02)
+    assert_equal(pd.read_parquet(folder / "parts"), stored, 0.02)  # old and new parts together
     before = contents(folder)
     grown, fresh = [run(output, scenes=3, baselines=True).load() for output in (folder, tmp_path / "fresh")]
     assert before.items() <= contents(folder).items()
@@ -240,6 +241,20 @@ def test_scenes_of_misread_talkers_are_not_mixed_with_true_ones(sweep, tmp_path)
     file.write_text(json.dumps(content))
     with pytest.raises(tg.InputError, match="were sorted into other talkers there"):
         sweep(*job)
+
+
+def test_format_2_resumes_and_grows(tmp_path):
+    folder = shutil.copytree(HERE / "format_2" / "grown", tmp_path / "grown")
+    stored = tg.load_results(folder)
+
+    def run(output, **values):
+        settings = tg.configure("sweep", config_name=folder / "config.yaml", output=output, **values)
+        return tg.run_sweep(settings, progress=False).load()
+
+    for file in folder.glob("parts/c001-*"):
+        file.unlink()
+    assert_equal(run(folder), stored, 0.02)
+    assert_equal(run(folder, scenes=3), run(tmp_path / "fresh", scenes=3), 0.02)
 
 
 def test_grown_results_in_format_2_open_whole():

@@ -5,10 +5,14 @@ import dataclasses
 import numpy as np
 import pytest
 from invented import invent
+from scipy import stats
 
 import torch_geic as tg
 from torch_geic import results as R
 from torch_geic.experiments.jobs import manifest
+from torch_geic.results.answers import Answers
+from torch_geic.results.sample_size import scenes_to_halve
+from torch_geic.results.selection import Selection
 
 SCENES, SERIES = 6, (2, 8, 1)  # each echo path and algorithm is an experiment of its own
 OTHERS = tg.vad.Factors._fields[1:]
@@ -54,6 +58,26 @@ def test_intervals_cover_a_null_effect(nulls):
     if kind == "independent":  # Sobol points are spread more evenly, so their intervals mostly err on the wide side
         assert covered < 0.965
     assert by_scenes_alone < 0.85  # or this test would not need the error of the points
+
+
+@pytest.mark.parametrize("scenes", [4, 40])
+@pytest.mark.parametrize("from_points", [0, 0.2])
+def test_the_advised_scenes_halve_the_interval(scenes, from_points, tmp_path):
+    def swept(count):
+        def formula(scene, alpha_s, **_):
+            own = stats.norm.ppf((scene + 0.5) / count) / stats.norm.ppf((np.arange(count) + 0.5) / count).std(ddof=1)
+            return {"erle_i": own + from_points * 16 / scenes**0.5 * np.sin(1e4 * alpha_s)}
+
+        settings = tg.configure("sweep", "gamma_s=0", scenes=count, output=tmp_path / str(count))
+        return invent(settings, formula)
+
+    first = swept(scenes)
+    grown = swept(int(scenes_to_halve(Answers(Selection(first)))))
+    assert R.summarise(grown)["ci"].max() / R.summarise(first)["ci"].max() == pytest.approx(0.5, abs=0.05)
+
+
+def test_scenes_cannot_halve_an_interval_that_the_points_keep_wide(nulls):
+    assert scenes_to_halve(Answers(Selection(nulls[1][0]))) == np.inf
 
 
 def test_equal_algorithms_are_rarely_clear_winners(nulls):

@@ -34,6 +34,18 @@ def test_the_users_labels_give_the_slow_implementations_rows(size, tmp_path, dev
         assert {key: row[key] for key in measured | predicted} == pytest.approx(measured | predicted, abs=0.01)
 
 
+@pytest.mark.parametrize("frames", [1, 2, 5])
+def test_masks_of_a_few_frames_give_the_same_rows_on_both_routes(frames, tmp_path, sweep):
+    """Such matrices are singular, so a sum that had lost digits would give other filters."""
+    speech, echo = np.zeros((2, 2, 126), bool)
+    speech[:, 40 : 40 + frames] = echo[:, 40 : 40 + 2 * frames] = True
+    np.savez(tmp_path / "labels.npz", speech=speech, echo=echo)
+    job = "mode=labels", f"labels={tmp_path / 'labels.npz'}", "false_alarm=0,0.01,0.5", "algorithms=[geic,geic_gj]"
+    rows = sweep(*job, "precision=double").load()
+    assert rows["gamma_frames"].min() == frames
+    assert_same_rows(rows, sweep(*job, "precision=double", compile=False, name="dense").load(), 0.02)
+
+
 def test_for_stationary_sources_the_model_predicts_the_measurement(tmp_path, sweep):
     (tmp_path / "white").mkdir()
     for k, x in enumerate(np.random.default_rng(0).standard_normal((4, 16000 * 240))):

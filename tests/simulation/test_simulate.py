@@ -13,10 +13,11 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils.data import DataLoader
 
+import torch_geic as tg
 from torch_geic.errors import InputError
 from torch_geic.settings.nonlinearities import Sigmoid
 from torch_geic.settings.scene import SceneSettings
-from torch_geic.simulation import SceneDataset, batches, simulate
+from torch_geic.simulation import SceneDataset, activity, batches, simulate
 
 TALK = {"pattern": "conversation", "duration": 2.0, "turn": 0.25}
 VARIANTS = [
@@ -24,6 +25,11 @@ VARIANTS = [
     {"activity": TALK, "path_change": 0.4, "room": {"t60": 0.1}, "array": {"mics": 3}, "reference": 2},
     {"array": {"mics": 1}, "loudspeakers": 1, "sample_rate": 8000, "sensor_noise_db": None, "feed_noise_db": None},
     {"room": {"backend": "pyroomacoustics"}, "nonlinearity": Sigmoid()},
+]
+DRAWN = [
+    ["hardware=random"],
+    ["vary.snr_db={low:-5,high:20}", "vary.feed_noise_db=[null,-10]", "vary.room.reflection={low:0.1,high:0.6}"],
+    ["vary.nonlinearity.strength={low:0.1,high:1}", "vary.activity.turn={low:0.2,high:0.5}"],
 ]
 
 
@@ -190,6 +196,18 @@ def test_the_simulation_stays_on_the_device(variant, indexable_fake_cuda):
         results = [signals(scenes), scenes.rtf(512), scenes.steering(512), scenes.speech_active, scenes.mic_positions]
     assert {result.device.type for result in results} == {"cuda"}
     assert simulate(settings, [0]).noise.std() > 0.1  # nothing fake was cached
+
+
+@pytest.mark.parametrize("drawn", DRAWN, ids=" ".join)
+def test_a_whole_batch_gives_the_scenes_that_are_made_alone(drawn, monkeypatch):
+    """As on a GPU, where every scene passes through the faults that any of them has drawn."""
+    settings = tg.configure("scene", "activity=conversation", "activity.duration=2", *drawn)
+    alone = simulate(settings, range(8))
+    monkeypatch.setattr(batches, "_group_size", len)
+    monkeypatch.setattr(activity, "has_readable_values", lambda x: False)
+    together = simulate(settings, range(8))
+    assert torch.equal(together.echo_active, alone.echo_active)
+    assert ((signals(together) - signals(alone)).norm(dim=-1) < 1e-4 * signals(alone).norm(dim=-1)).all()
 
 
 def test_a_dataset_gives_the_same_scenes_with_several_workers():

@@ -1,6 +1,6 @@
-"""The stored form of results: a manifest, and Parquet parts whose bounds the job alone decides.
+"""The stored form of results: a manifest, and Parquet parts with fixed bounds.
 
-Since no batch size and no sharding changes a part, any job can write any part, and a part is there whole or not at all.
+The first job sets those bounds, so any job can write any part, and a part is there whole or not at all.
 A sweep that grows gains a stage, which is a further manifest and further files. Those that are there never change.
 """
 

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,11 @@ Filters = Sequence[tuple[str, str, Any]]
 
 class IncompleteResultsWarning(UserWarning):
     """Some of a sweep's rows are not there yet."""
+
+
+def _joined(tables: Iterable[pa.Table]) -> pa.Table:
+    """Earlier releases declared that a column may lack values, and a resumed sweep has parts of both kinds."""
+    return pa.concat_tables(tables, promote_options="default")
 
 
 def _interleave(table: pa.Table, files: list[list[str]], shown: list[str], points: int) -> pa.Table:
@@ -132,7 +137,7 @@ class Results:
             self._read_file(self.folder / path, each * len(algorithms), columns, filters)
             for path, algorithms in files.items()
         ]
-        table = pa.concat_tables(tables)
+        table = _joined(tables)
         if list(files.values()) != [shown]:
             table = _interleave(table, list(files.values()), shown, len(part.points))
         if filters:
@@ -157,7 +162,7 @@ class Results:
     def load(self, columns: Sequence[str] | None = None, filters: Filters | None = None) -> pd.DataFrame:
         """All selected rows as one DataFrame; see `load_results`."""
         self._check()
-        return self._frame(pa.concat_tables(self._read(part, columns, filters) for part in self._parts))
+        return self._frame(_joined(self._read(part, columns, filters) for part in self._parts))
 
     def pieces(self, columns: Sequence[str] | None = None, filters: Filters | None = None) -> Iterator[pd.DataFrame]:
         """Yield the selected rows as one DataFrame for each stored part, so that they need not all fit in memory."""

@@ -184,7 +184,10 @@ class Writer:
             chosen = slice(None) if held == list(algorithms) else [algorithms.index(name) for name in held]
             mine = {key: x[:, :, chosen] if x.ndim == 4 and x.shape[2] > 1 else x for key, x in columns.items()}
             metadata = {"torch_geic.sources": json.dumps(self.manifest.sources)}
-            table = pa.table(dict(self._arrays(part, held, mine)), metadata=metadata)
+            arrays = dict(self._arrays(part, held, mine))
+            # Marking each value as present would take a third of the time.
+            fields = [pa.field(name, array.type, nullable=False) for name, array in arrays.items()]
+            table = pa.table(arrays, pa.schema(fields, metadata))
             with self._writing(self.folder / path), new_file(self.folder / path) as draft, draft.open("wb") as file:
                 _encode(table, file)
 

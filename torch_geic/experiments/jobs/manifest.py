@@ -24,6 +24,7 @@ _LIBRARIES = ("torch", "numpy", "pyroomacoustics", "pyarrow", "hydra-core")
 _POINTS_PER_PART = {"model": 32768, "labels": 256}
 _MOST_SCENES_PER_PART = 256
 _PARTS_TO_SHARE = 64
+_UNSHARDED = 4
 
 
 def _labels(labels: Any) -> Any:
@@ -76,16 +77,24 @@ def labels_digest(settings: SweepSettings, scenes: int) -> str | None:
     return digest.hexdigest()[:16] if conditions else None
 
 
+def _part_size(settings: SweepSettings) -> tuple[int, int]:
+    """The scenes and the points of a part. Each file takes time, so a sweep that is not sharded has fewer."""
+    larger = _UNSHARDED if settings.shards == 1 else 1
+    most_points = min(larger * _POINTS_PER_PART[settings.mode], _POINTS_PER_PART["model"])
+    points = min(settings.num_points, most_points)
+    scenes = min(most_points // points, larger * settings.scenes // _PARTS_TO_SHARE, _MOST_SCENES_PER_PART)
+    return max(1, scenes), points
+
+
 def manifest_of(settings: SweepSettings) -> Manifest:
-    points = min(settings.num_points, _POINTS_PER_PART[settings.mode])
-    scenes = min(_POINTS_PER_PART[settings.mode] // points, settings.scenes // _PARTS_TO_SHARE, _MOST_SCENES_PER_PART)
+    scenes, points = _part_size(settings)
     versions = {"torch_geic": torch_geic.__version__, "python": platform.python_version()}
     return Manifest(
         kind="paper" if isinstance(settings, PaperSettings) else "sweep",
         mode=settings.mode,
         scenes=settings.scenes,
         points=settings.num_points,
-        scenes_per_part=max(1, scenes),
+        scenes_per_part=scenes,
         points_per_part=points,
         echo_paths=list(settings.echo_paths),
         algorithms=list(settings.algorithm_names),

@@ -1,0 +1,35 @@
+"""Sums over many subsets of the steps, beside each sum taken alone."""
+
+import pytest
+import torch
+
+from torch_geic.kernels import SCALAR, Slot, formula, stack, subsets
+from torch_geic.kernels.subsets import Subsets
+
+SUM = Slot("rc.", real=True)
+
+
+@formula(Slot("r.t", real=True), returns=Slot("trc.", real=True))
+def _products_for_a_test(x):
+    return x @ x.H
+
+
+@formula(SUM, SUM, SCALAR, returns=SUM)
+def _both_for_a_test(first, second, scale):
+    return stack(first, second * scale)
+
+
+@pytest.mark.parametrize(("rows", "leaves"), [(1, 1), (2, 7), (7, 33)])
+def test_each_sum_is_as_exact_as_if_it_were_taken_alone(rows, leaves, device, route, monkeypatch):
+    monkeypatch.setattr(subsets, "MOST_STEPS", 32)
+    generator = torch.Generator().manual_seed(leaves)
+    # Steps lie 30 orders of magnitude apart, so a sum from which any had been subtracted would be wrong.
+    x = torch.rand(3, rows, 11, 50, generator=generator).double() * 10 ** torch.linspace(-15, 15, 50).double()
+    chosen = torch.rand(3, 2, leaves, 50, generator=generator) < torch.linspace(0.03, 1, leaves)[:, None] ** 2
+    chosen[1, 0, 0] = chosen[2] = False
+    scale = torch.rand(3, leaves, 1, generator=generator).double()
+    found = Subsets(chosen.to(device)).evaluate(
+        _products_for_a_test, [x.to(device)], _both_for_a_test, [scale.to(device)]
+    )
+    first, second = torch.einsum("bnlt,bift,bjft->nblijf", chosen.double(), x, x)
+    torch.testing.assert_close(found.cpu(), torch.cat([first, second * scale[..., None, None]], 2), rtol=1e-13, atol=0)
