@@ -11,6 +11,7 @@ started=()
 stop() {
   if ((${#started[@]})); then
     scancel --user="$(id -un)" 2>/dev/null || true
+    within 40 idle || true  # a job's step would outlive its node's daemon
     kill "${started[@]}" 2>/dev/null || true
     wait
   fi
@@ -22,6 +23,7 @@ within() {  # seconds, and a command that must succeed by then
   local end=$((SECONDS + $1))
   until "${@:2}"; do ((SECONDS < end)) || return 1; sleep 0.2; done
 }
+idle() { [[ $(sinfo --noheader --format="%D %T" 2>/dev/null) == "2 idle" ]]; }
 
 mkdir "$work"/{state,spool-one,spool-two}
 host=$(hostname -s)
@@ -56,7 +58,6 @@ for node in one two; do
   slurmd -D -N $node >"$work/$node.log" 2>&1 &
   started+=($!)
 done
-idle() { [[ $(sinfo --noheader --format="%D %T" 2>/dev/null) == "2 idle" ]]; }
 within 30 idle || fail "Slurm did not start"
 
 cd "$work"
