@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torch_geic.kernels import SCALAR, Slot, formula, stack, subsets
+from torch_geic.kernels import SCALAR, Slot, formula, routes, stack, subsets
 from torch_geic.kernels.subsets import Subsets
 
 SUM = Slot("rc.", real=True)
@@ -33,3 +33,14 @@ def test_each_sum_is_as_exact_as_if_it_were_taken_alone(rows, leaves, device, ro
     )
     first, second = torch.einsum("bnlt,bift,bjft->nblijf", chosen.double(), x, x)
     torch.testing.assert_close(found.cpu(), torch.cat([first, second * scale[..., None, None]], 2), rtol=1e-13, atol=0)
+
+
+def test_a_kernel_that_cannot_be_built_is_named_and_the_sums_are_still_right(monkeypatch, notices):
+    def broken(recording, width):
+        raise RuntimeError("no compiler")
+
+    monkeypatch.setattr(subsets, "_program", broken)
+    monkeypatch.setattr(routes, "_failures", {})
+    x, chosen = torch.ones(1, 3, 4, 5), torch.ones(1, 2, 1, 5, dtype=torch.bool)
+    assert (Subsets(chosen).evaluate(_products_for_a_test, [x], _both_for_a_test, [torch.ones(())]) == 5).all()
+    assert "no compiler" in notices()[0]

@@ -52,13 +52,16 @@ class Processor(NamedTuple):
     def describe(self) -> str:
         return f"{self}, LLVM {_llvm().llvm_version_info}"
 
-    def width(self, double: bool, light: bool = False) -> int:
+    def width(self, double: bool, light: bool = False, short: bool = False) -> int:
         """The lanes of a group. Narrower registers than 256 bits are used in pairs.
 
         Args:
             light: the kernel mostly waits for memory. A narrow group's share of a long signal then stays in the cache.
+            short: a step is a short chain of slow operations, so two registers' chains can run side by side.
         """
-        return (512 if "+avx512f" in self.features.split(",") and not light else 256) // (64 if double else 32)
+        features = self.features.split(",")
+        wide = "+avx512f" in features or (short and "+avx2" in features)
+        return (512 if wide and not light else 256) // (64 if double else 32)
 
     def _machine(self) -> Any:
         target = _llvm().Target.from_triple(self.triple)

@@ -49,7 +49,7 @@ class Gpu(NamedTuple):
 
         return "for sm_{}{}, by NVRTC {}.{}".format(*self, *_checked(nvrtc.nvrtcVersion()))
 
-    def width(self, double: bool, light: bool = False) -> int:
+    def width(self, double: bool, light: bool = False, short: bool = False) -> int:
         return 1
 
     def compile(self, program: Program) -> bytes:

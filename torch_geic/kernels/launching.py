@@ -21,8 +21,10 @@ from torch_geic.kernels.slots import Slot
 
 # Which inputs get a gradient in a backward kernel. None stands for the forward kernel.
 Needed = tuple[bool, ...] | None
+Assemble = Callable[[Recording, int], Program]
 # A loop over time on small matrices, without these operations, mostly waits for memory.
 _SLOW, _MOST_LIGHT_ROWS = ("cholesky", "solve", "eigh", "log"), 6
+_MOST_SHORT_WORK = 1200  # multiplications in a step
 _lock = threading.RLock()
 if hasattr(os, "register_at_fork"):
     # A child that is forked while another thread compiles would inherit LLVM half way through its work.
@@ -42,7 +44,7 @@ class BackEnd(Hashable, Protocol):
     def describe(self) -> str:
         """All that its compiled code depends on."""
 
-    def width(self, double: bool, light: bool = False) -> int: ...
+    def width(self, double: bool, light: bool = False, short: bool = False) -> int: ...
     def compile(self, program: Program) -> bytes: ...
     def load(self, code: bytes, vector_bytes: int, device: torch.device) -> Function: ...
 
@@ -64,13 +66,15 @@ class Kernel:
         needed: Needed,
         back_end: BackEnd,
         device: torch.device,
-        assemble: Callable[[Recording, int], Program] | None = None,
+        assemble: Assemble | None = None,
     ) -> None:
         nodes = ancestors(recording.outputs, values_only=True)
-        light = recording.stepped and recording.largest <= _MOST_LIGHT_ROWS and all(x.op not in _SLOW for x in nodes)
+        slow = any(x.op in _SLOW for x in nodes)
+        light = recording.stepped and recording.largest <= _MOST_LIGHT_ROWS and not slow
         self.recording, self.needed = recording, needed
-        self.width = back_end.width(recording.arithmetic == torch.float64, light)
         self.work = sum(map(products, nodes)) * (1 if needed is None else 3)
+        short = recording.stepped and slow and not recording.carried and self.work <= _MOST_SHORT_WORK
+        self.width = back_end.width(recording.arithmetic == torch.float64, light, short)
 
         def build() -> bytes:
             program = assemble(recording, self.width) if assemble else program_of(recording, needed, self.width)

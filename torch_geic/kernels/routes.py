@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args
 import torch
 
 from torch_geic.kernels import cpu, cuda
-from torch_geic.kernels.launching import BackEnd, Kernel, Needed, kernel_of
+from torch_geic.kernels.launching import Assemble, BackEnd, Kernel, Needed, kernel_of
 from torch_geic.kernels.recording import Job, Recording
 from torch_geic.kernels.verification import verify
 
@@ -88,11 +88,12 @@ def has_kernels(device: torch.device) -> bool:
 _verified: set[Kernel] = set()
 
 
-def _ready(recording: Recording, needed: Needed, device: torch.device) -> Kernel | None:
+def ready(recording: Recording, needed: Needed, device: torch.device, *assemble: Assemble) -> Kernel | None:
+    """The `Kernel`, or None if it cannot be built or fails its check."""
     if (back_end := back_end_of(device)) is None or (recording, needed, device) in _failures:
         return None
     try:
-        kernel = kernel_of(recording, needed, back_end, device)
+        kernel = kernel_of(recording, needed, back_end, device, *assemble)
         if back_end.checks_itself and kernel not in _verified:
             verify(kernel, device)
             _verified.add(kernel)
@@ -110,4 +111,4 @@ def choose_kernel(job: Job, needed: Needed, device: torch.device) -> Kernel | No
     unsuited = (lanes < FEWEST_LANES and not recording.stepped) or recording.largest > MOST_ROWS
     if _route == "dense" or lanes == 0 or (unsuited and _route == "auto"):
         return None
-    return _ready(recording, needed, device)
+    return ready(recording, needed, device)

@@ -20,17 +20,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_geic.kernels import assembly, cpu
+from torch_geic.kernels import assembly
 from torch_geic.kernels.entries import Block, Complex, Form, runs
 from torch_geic.kernels.execution import are_plain, resolved
 from torch_geic.kernels.formula import Formula
-from torch_geic.kernels.launching import Kernel, Launch
+from torch_geic.kernels.launching import Launch
 from torch_geic.kernels.lowering import lower
 from torch_geic.kernels.matrix import Matrix, ancestors
 from torch_geic.kernels.program import Index, Program, Real
 from torch_geic.kernels.pruning import finish
 from torch_geic.kernels.recording import Definition, Job, Recording, measure, record
-from torch_geic.kernels.routes import has_kernels
+from torch_geic.kernels.routes import has_kernels, ready
 from torch_geic.kernels.slots import Slot
 
 _SUMS_AT_ONCE = 16  # as many as a processor has vector registers
@@ -144,11 +144,6 @@ def _program(recording: Recording, width: int) -> Program:
     return finish(program)
 
 
-@functools.cache
-def _kernel(recording: Recording) -> Kernel:
-    return Kernel(recording, None, cpu.host(), torch.device("cpu"), _program)
-
-
 class Subsets:
     """Subsets of the steps, in each member of a batch.
 
@@ -176,8 +171,14 @@ class Subsets:
             use: it has one output and no steps, and takes each sum as `Slot("rc.", real=True)`.
             others: each a scalar, or with the lanes (batch, leaf or 1, lane or 1).
         """
-        if not self._plans:
-            return use(*self._sums_by_product(terms, stepped).unbind(1), *others, **options)[0]
+        if self._plans and (result := self._in_one_kernel(terms, stepped, use, others, options)) is not None:
+            return result
+        return use(*self._sums_by_product(terms, stepped).unbind(1), *others, **options)[0]
+
+    def _in_one_kernel(
+        self, terms: Formula, stepped: Sequence[Tensor], use: Formula, others: Sequence[Tensor], options: dict[str, int]
+    ) -> Tensor | None:
+        """None if the kernel cannot be built."""
         _, trees, leaves, _ = self.chosen.shape
         by_leaf = [x.ndim > 0 and x.shape[1] > 1 for x in others]
         slots = tuple(_by_leaf(s) if own else s for s, own in zip(use.definition.inputs[trees:], by_leaf, strict=True))
@@ -187,7 +188,9 @@ class Subsets:
         of_terms, lanes, _ = measure(terms.name, terms.definition.inputs, members[0][: len(stepped)])
         of_use, _, _ = measure(use.name, slots, members[0][len(stepped) :])
         recording = record(_joined(terms.definition, use.definition, slots), tuple(options.items()), of_terms + of_use)
-        launch = Launch(_kernel(recording), Job(recording, lanes, leaves), members[0])
+        if (kernel := ready(recording, None, self.chosen.device, _program)) is None:
+            return None
+        launch = Launch(kernel, Job(recording, lanes, leaves), members[0])
         layout, reals = launch.results[0], Form.of(recording.outputs[1]).reals
         result = torch.empty(len(members), *layout.shape, dtype=layout.dtype, device="cpu")
         for inputs, out, plan in zip(members, result, self._plans, strict=True):
