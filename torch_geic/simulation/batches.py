@@ -20,7 +20,7 @@ from torch_geic.simulation.rooms import IMAGE_ELEMENTS
 from torch_geic.simulation.scenes import Scenes
 from torch_geic.simulation.variation import draw_settings, with_drawn
 
-CPU_GROUP = 1 << 19  # samples per channel that a CPU works on at once; more fall out of its caches
+CPU_GROUP = 640_000  # samples per channel that a CPU works on at once; more fall out of its caches
 
 
 @torch.no_grad()

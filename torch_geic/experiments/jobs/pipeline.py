@@ -12,7 +12,7 @@ import torch
 
 from torch_geic.errors import RunError
 from torch_geic.experiments.jobs.evaluators import Evaluator
-from torch_geic.experiments.jobs.resources import Budget, is_out_of_memory, keep_freed_memory
+from torch_geic.experiments.jobs.resources import Budget, is_out_of_memory, keeping_freed_memory
 from torch_geic.experiments.jobs.storing import Store
 from torch_geic.results.format import Part
 
@@ -82,8 +82,7 @@ class Pipeline:
 
     def run(self) -> None:
         """Compute and store all parts."""
-        keep_freed_memory()
-        with self.store:
+        with keeping_freed_memory(), self.store:
             while True:
                 try:
                     return self._run_workers()

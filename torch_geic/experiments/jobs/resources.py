@@ -1,6 +1,10 @@
 """How a sweep's memory is shared out, and what counts as running out of it."""
 
+import contextlib
+import ctypes
 import math
+import platform
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,16 +14,15 @@ from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.functional import num_frames
 from torch_geic.settings.nonlinearities import BUILT_IN
 from torch_geic.settings.sweep import SweepSettings
-from torch_geic.simulation import scene_bytes
+from torch_geic.simulation import batches, scene_bytes
 
 _CPU_BYTES = 2e9
 _SHARE_OF_FREE = 0.85  # of a GPU's memory; the rest is for cuFFT's plans and for the gaps between tensors
 _SHARE_OF_WORKSPACE = 0.25
 _GPU_WORKERS = 2
 _MOST_CPU_WORKERS = 4  # more would wait for Python's lock, so further cores go into each operation
-# Larger batches and pieces fall out of a CPU's cache.
-_CPU_BATCH_SAMPLES = 320_000
-_CPU_PIECE_BYTES = 32e6
+_CPU_PIECE_BYTES = 32e6  # larger pieces fall out of a CPU's cache
+_M_TOP_PAD = -2  # mallopt's name for the freed memory that malloc keeps
 _LEAST_WORKING_BYTES = 8e6
 # The libraries under PyTorch report it in their own ways, as plain `RuntimeError`s.
 _OUT_OF_MEMORY = (
@@ -38,12 +41,19 @@ def is_out_of_memory(error: BaseException) -> bool:
     return reported or isinstance(error, torch.OutOfMemoryError | MemoryError)
 
 
-def keep_freed_memory() -> None:
-    """Let each batch reuse the last one's memory, whose pages would otherwise be faulted in again.
-
-    GNU's malloc keeps twice as much freed memory as the largest block that it has seen freed, up to a block of 32 MiB.
-    """
-    np.empty(31 << 20, np.uint8)
+@contextlib.contextmanager
+def keeping_freed_memory() -> Iterator[None]:
+    """Let each batch reuse the last one's memory. GNU's malloc would hand it back, and fault its pages in again."""
+    if platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    np.empty(31 << 20, np.uint8)  # from now on, it takes blocks up to this size from its heaps
+    libc.mallopt(_M_TOP_PAD, 64 << 20)  # the size of a thread's heap, so that none is given up
+    try:
+        yield
+    finally:
+        libc.mallopt(_M_TOP_PAD, 128 << 10)  # the default
 
 
 def _memory(settings: SweepSettings, device: torch.device) -> float:
@@ -95,7 +105,7 @@ class Budget:
             batch = settings.batch_size
         else:
             batch = max(1, min(fitting // workers, math.ceil(scenes / workers)))
-            batch = min(batch, max(1, _CPU_BATCH_SAMPLES // settings.num_samples)) if on_cpu else batch
+            batch = min(batch, max(1, batches.CPU_GROUP // settings.num_samples)) if on_cpu else batch
         workers = max(1, min(workers, fitting // batch, math.ceil(scenes / batch)))
         limit = memory * _SHARE_OF_WORKSPACE / workers
         return cls(workers, batch, Workspace(limit, _CPU_PIECE_BYTES if on_cpu else limit))
