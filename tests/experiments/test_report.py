@@ -2,6 +2,7 @@
 
 import dataclasses
 import html.parser
+import multiprocessing
 
 import numpy as np
 import pandas as pd
@@ -201,3 +202,12 @@ def test_the_page_of_an_incomplete_sweep_with_an_awkward_name(tmp_path):
     assert pd.isna(R.summarise(make(tmp_path / "one", "scenes=1", "points=1"))["ci"]).all()
     with pytest.raises(tg.InputError, match="exists and is not a report"):
         R.write_report(results, results.folder / "manifest.json")
+
+
+def test_other_processes_draw_the_same_page_and_none_is_left(grid, tmp_path, monkeypatch):
+    before, pages = set(multiprocessing.active_children()), []
+    for cores in (1, 2):
+        monkeypatch.setattr("torch_geic.results.report.cores", lambda cores=cores: cores)
+        pages.append(R.write_report(grid, tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert pages[0] == pages[1]
+    assert set(multiprocessing.active_children()) <= before  # or a user's own worker process could not end

@@ -4,12 +4,13 @@ import base64
 import functools
 import html
 import itertools
+import multiprocessing
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import joblib
+import loky
 import matplotlib
 import yaml
 from matplotlib.figure import Figure
@@ -168,9 +169,12 @@ def _drawn(folds: Iterable[_Fold], processes: int) -> dict[str, str]:
     """Each picture's markup by its name. Other processes draw them, while this one works out the later folds."""
     style = {key: matplotlib.rcParams[key] for key in matplotlib.rcParams if key != "backend"}
     pictures = (item for fold in folds for item in fold.items if isinstance(item, _Picture))
-    in_parallel = joblib.Parallel(processes, "loky", pre_dispatch="all", max_nbytes=None)
-    # Pickled at once, since the pictures refer to answers that this thread goes on adding to.
-    return dict(in_parallel(joblib.delayed(_named_html)(pickle.dumps((picture, style))) for picture in pictures))
+    if processes == 1 or multiprocessing.current_process().daemon:  # a pool's worker may not start processes
+        return {picture.name: _html(picture) for picture in pictures}
+    # Unlike Python's own, loky's processes do not run the user's script again.
+    with loky.ProcessPoolExecutor(processes) as pool:
+        # Pickled at once, since the pictures refer to answers that this thread goes on adding to.
+        return dict(pool.map(_named_html, (pickle.dumps((picture, style)) for picture in pictures)))
 
 
 def _page(
