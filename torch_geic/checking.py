@@ -12,7 +12,7 @@ from torch import Tensor
 import torch_geic
 import torch_geic.functional as F
 from torch_geic.errors import RunError
-from torch_geic.kernels import cache, routes
+from torch_geic.kernels.runtime import cache, routes
 from torch_geic.nn import GEIC, GEICGEVD, MWFExt
 from torch_geic.versions import version_of
 

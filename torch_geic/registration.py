@@ -19,7 +19,7 @@ _ARGUMENTS = "str name, str keys, int[] values, Tensor[] tensors"
 
 def _implementation(name: str) -> Callable[..., Any]:
     def call(*arguments: Any, **keywords: Any) -> Any:
-        return getattr(importlib.import_module("torch_geic.kernels.operators"), name)(*arguments, **keywords)
+        return getattr(importlib.import_module("torch_geic.kernels.runtime.operators"), name)(*arguments, **keywords)
 
     return call
 

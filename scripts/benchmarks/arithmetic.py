@@ -14,10 +14,10 @@ from benchmarks.filters import BINS, CLIPS, clips, matrices
 from benchmarks.timing import Clock, Table, Work
 from torch_geic.experiments.jobs.evaluators import evaluator
 from torch_geic.experiments.jobs.resources import Budget
-from torch_geic.kernels import cpu
-from torch_geic.kernels.launching import Launch, program_of
-from torch_geic.kernels.program import Program, Value, fma
-from torch_geic.kernels.pruning import finish
+from torch_geic.kernels.codegen.program import Program, Value, fma
+from torch_geic.kernels.codegen.pruning import finish
+from torch_geic.kernels.runtime import cpu
+from torch_geic.kernels.runtime.launching import Launch, program_of
 
 _OPERATIONS = {"fma": 2, "add": 1, "sub": 1, "mul": 1, "div": 1, "sqrt": 1}
 _INDICES = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.floordiv}

@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 import torch_geic as tg
 from torch_geic.deployment import StreamStep
 from torch_geic.deployment.onnx_model import on_real_tensors
-from torch_geic.kernels import elementary
+from torch_geic.kernels.graph import elementary
 
 
 @pytest.mark.parametrize("size", [2, 3, 4, 7, 8, 16])

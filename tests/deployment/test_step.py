@@ -97,7 +97,7 @@ torch.save(torch.cat(outputs, -1), "output.pt")"""
 def test_the_package_loads_torch_only_when_asked_and_leaves_its_import_as_it_was():
     program = """import importlib.util, sys, torch_geic as tg
 assert tg.audio.read_audio and importlib.util.find_spec("torch").origin and "torch" not in sys.modules
-import torch_geic.kernels.matrix, torch
+import torch_geic.kernels.graph.matrix, torch
 assert torch.ops.torch_geic.evaluate and "torch_geic" not in repr([sys.meta_path, torch.__loader__])"""
     subprocess.run([sys.executable, "-c", program], check=True)
 

@@ -7,7 +7,7 @@ from models import close, model, positive, rand, randn, scene
 import torch_geic as tg
 import torch_geic.functional as F
 from torch_geic import metrics, vad
-from torch_geic.kernels import dense_steps
+from torch_geic.kernels.graph import dense_steps
 
 sizes = pytest.mark.parametrize("mics", [1, 2, 4])
 # With a perfect VAD all ratios but the first equal 1.

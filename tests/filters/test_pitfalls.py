@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_geic as tg
 import torch_geic.functional as F
-from torch_geic.kernels import dense_steps
+from torch_geic.kernels.graph import dense_steps
 from torch_geic.nn import base
 
 

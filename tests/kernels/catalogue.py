@@ -11,7 +11,7 @@ import torch_geic as tg
 import torch_geic.functional as F
 from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.experiments.jobs.evaluators import evaluator
-from torch_geic.kernels import execution
+from torch_geic.kernels.runtime import execution
 from torch_geic.nn.array_stage import combine
 from torch_geic.nn.delay import align
 from torch_geic.nn.features import extract

@@ -20,9 +20,10 @@ from models import close, positive, scene
 
 import torch_geic as tg
 import torch_geic.functional as F
-from torch_geic.kernels import cpu, cuda, cuda_source, routes
-from torch_geic.kernels.launching import Kernel, program_of
-from torch_geic.kernels.verification import verify
+from torch_geic.kernels.codegen import cuda_source
+from torch_geic.kernels.runtime import cpu, cuda, routes
+from torch_geic.kernels.runtime.launching import Kernel, program_of
+from torch_geic.kernels.runtime.verification import verify
 
 HERE, FOLDER, CPU = Path(__file__).parent, Path(sys.argv[1]), torch.device("cpu")
 NUMBERS, TWINS, WARNINGS = itertools.count(), {}, []

@@ -14,10 +14,10 @@ from models import close, positive
 import torch_geic.functional as F
 from torch_geic import checking
 from torch_geic.cli import main
-from torch_geic.kernels import cache, cpu, execution, routes
-from torch_geic.kernels.launching import Kernel, Launch, program_of
-from torch_geic.kernels.operators import DEFINITIONS
-from torch_geic.kernels.verification import verify
+from torch_geic.kernels.runtime import cache, cpu, execution, routes
+from torch_geic.kernels.runtime.launching import Kernel, Launch, program_of
+from torch_geic.kernels.runtime.operators import DEFINITIONS
+from torch_geic.kernels.runtime.verification import verify
 
 CPU = torch.device("cpu")
 SIZES = {"unrolled": (2, 0, torch.complex64), "loops": (7, 6, torch.complex64), "double": (3, 0, torch.complex128)}

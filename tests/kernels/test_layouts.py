@@ -15,8 +15,8 @@ from torch.autograd import forward_ad
 import torch_geic as tg
 import torch_geic.functional as F
 from torch_geic.functional import steps
-from torch_geic.kernels import execution, routes
-from torch_geic.kernels.launching import Launch
+from torch_geic.kernels.runtime import execution, routes
+from torch_geic.kernels.runtime.launching import Launch
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import torch
 from models import close, positive, rand, randn
 
 from torch_geic.kernels import HERMITIAN, MATRIX, SCALAR, Formula, Slot, formula, stack, where
-from torch_geic.kernels.matrix import Graph
+from torch_geic.kernels.graph.matrix import Graph
 
 
 def adjoint(x):

@@ -3,8 +3,9 @@
 import pytest
 import torch
 
-from torch_geic.kernels import SCALAR, Slot, formula, routes, stack, subsets
-from torch_geic.kernels.subsets import Subsets
+from torch_geic.kernels import SCALAR, Slot, formula, stack
+from torch_geic.kernels.runtime import routes, subsets
+from torch_geic.kernels.runtime.subsets import Subsets
 
 SUM = Slot("rc.", real=True)
 

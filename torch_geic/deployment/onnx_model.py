@@ -14,7 +14,7 @@ import torch
 from torch.export import ExportedProgram
 
 from torch_geic.deployment.real_program import KEPT_WHOLE, RealProgram
-from torch_geic.kernels.operators import evaluate_elementary
+from torch_geic.kernels.runtime.operators import evaluate_elementary
 
 OPSET = 18
 

@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torch_geic.kernels.execution import are_plain
-from torch_geic.kernels.slots import broadcast
+from torch_geic.kernels.graph.slots import broadcast
+from torch_geic.kernels.runtime.execution import are_plain
 
 _INTEGERS = numbers.Integral, torch.SymInt  # a size is symbolic in an export
 HALF_TYPES = (torch.float16, torch.bfloat16)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_geic.functional import steps
 from torch_geic.functional._checks import as_mask, as_real, check_batches, check_complex, check_forgetting, real_type
-from torch_geic.kernels.dense import pack
+from torch_geic.kernels.graph.dense import pack
 
 
 def _mask_or_all(mask: Tensor | None, spectrum: Tensor) -> Tensor:

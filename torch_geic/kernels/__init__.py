@@ -5,10 +5,10 @@ calls. `lowering` and `assembly` turn it into a `program` on real numbers, which
 and `cpu` and `cuda` compile and launch. docs/architecture.md has the whole picture. Only `use_route` is public.
 """
 
-from torch_geic.kernels.formula import Formula, formula
-from torch_geic.kernels.matrix import Matrix, stack, where
-from torch_geic.kernels.routes import use_route
-from torch_geic.kernels.slots import HERMITIAN, MATRIX, PACKED, REAL_VECTOR, SCALAR, VECTOR, Slot
+from torch_geic.kernels.graph.matrix import Matrix, stack, where
+from torch_geic.kernels.graph.slots import HERMITIAN, MATRIX, PACKED, REAL_VECTOR, SCALAR, VECTOR, Slot
+from torch_geic.kernels.runtime.formula import Formula, formula
+from torch_geic.kernels.runtime.routes import use_route
 
 __all__ = [
     "HERMITIAN",

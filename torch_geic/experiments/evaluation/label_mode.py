@@ -17,7 +17,7 @@ from torch_geic.experiments.evaluation.observation import Observation
 from torch_geic.experiments.evaluation.tracking import Tracked, Tracking
 from torch_geic.experiments.evaluation.whole_signal import WholeSignal
 from torch_geic.experiments.evaluation.workspace import Workspace
-from torch_geic.kernels.subsets import Subsets
+from torch_geic.kernels.runtime.subsets import Subsets
 from torch_geic.linalg.guards import safe_reciprocal
 from torch_geic.results.format import FRAME_COUNTS, METRICS, PREDICTED, RATES
 from torch_geic.vad.labels import apply_errors

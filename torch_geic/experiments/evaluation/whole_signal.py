@@ -15,7 +15,7 @@ from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.functional._checks import as_real
 from torch_geic.functional.steps import FEED, SPECTRUM
 from torch_geic.kernels import HERMITIAN, MATRIX, SCALAR, VECTOR, Matrix, Slot, formula, stack
-from torch_geic.kernels.subsets import Subsets
+from torch_geic.kernels.runtime.subsets import Subsets
 from torch_geic.linalg.guards import safe_reciprocal
 
 _BINS_TOGETHER = 8  # a piece has a multiple of these, which fills a processor's vectors

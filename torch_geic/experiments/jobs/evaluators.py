@@ -13,7 +13,7 @@ from torch_geic.experiments.evaluation.observation import Observation, Transform
 from torch_geic.experiments.evaluation.tracking import Tracking
 from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.experiments.jobs.label_sources import base_labels, read_labels
-from torch_geic.kernels.routes import current_route, use_route
+from torch_geic.kernels.runtime.routes import current_route, use_route
 from torch_geic.settings.sweep import SweepSettings
 from torch_geic.simulation import Scenes, simulate
 

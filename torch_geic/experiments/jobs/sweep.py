@@ -17,7 +17,7 @@ from torch_geic.experiments.jobs.pipeline import Pipeline
 from torch_geic.experiments.jobs.points import points_of
 from torch_geic.experiments.jobs.resources import Budget
 from torch_geic.experiments.jobs.storing import Store
-from torch_geic.kernels.routes import has_kernels
+from torch_geic.kernels.runtime.routes import has_kernels
 from torch_geic.precision import without_autocast
 from torch_geic.results.format import Part
 from torch_geic.results.reading import Results

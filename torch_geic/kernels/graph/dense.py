@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_geic.kernels.gradients import cholesky_gradient, eigh_gradient
-from torch_geic.kernels.matrix import Graph, Matrix, ancestors
+from torch_geic.kernels.graph.gradients import cholesky_gradient, eigh_gradient
+from torch_geic.kernels.graph.matrix import Graph, Matrix, ancestors
 
 # Up to this inner dimension, a sum of broadcast products beats a batched `@`.
 _LONGEST_BROADCAST_PRODUCT = 4

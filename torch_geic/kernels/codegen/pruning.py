@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from torch_geic.kernels.program import Program, Value
+from torch_geic.kernels.codegen.program import Program, Value
 
 
 def walk(statements: Sequence[Value]) -> Iterator[Value]:

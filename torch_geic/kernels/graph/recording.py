@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_geic.kernels.matrix import Graph, Matrix, ancestors
-from torch_geic.kernels.slots import Slot, broadcast, unpacked_size
+from torch_geic.kernels.graph.matrix import Graph, Matrix, ancestors
+from torch_geic.kernels.graph.slots import Slot, broadcast, unpacked_size
 
 Options = tuple[tuple[str, int], ...]
 

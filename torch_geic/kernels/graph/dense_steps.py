@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
-from torch_geic.kernels.dense import evaluate, pack, triangle, unpack
-from torch_geic.kernels.matrix import Matrix, ancestors
-from torch_geic.kernels.recording import Job, Recording
-from torch_geic.kernels.slots import Slot
+from torch_geic.kernels.graph.dense import evaluate, pack, triangle, unpack
+from torch_geic.kernels.graph.matrix import Matrix, ancestors
+from torch_geic.kernels.graph.recording import Job, Recording
+from torch_geic.kernels.graph.slots import Slot
 
 # The size of the largest tensor of a block. Some dozens of that size are alive while its gradient is taken.
 BLOCK_BYTES = 1 << 23

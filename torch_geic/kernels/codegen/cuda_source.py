@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torch_geic.kernels.program import Program, Value
+from torch_geic.kernels.codegen.program import Program, Value
 
 THREADS_PER_BLOCK = 64
 # These come before the program's own parameters.

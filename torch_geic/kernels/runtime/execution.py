@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_geic.kernels import dense_steps
-from torch_geic.kernels.launching import Launch, Needed
-from torch_geic.kernels.recording import Definition, Job, Options
-from torch_geic.kernels.routes import choose_kernel, current_route
+from torch_geic.kernels.graph import dense_steps
+from torch_geic.kernels.graph.recording import Definition, Job, Options
+from torch_geic.kernels.runtime.launching import Launch, Needed
+from torch_geic.kernels.runtime.routes import choose_kernel, current_route
 
 _MOST_PLANS = 1024
 _plans: dict[tuple[Any, ...], tuple[Job, Launch | None]] = {}

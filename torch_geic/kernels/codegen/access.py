@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import torch
 
-from torch_geic.kernels.entries import Block, Complex, Entry, Form
-from torch_geic.kernels.lowering import anywhere
-from torch_geic.kernels.matrix import Matrix
-from torch_geic.kernels.program import Index, Program, equal, select
-from torch_geic.kernels.slots import Slot
+from torch_geic.kernels.codegen.entries import Block, Complex, Entry, Form
+from torch_geic.kernels.codegen.lowering import anywhere
+from torch_geic.kernels.codegen.program import Index, Program, equal, select
+from torch_geic.kernels.graph.matrix import Matrix
+from torch_geic.kernels.graph.slots import Slot
 
 _STEPS_AHEAD = 4  # how early a step's memory is asked for
 _MOST_PREFETCHED_ROWS = 16

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import torch
 
-from torch_geic.kernels.access import Group, TensorAccess, carries_in_memory
-from torch_geic.kernels.entries import Block, Complex, Entry, Form
-from torch_geic.kernels.gradients import differentiate
-from torch_geic.kernels.lowering import anywhere, can_overwrite, lower
-from torch_geic.kernels.matrix import Matrix, ancestors
-from torch_geic.kernels.program import Index, Program, smaller
-from torch_geic.kernels.pruning import finish
-from torch_geic.kernels.recording import Recording
+from torch_geic.kernels.codegen.access import Group, TensorAccess, carries_in_memory
+from torch_geic.kernels.codegen.entries import Block, Complex, Entry, Form
+from torch_geic.kernels.codegen.lowering import anywhere, can_overwrite, lower
+from torch_geic.kernels.codegen.program import Index, Program, smaller
+from torch_geic.kernels.codegen.pruning import finish
+from torch_geic.kernels.graph.gradients import differentiate
+from torch_geic.kernels.graph.matrix import Matrix, ancestors
+from torch_geic.kernels.graph.recording import Recording
 
 # A group's lanes lie along one dimension. A launch covers so many further ones.
 OUTER_DIMS = 3

@@ -26,7 +26,8 @@ def folder() -> Path | None:
 
 @functools.cache
 def _own_code() -> bytes:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))).digest()
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).digest()
 
 
 def cached(description: str, build: Callable[[], bytes]) -> bytes:

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torch_geic.kernels import cuda_source
-from torch_geic.kernels.cuda_source import THREADS_PER_BLOCK
-from torch_geic.kernels.program import Program
+from torch_geic.kernels.codegen import cuda_source
+from torch_geic.kernels.codegen.cuda_source import THREADS_PER_BLOCK
+from torch_geic.kernels.codegen.program import Program
 
 # Beyond these, each thread takes several lanes in turn.
 _MOST_SCRATCH_BYTES = 1 << 28

@@ -11,13 +11,14 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torch_geic.kernels import assembly, cpu
-from torch_geic.kernels.cache import cached
-from torch_geic.kernels.lowering import products
-from torch_geic.kernels.matrix import ancestors
-from torch_geic.kernels.program import Program
-from torch_geic.kernels.recording import Job, Layout, Recording
-from torch_geic.kernels.slots import Slot
+from torch_geic.kernels.codegen import assembly
+from torch_geic.kernels.codegen.lowering import products
+from torch_geic.kernels.codegen.program import Program
+from torch_geic.kernels.graph.matrix import ancestors
+from torch_geic.kernels.graph.recording import Job, Layout, Recording
+from torch_geic.kernels.graph.slots import Slot
+from torch_geic.kernels.runtime import cpu
+from torch_geic.kernels.runtime.cache import cached
 
 # Which inputs get a gradient in a backward kernel. None stands for the forward kernel.
 Needed = tuple[bool, ...] | None

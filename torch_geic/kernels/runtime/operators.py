@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_geic.kernels import dense, dense_steps, elementary
-from torch_geic.kernels.execution import Call, are_plain, resolved
-from torch_geic.kernels.recording import Definition, Layout, in_own_order
+from torch_geic.kernels.graph import dense, dense_steps, elementary
+from torch_geic.kernels.graph.recording import Definition, Layout, in_own_order
+from torch_geic.kernels.runtime.execution import Call, are_plain, resolved
 from torch_geic.registration import declare_operators
 
 DEFINITIONS: dict[str, Definition] = {}

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import torch
 
-from torch_geic.kernels.entries import Block, Complex, Entry, Form, choose, dots, runs
-from torch_geic.kernels.program import Index, Program, Real, absolute, fma, less, select, sqrt
+from torch_geic.kernels.codegen.entries import Block, Complex, Entry, Form, choose, dots, runs
+from torch_geic.kernels.codegen.program import Index, Program, Real, absolute, fma, less, select, sqrt
 
 _SUMS_AT_ONCE = 4
 # Jacobi's method converges quadratically, and needs under 10 sweeps at the sizes that kernels take.

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torch_geic.kernels import llvm_source
-from torch_geic.kernels.program import Program
+from torch_geic.kernels.codegen import llvm_source
+from torch_geic.kernels.codegen.program import Program
 
 # Waking a thread takes about as long as so many multiplications of a group.
 _LEAST_WORK_PER_THREAD = 5000

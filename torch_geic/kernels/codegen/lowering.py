@@ -8,10 +8,10 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
-from torch_geic.kernels import factorisations
-from torch_geic.kernels.entries import Block, Complex, Entry, Form, choose, dots
-from torch_geic.kernels.matrix import Matrix, ancestors
-from torch_geic.kernels.program import Index, Program, equal, larger, less, log, nonzero, select, smaller, sqrt
+from torch_geic.kernels.codegen import factorisations
+from torch_geic.kernels.codegen.entries import Block, Complex, Entry, Form, choose, dots
+from torch_geic.kernels.codegen.program import Index, Program, equal, larger, less, log, nonzero, select, smaller, sqrt
+from torch_geic.kernels.graph.matrix import Matrix, ancestors
 
 # An operation of more multiplications than this takes loops. Compiling costs far more than linearly in unrolled ones.
 _MOST_UNROLLED_PRODUCTS = 100

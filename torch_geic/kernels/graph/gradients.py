@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from torch_geic.kernels.matrix import Matrix, ancestors, where
+from torch_geic.kernels.graph.matrix import Matrix, ancestors, where
 
 
 def _onto_triangle(twice: Matrix) -> Matrix:

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_geic.kernels import dense_steps
-from torch_geic.kernels.execution import Call, are_plain, resolved
-from torch_geic.kernels.launching import Launch
-from torch_geic.kernels.operators import DEFINITIONS, input_gradients
-from torch_geic.kernels.recording import Definition
-from torch_geic.kernels.slots import Slot
+from torch_geic.kernels.graph import dense_steps
+from torch_geic.kernels.graph.recording import Definition
+from torch_geic.kernels.graph.slots import Slot
+from torch_geic.kernels.runtime.execution import Call, are_plain, resolved
+from torch_geic.kernels.runtime.launching import Launch
+from torch_geic.kernels.runtime.operators import DEFINITIONS, input_gradients
 
 
 class Formula:

@@ -20,18 +20,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_geic.kernels import assembly
-from torch_geic.kernels.entries import Block, Complex, Form, runs
-from torch_geic.kernels.execution import are_plain, resolved
-from torch_geic.kernels.formula import Formula
-from torch_geic.kernels.launching import Launch
-from torch_geic.kernels.lowering import lower
-from torch_geic.kernels.matrix import Matrix, ancestors
-from torch_geic.kernels.program import Index, Program, Real
-from torch_geic.kernels.pruning import finish
-from torch_geic.kernels.recording import Definition, Job, Recording, measure, record
-from torch_geic.kernels.routes import has_kernels, ready
-from torch_geic.kernels.slots import Slot
+from torch_geic.kernels.codegen import assembly
+from torch_geic.kernels.codegen.entries import Block, Complex, Form, runs
+from torch_geic.kernels.codegen.lowering import lower
+from torch_geic.kernels.codegen.program import Index, Program, Real
+from torch_geic.kernels.codegen.pruning import finish
+from torch_geic.kernels.graph.matrix import Matrix, ancestors
+from torch_geic.kernels.graph.recording import Definition, Job, Recording, measure, record
+from torch_geic.kernels.graph.slots import Slot
+from torch_geic.kernels.runtime.execution import are_plain, resolved
+from torch_geic.kernels.runtime.formula import Formula
+from torch_geic.kernels.runtime.launching import Launch
+from torch_geic.kernels.runtime.routes import has_kernels, ready
 
 _SUMS_AT_ONCE = 16  # as many as a processor has vector registers
 MOST_STEPS = 2048  # whose terms are in memory at once

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from torch_geic.kernels.program import Condition, Index, Program, Real, Value, fma, select
+from torch_geic.kernels.codegen.program import Condition, Index, Program, Real, Value, fma, select
 
 # A matrix of more entries than this lives in an array, and is worked on in loops.
 MOST_UNROLLED_ENTRIES = 36

@@ -7,10 +7,10 @@ from typing import Any, Literal, get_args
 
 import torch
 
-from torch_geic.kernels import cpu, cuda
-from torch_geic.kernels.launching import Assemble, BackEnd, Kernel, Needed, kernel_of
-from torch_geic.kernels.recording import Job, Recording
-from torch_geic.kernels.verification import verify
+from torch_geic.kernels.graph.recording import Job, Recording
+from torch_geic.kernels.runtime import cpu, cuda
+from torch_geic.kernels.runtime.launching import Assemble, BackEnd, Kernel, Needed, kernel_of
+from torch_geic.kernels.runtime.verification import verify
 
 logger = logging.getLogger(__name__)
 Route = Literal["auto", "kernels", "dense"]

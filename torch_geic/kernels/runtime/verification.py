@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_geic.kernels import dense_steps
-from torch_geic.kernels.dense import pack
-from torch_geic.kernels.launching import Kernel, Launch
-from torch_geic.kernels.recording import Job, Signature
-from torch_geic.kernels.slots import Slot
+from torch_geic.kernels.graph import dense_steps
+from torch_geic.kernels.graph.dense import pack
+from torch_geic.kernels.graph.recording import Job, Signature
+from torch_geic.kernels.graph.slots import Slot
+from torch_geic.kernels.runtime.launching import Kernel, Launch
 
 # More than one block of threads, several blocks of steps, and a ragged end in both.
 _LANES, _STEPS = (2, 35), 5

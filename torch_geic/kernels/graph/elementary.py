@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_geic.kernels.dense import hermitian, pivot_root
+from torch_geic.kernels.graph.dense import hermitian, pivot_root
 
 
 def _batch_last(*tensors: Tensor) -> list[Tensor]:

@@ -10,8 +10,8 @@ from typing import Any
 
 import torch
 
-from torch_geic.kernels.llvm_support import Storage, shuffle_mask, worker
-from torch_geic.kernels.program import Program, Value
+from torch_geic.kernels.codegen.llvm_support import Storage, shuffle_mask, worker
+from torch_geic.kernels.codegen.program import Program, Value
 
 _LINE = 64  # bytes in a line of the processor's cache
 _FIRST_LEVEL, _SECOND_LEVEL = 3, 2  # LLVM's numbers for that cache's levels

@@ -1,0 +1,1 @@
+"""Compiling, keeping and launching kernels on each device, and binding them to autograd and to PyTorch's operators."""
