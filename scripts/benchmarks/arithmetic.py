@@ -14,14 +14,20 @@ from benchmarks.filters import BINS, CLIPS, clips, matrices
 from benchmarks.timing import Clock, Table, Work
 from torch_geic.experiments.jobs.evaluators import evaluator
 from torch_geic.experiments.jobs.resources import Budget
+from torch_geic.kernels.codegen.instructions import Code, Kind
 from torch_geic.kernels.codegen.program import Program, Value, fma
 from torch_geic.kernels.codegen.pruning import finish
 from torch_geic.kernels.runtime import cpu
 from torch_geic.kernels.runtime.launching import Launch, program_of
 
-_OPERATIONS = {"fma": 2, "add": 1, "sub": 1, "mul": 1, "div": 1, "sqrt": 1}
-_INDICES = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.floordiv}
-_INDICES |= {"less": operator.lt, "equal": operator.eq, "select": lambda c, a, b: a if c else b, "group": int}
+_OPERATIONS = {Code.FMA: 2, Code.ADD: 1, Code.SUB: 1, Code.MUL: 1, Code.DIV: 1, Code.SQRT: 1}
+_INDICES = {Code.ADD: operator.add, Code.SUB: operator.sub, Code.MUL: operator.mul, Code.DIV: operator.floordiv}
+_INDICES |= {
+    Code.LESS: operator.lt,
+    Code.EQUAL: operator.eq,
+    Code.SELECT: lambda c, a, b: a if c else b,
+    Code.GROUP: int,
+}
 
 
 def _count(statements: Sequence[Value], parameters: Sequence[int], known: dict[Value, int]) -> int:
@@ -29,14 +35,14 @@ def _count(statements: Sequence[Value], parameters: Sequence[int], known: dict[V
     total = 0
     for x in statements:
         args = [known.get(arg, arg) for arg in x.args]
-        if x.op == "loop":
+        if x.op == Code.LOOP:
             assert len(args) == 2, "the number of Jacobi sweeps depends on the data"
             total += sum(_count(x.body, parameters, known | {x.detail[0]: k}) for k in range(*args))
-        elif x.op == "parameter":
+        elif x.op == Code.PARAMETER:
             known[x] = parameters[args[0]]
-        elif x.kind in ("index", "test") and x.op in _INDICES:
+        elif x.kind in (Kind.INDEX, Kind.TEST) and x.op in _INDICES:
             known[x] = _INDICES[x.op](*args)
-        elif x.kind == "real":
+        elif x.kind is Kind.REAL:
             total += _OPERATIONS.get(x.op, 0)
     return total
 
@@ -57,12 +63,12 @@ def _peak(clock: Clock) -> float:
     """Operations a second of a kernel that does nothing but independent multiply-adds, on all threads."""
     host, chains, steps, groups = cpu.host(), 12, 100_000, 64
     program, result = Program(False, host.width(False)), torch.zeros(1)
-    cursor = program.emit("cursor", "", *[program.parameter() for _ in range(4)], detail=torch.float32)
-    factor = program.emit("part", "real", program.emit("load", "", cursor, 0), detail=0)
+    cursor = program.emit(Code.CURSOR, Kind.OTHER, *[program.parameter() for _ in range(4)], detail=torch.float32)
+    factor = program.emit(Code.PART, Kind.REAL, program.emit(Code.LOAD, Kind.OTHER, cursor, 0), detail=0)
     sums = {k: factor + float(k + 1) for k in range(chains)}
     for _ in program.range(0, steps, carry=[sums]):
         sums.update({k: fma(x, factor, factor) for k, x in sums.items()})
-    program.emit("store", "", cursor, 0, sum(sums.values()))
+    program.emit(Code.STORE, Kind.OTHER, cursor, 0, sum(sums.values()))
     function = host.load(host.compile(finish(program)), 4 * program.width, clock.device)
     (seconds,) = clock.medians(partial(function.launch, [result.data_ptr(), 0, 0, 0], groups, 0, steps))
     return 2 * chains * steps * groups * program.width / seconds

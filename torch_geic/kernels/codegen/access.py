@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 
 from torch_geic.kernels.codegen.entries import Block, Complex, Entry, Form
+from torch_geic.kernels.codegen.instructions import Code, Kind
 from torch_geic.kernels.codegen.lowering import anywhere
 from torch_geic.kernels.codegen.program import Index, Program, equal, select
 from torch_geic.kernels.graph.matrix import Matrix
@@ -42,7 +43,7 @@ class TensorAccess:
         strides = [program.parameter() for _ in group.position]
         self.step_stride, self.row_stride, self.column_stride = [program.parameter() for _ in range(3)]
         offset = sum(index * stride for index, stride in zip(group.position, strides, strict=True))
-        self.cursor = program.emit("cursor", "", address, offset, strides[-1], group.last_lane, detail=dtype)
+        self.cursor = program.emit(Code.CURSOR, Kind.OTHER, address, offset, strides[-1], group.last_lane, detail=dtype)
 
     def _positions(self, form: Form, step: Index) -> Iterator[tuple[Index, Index, Index]]:
         """Each entry's row, column and offset."""
@@ -60,12 +61,14 @@ class TensorAccess:
         return (self.window - 1 - age) * self.step_stride + row * self.row_stride
 
     def _load(self, offset: Index) -> Complex:
-        pair = self.program.emit("load", "", self.cursor, offset)
+        pair = self.program.emit(Code.LOAD, Kind.OTHER, self.cursor, offset)
         parts = range(1 + self.cursor.detail.is_complex)
-        return Complex(*[self.program.emit("part", "real", pair, detail=k) for k in parts])
+        return Complex(*[self.program.emit(Code.PART, Kind.REAL, pair, detail=k) for k in parts])
 
     def _store(self, offset: Index, value: Complex) -> None:
-        self.program.emit("store", "", self.cursor, offset, *[value.re, value.im][: 1 + self.cursor.detail.is_complex])
+        self.program.emit(
+            Code.STORE, Kind.OTHER, self.cursor, offset, *[value.re, value.im][: 1 + self.cursor.detail.is_complex]
+        )
 
     def read(self, step: Index = 0, carried: bool = False) -> Block:
         unrolled = self.form.is_small if self.window == 1 else self.form.shape[0] <= 4
@@ -91,6 +94,6 @@ class TensorAccess:
                 (step + direction * ahead) * self.step_stride + self._window_offset(0, row)
                 for ahead in (_STEPS_AHEAD, 2 * width)
             ]
-            self.program.emit("prefetch", "", self.cursor, near)
+            self.program.emit(Code.PREFETCH, Kind.OTHER, self.cursor, near)
             if not self.form.is_complex:
-                self.program.emit("prefetch", "", self.cursor, far, step - step // width * width)
+                self.program.emit(Code.PREFETCH, Kind.OTHER, self.cursor, far, step - step // width * width)

@@ -8,6 +8,7 @@ import torch
 
 from torch_geic.kernels.codegen.access import Group, TensorAccess, carries_in_memory
 from torch_geic.kernels.codegen.entries import Block, Complex, Entry, Form
+from torch_geic.kernels.codegen.instructions import Code, Kind
 from torch_geic.kernels.codegen.lowering import anywhere, can_overwrite, lower
 from torch_geic.kernels.codegen.program import Index, Program, smaller
 from torch_geic.kernels.codegen.pruning import finish
@@ -40,7 +41,7 @@ class Frame:
         self.header = header = Header(*[program.parameter() for _ in Header._fields])
         if not recording.stepped:
             self.header = header._replace(steps=1, block_steps=1, blocks=1)
-        rest, indices = program.pure("group", "index"), []
+        rest, indices = program.pure(Code.GROUP, Kind.INDEX), []
         for size in (header.groups, header.third_size, header.second_size):
             indices.append(rest - rest // size * size)
             rest = rest // size

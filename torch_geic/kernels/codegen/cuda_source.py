@@ -1,36 +1,37 @@
 """Printing a program as CUDA C++, with one thread for each lane."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 
+from torch_geic.kernels.codegen.instructions import Code, Kind
 from torch_geic.kernels.codegen.program import Program, Value
 
 THREADS_PER_BLOCK = 64
 # These come before the program's own parameters.
 CONTROL = ("groups", "scratch")
 
-_TYPES = {"real": "real", "index": "int64", "flag": "bool", "test": "bool"}
+_TYPES = {Kind.REAL: "real", Kind.INDEX: "int64", Kind.FLAG: "bool", Kind.TEST: "bool"}
 _OPERATIONS = {
-    "add": "{0} + {1}",
-    "sub": "{0} - {1}",
-    "mul": "{0} * {1}",
-    "div": "{0} / {1}",
-    "neg": "-{0}",
-    "copy": "{0}",
-    "fma": "fma({0}, {1}, {2})",
-    "sqrt": "sqrt({0})",
-    "abs": "fabs({0})",
-    "exponent": "logb({0})",
-    "mantissa": "scalbn({0}, -(int)logb({0}))",
-    "less": "{0} < {1}",
-    "equal": "{0} == {1}",
-    "select": "{0} ? {1} : {2}",
-    "group": "group",
-    "array": "{0}",
-    "parameter": f"parameters.values[{len(CONTROL)} + {{0}}]",
+    Code.ADD: "{0} + {1}",
+    Code.SUB: "{0} - {1}",
+    Code.MUL: "{0} * {1}",
+    Code.DIV: "{0} / {1}",
+    Code.NEG: "-{0}",
+    Code.COPY: "{0}",
+    Code.FMA: "fma({0}, {1}, {2})",
+    Code.SQRT: "sqrt({0})",
+    Code.ABS: "fabs({0})",
+    Code.EXPONENT: "logb({0})",
+    Code.MANTISSA: "scalbn({0}, -(int)logb({0}))",
+    Code.LESS: "{0} < {1}",
+    Code.EQUAL: "{0} == {1}",
+    Code.SELECT: "{0} ? {1} : {2}",
+    Code.GROUP: "group",
+    Code.ARRAY: "{0}",
+    Code.PARAMETER: f"parameters.values[{len(CONTROL)} + {{0}}]",
 }
 
 # The threads' scratch memory is interleaved, so that neighbours read neighbouring addresses.
@@ -61,8 +62,8 @@ def _element(array: Value, index: Any, part: int) -> str:
     return f"scratch[({_name(array)} + {_name(index, False)} + {part}) * workers + worker]"
 
 
-def _loop(x: Value) -> Iterator[str]:
-    (counter, carried), (start, stop, *proceed) = x.detail, x.args
+def _loop(x: Value, start: Any, stop: Any, *proceed: Value) -> Iterator[str]:
+    counter, carried = x.detail
     i = _name(counter)
     yield from (f"real {_name(value)} = {_name(value.args[0])};" for value in carried)
     yield "#pragma unroll 1"
@@ -75,32 +76,37 @@ def _loop(x: Value) -> Iterator[str]:
     yield "}"
 
 
+def _cursor(x: Value, address: Value, offset: Any, *other_lanes: Any) -> Iterator[str]:
+    stored = "double" if x.detail.to_real() == torch.float64 else "float"
+    yield f"{stored} *const {_name(x)} = ({stored} *){_name(address)} + {_name(offset, False)};"
+
+
+def _store(x: Value, cursor: Value, offset: Any, *parts: Any) -> Iterator[str]:
+    for k, part in enumerate(parts):
+        yield f"{_name(cursor)}[{_name(offset, False)} + {k}] = {_name(part)};"
+
+
+# The instructions that are no single expression, each as its lines.
+_PROCEDURES: dict[Code, Callable[..., Iterable[str]]] = {
+    Code.LOOP: _loop,
+    Code.READ: lambda x, array, index: [f"const real {_name(x)} = {_element(array, index, x.detail)};"],
+    Code.WRITE: lambda x, array, index, value: [f"{_element(array, index, x.detail)} = {_name(value)};"],
+    Code.FILL: lambda x, array, *values: [f"{_element(array, 0, k)} = {_name(y)};" for k, y in enumerate(values)],
+    Code.CURSOR: _cursor,
+    Code.LOAD: lambda x, cursor, offset: [f"const auto *{_name(x)} = {_name(cursor)} + {_name(offset, False)};"],
+    Code.PART: lambda x, load: [f"const real {_name(x)} = {_name(load)}[{x.detail}];"],
+    Code.STORE: _store,
+    Code.PREFETCH: lambda *arguments: [],  # while one thread waits for memory, others run
+}
+
+
 def _block(statements: Sequence[Value]) -> Iterator[str]:
     for x in statements:
-        name, args = _name(x), x.args
         if x.op in _OPERATIONS:
-            operands = [_name(arg, x.kind in ("real", "flag")) for arg in args]
-            yield f"const {_TYPES[x.kind]} {name} = {_OPERATIONS[x.op].format(*operands)};"
-        elif x.op == "loop":
-            yield from _loop(x)
-        elif x.op == "read":
-            yield f"const real {name} = {_element(args[0], args[1], x.detail)};"
-        elif x.op == "write":
-            yield f"{_element(args[0], args[1], x.detail)} = {_name(args[2])};"
-        elif x.op == "fill":
-            yield from (f"{_element(args[0], 0, k)} = {_name(value)};" for k, value in enumerate(args[1:]))
-        elif x.op == "cursor":
-            stored = "double" if x.detail.to_real() == torch.float64 else "float"
-            yield f"{stored} *const {name} = ({stored} *){_name(args[0])} + {_name(args[1], False)};"
-        elif x.op == "load":
-            yield f"const auto *{name} = {_name(args[0])} + {_name(args[1], False)};"
-        elif x.op == "part":
-            yield f"const real {name} = {_name(args[0])}[{x.detail}];"
-        elif x.op == "store":
-            for k, value in enumerate(args[2:]):
-                yield f"{_name(args[0])}[{_name(args[1], False)} + {k}] = {_name(value)};"
-        elif x.op != "prefetch":
-            raise NotImplementedError(x.op)
+            operands = [_name(arg, x.kind in (Kind.REAL, Kind.FLAG)) for arg in x.args]
+            yield f"const {_TYPES[x.kind]} {_name(x)} = {_OPERATIONS[x.op].format(*operands)};"
+        else:
+            yield from _PROCEDURES[x.op](x, *x.args)
 
 
 def source(program: Program) -> str:

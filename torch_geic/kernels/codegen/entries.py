@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from torch_geic.kernels.codegen.instructions import Code, Kind
 from torch_geic.kernels.codegen.program import Condition, Index, Program, Real, Value, fma, select
 
 # A matrix of more entries than this lives in an array, and is worked on in loops.
@@ -99,7 +100,10 @@ class Block:
             return Complex(*[self.variables[place + k] for k in self._parts(i, j)])
         assert self.array is not None, "share() must come before an index that is not constant"
         return Complex(
-            *[self.program.emit("read", "real", self.array, self.start + place, detail=k) for k in self._parts(i, j)]
+            *[
+                self.program.emit(Code.READ, Kind.REAL, self.array, self.start + place, detail=k)
+                for k in self._parts(i, j)
+            ]
         )
 
     def set(self, i: Index, j: Index, value: Complex) -> None:
@@ -110,7 +114,7 @@ class Block:
             # An index that is not constant may turn out to lie on the diagonal, and then reads both parts.
             parts += [0.0] * (self.form.is_complex and len(parts) == 1 and not self._assigned)
             for k, part in enumerate(parts):
-                self.program.emit("write", "", self.array, self.start + place, part, detail=k)
+                self.program.emit(Code.WRITE, Kind.OTHER, self.array, self.start + place, part, detail=k)
 
     def assign(self, entry: Entry, unroll: bool | None = None) -> "Block":
         for i, j in self.form.positions(self.program, self.form.is_small if unroll is None else unroll):
@@ -124,7 +128,9 @@ class Block:
             return self.get
         copy = Block(self.program, self.form, True, self.program.array(self.form.reals))
         copy.variables = dict(self.variables)
-        self.program.emit("fill", "", copy.array, *[self.variables.get(k, 0.0) for k in range(self.form.reals)])
+        self.program.emit(
+            Code.FILL, Kind.OTHER, copy.array, *[self.variables.get(k, 0.0) for k in range(self.form.reals)]
+        )
         return copy.get
 
 

@@ -5,11 +5,12 @@ Pointers carry their types, which old versions of LLVM require and new ones acce
 
 import ctypes
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 
+from torch_geic.kernels.codegen.instructions import Code, Kind
 from torch_geic.kernels.codegen.llvm_support import Storage, shuffle_mask, worker
 from torch_geic.kernels.codegen.program import Program, Value
 
@@ -18,24 +19,24 @@ _FIRST_LEVEL, _SECOND_LEVEL = 3, 2  # LLVM's numbers for that cache's levels
 
 # {v} is the vector type, {m} that of its flags, and {n} the name by which intrinsics know it.
 _OPERATIONS = {
-    ("add", "real"): "fadd contract {v} {0}, {1}",
-    ("sub", "real"): "fsub contract {v} {0}, {1}",
-    ("mul", "real"): "fmul contract {v} {0}, {1}",
-    ("div", "real"): "fdiv {v} {0}, {1}",
-    ("neg", "real"): "fneg {v} {0}",
-    ("copy", "real"): "bitcast {v} {0} to {v}",
-    ("fma", "real"): "call {v} @llvm.fmuladd.{n}({v} {0}, {v} {1}, {v} {2})",
-    ("sqrt", "real"): "call {v} @llvm.sqrt.{n}({v} {0})",
-    ("abs", "real"): "call {v} @llvm.fabs.{n}({v} {0})",
-    ("less", "flag"): "fcmp olt {v} {0}, {1}",
-    ("add", "index"): "add i64 {0}, {1}",
-    ("sub", "index"): "sub i64 {0}, {1}",
-    ("mul", "index"): "mul i64 {0}, {1}",
-    ("div", "index"): "udiv i64 {0}, {1}",
-    ("select", "index"): "select i1 {0}, i64 {1}, i64 {2}",
-    ("less", "test"): "icmp slt i64 {0}, {1}",
-    ("equal", "test"): "icmp eq i64 {0}, {1}",
-    ("group", "index"): "add i64 %group, 0",
+    (Code.ADD, Kind.REAL): "fadd contract {v} {0}, {1}",
+    (Code.SUB, Kind.REAL): "fsub contract {v} {0}, {1}",
+    (Code.MUL, Kind.REAL): "fmul contract {v} {0}, {1}",
+    (Code.DIV, Kind.REAL): "fdiv {v} {0}, {1}",
+    (Code.NEG, Kind.REAL): "fneg {v} {0}",
+    (Code.COPY, Kind.REAL): "bitcast {v} {0} to {v}",
+    (Code.FMA, Kind.REAL): "call {v} @llvm.fmuladd.{n}({v} {0}, {v} {1}, {v} {2})",
+    (Code.SQRT, Kind.REAL): "call {v} @llvm.sqrt.{n}({v} {0})",
+    (Code.ABS, Kind.REAL): "call {v} @llvm.fabs.{n}({v} {0})",
+    (Code.LESS, Kind.FLAG): "fcmp olt {v} {0}, {1}",
+    (Code.ADD, Kind.INDEX): "add i64 {0}, {1}",
+    (Code.SUB, Kind.INDEX): "sub i64 {0}, {1}",
+    (Code.MUL, Kind.INDEX): "mul i64 {0}, {1}",
+    (Code.DIV, Kind.INDEX): "udiv i64 {0}, {1}",
+    (Code.SELECT, Kind.INDEX): "select i1 {0}, i64 {1}, i64 {2}",
+    (Code.LESS, Kind.TEST): "icmp slt i64 {0}, {1}",
+    (Code.EQUAL, Kind.TEST): "icmp eq i64 {0}, {1}",
+    (Code.GROUP, Kind.INDEX): "add i64 %group, 0",
 }
 
 
@@ -61,10 +62,10 @@ class _Printer:
         self.lines.append(f"{label}:")
         self.label = label
 
-    def name(self, x: Any, kind: str = "real") -> str:
+    def name(self, x: Any, kind: Kind = Kind.REAL) -> str:
         if isinstance(x, Value):
             return f"%v{x.number}"
-        if kind != "real":
+        if kind is not Kind.REAL:
             return str(int(x))
         bits = struct.pack(">d", x if self.double else ctypes.c_float(x).value).hex()
         return f"<{', '.join([f'{self.real} 0x{bits}'] * self.width)}>"
@@ -77,15 +78,15 @@ class _Printer:
     def block(self, statements: Sequence[Value]) -> None:
         for x in statements:
             if (x.op, x.kind) in _OPERATIONS:
-                kind = "real" if x.kind in ("real", "flag") else "index"
+                kind = Kind.REAL if x.kind in (Kind.REAL, Kind.FLAG) else Kind.INDEX
                 text = _OPERATIONS[x.op, x.kind].format(*[self.name(arg, kind) for arg in x.args], **self.types)
             else:
-                text = getattr(self, f"_{x.op}")(x, *x.args)
+                text = _PROCEDURES[x.op](self, x, *x.args)
             if text:
                 self.lines.append(f"%v{x.number} = {text}")
 
     def _select(self, x: Value, condition: Value, a: Any, b: Any) -> str:
-        flags = self.m if condition.kind == "flag" else "i1"
+        flags = self.m if condition.kind is Kind.FLAG else "i1"
         return f"select {flags} {self.name(condition)}, {self.v} {self.name(a)}, {self.v} {self.name(b)}"
 
     def _bits(self, operation: str, x: str, constant: int) -> str:
@@ -238,6 +239,26 @@ class _Printer:
         for byte, level in lines:
             line = self.add(f"getelementptr i8, i8* {start}, i64 {byte}")
             self.lines.append(f"call void @llvm.prefetch.p0i8(i8* {line}, i32 0, i32 {level}, i32 1)")
+
+
+# The other instructions take several lines. Each of these returns the last, if the statement has a value.
+_PROCEDURES: dict[Code, Callable[..., str | None]] = {
+    Code.SELECT: _Printer._select,
+    Code.MANTISSA: _Printer._mantissa,
+    Code.EXPONENT: _Printer._exponent,
+    Code.PARAMETER: _Printer._parameter,
+    Code.LOOKUP: _Printer._lookup,
+    Code.LOOP: _Printer._loop,
+    Code.ARRAY: _Printer._array,
+    Code.READ: _Printer._read,
+    Code.WRITE: _Printer._write,
+    Code.FILL: _Printer._fill,
+    Code.CURSOR: _Printer._cursor,
+    Code.LOAD: _Printer._load,
+    Code.PART: _Printer._part,
+    Code.STORE: _Printer._store,
+    Code.PREFETCH: _Printer._prefetch,
+}
 
 
 def source(program: Program, x86: bool) -> str:

@@ -12,33 +12,45 @@ from torch_geic.kernels.codegen import factorisations
 from torch_geic.kernels.codegen.entries import Block, Complex, Entry, Form, choose, dots
 from torch_geic.kernels.codegen.program import Index, Program, equal, larger, less, log, nonzero, select, smaller, sqrt
 from torch_geic.kernels.graph.matrix import Matrix, ancestors
+from torch_geic.kernels.graph.operations import FACTORISATIONS, Op
 
 # An operation of more multiplications than this takes loops. Compiling costs far more than linearly in unrolled ones.
 _MOST_UNROLLED_PRODUCTS = 100
-_ELEMENTWISE: dict[str, Callable[..., Complex]] = {
-    "add": lambda a, b: a + b,
-    "multiply": lambda a, b: a * b,
-    "negate": lambda a: -a,
-    "reciprocal": lambda a: Complex(1 / a.re),
-    "sqrt": lambda a: Complex(sqrt(a.re)),
-    "log": lambda a: Complex(log(a.re)),
-    "conj": lambda a: a.conj(),
-    "real": lambda a: Complex(a.re),
-    "detach": lambda a: a,
-    "less": lambda a, b: Complex(select(less(a.re, b.re), 1.0, 0.0)),
-    "where": lambda condition, a, b: choose(nonzero(condition.re), a, b),
+_ELEMENTWISE: dict[Op, Callable[..., Complex]] = {
+    Op.ADD: lambda a, b: a + b,
+    Op.MULTIPLY: lambda a, b: a * b,
+    Op.NEGATE: lambda a: -a,
+    Op.RECIPROCAL: lambda a: Complex(1 / a.re),
+    Op.SQRT: lambda a: Complex(sqrt(a.re)),
+    Op.LOG: lambda a: Complex(log(a.re)),
+    Op.CONJ: lambda a: a.conj(),
+    Op.REAL: lambda a: Complex(a.re),
+    Op.DETACH: lambda a: a,
+    Op.LESS: lambda a, b: Complex(select(less(a.re, b.re), 1.0, 0.0)),
+    Op.WHERE: lambda condition, a, b: choose(nonzero(condition.re), a, b),
 }
 # These cost no more than reading a stored copy would.
-_VIEWS = ("constant", "eye", "gradient_only", "negate", "conj", "real", "detach", "adjoint", "slice", "diagonal")
+_VIEWS = (
+    Op.CONSTANT,
+    Op.EYE,
+    Op.GRADIENT_ONLY,
+    Op.NEGATE,
+    Op.CONJ,
+    Op.REAL,
+    Op.DETACH,
+    Op.ADJOINT,
+    Op.SLICE,
+    Op.DIAGONAL,
+)
 
 
 def products(node: Matrix) -> int:
     """About how many multiplications a node takes."""
     rows, columns = node.shape
-    depth = {"matmul": node.args[0].shape[1] if node.args else 0, "solve": (rows + 1) // 2, "eigh": 3 * columns}
-    if node.op == "sum":
+    depth = {Op.MATMUL: node.args[0].shape[1] if node.args else 0, Op.SOLVE: (rows + 1) // 2, Op.EIGH: 3 * columns}
+    if node.op is Op.SUM:
         return node.args[0].shape[0] * node.args[0].shape[1] // 2
-    return rows * columns * ((rows + 2) // 3 if node.op == "cholesky" else depth.get(node.op, 1))
+    return rows * columns * ((rows + 2) // 3 if node.op is Op.CHOLESKY else depth.get(node.op, 1))
 
 
 def anywhere(entry: Entry, form: Form | Matrix) -> Entry:
@@ -55,7 +67,7 @@ def _reads(nodes: Sequence[Matrix], outputs: Sequence[Matrix]) -> dict[Matrix, f
         reads[node] += 1
     for node in nodes:
         for arg in node.args:
-            reads[arg] += math.prod(node.shape) / math.prod(arg.shape) if node.op in ("slice", "diagonal") else 1
+            reads[arg] += math.prod(node.shape) / math.prod(arg.shape) if node.op in (Op.SLICE, Op.DIAGONAL) else 1
     return reads
 
 
@@ -80,24 +92,24 @@ class _Lowering:
         reads = _reads(nodes, outputs)
         for node in nodes:
             unroll = Form.of(node).is_small and products(node) <= _MOST_UNROLLED_PRODUCTS
-            if node.op in ("cholesky", "solve", "eigh"):
+            if node.op in FACTORISATIONS:
                 self.entries[node] = self._factorisation(node, unroll or len(node) <= 5 >= node.shape[1]).share()
                 self.cheap.add(node)
                 continue
             self.entries[node] = self._entry(node, unroll)
-            is_outer = node.op == "matmul" and node.args[0].shape[1] == 1
-            is_view = node.op in _VIEWS or (not unroll and (is_outer or node.op == "lower"))
+            is_outer = node.op is Op.MATMUL and node.args[0].shape[1] == 1
+            is_view = node.op in _VIEWS or (not unroll and (is_outer or node.op is Op.LOWER))
             if node in homes:
                 self.entries[node] = homes[node].assign(self.entries[node]).share()
                 self.cheap.add(node)
-            elif is_view and (node.op == "gradient_only" or self.cheap.issuperset(node.args)):
+            elif is_view and (node.op is Op.GRADIENT_ONLY or self.cheap.issuperset(node.args)):
                 self.cheap.add(node)
             elif Form.of(node).is_small or reads[node] > self._worth_storing(node):
                 self._stored(node, unroll)
 
     def _worth_storing(self, node: Matrix) -> float:
         """From how many passes over it on. Scaling a matrix again is quicker than a copy that the cache cannot hold."""
-        return 2.5 if node.op == "multiply" and self.cheap.issuperset(node.args) else 1.25
+        return 2.5 if node.op is Op.MULTIPLY and self.cheap.issuperset(node.args) else 1.25
 
     def _stored(self, node: Matrix, unroll: bool = False) -> Entry:
         if node not in self.cheap:
@@ -107,26 +119,34 @@ class _Lowering:
 
     def _factorisation(self, node: Matrix, unroll: bool) -> Block:
         program, form, first = self.program, Form.of(node), node.args[0]
-        if node.op == "cholesky":
+        if node.op is Op.CHOLESKY:
             return factorisations.cholesky(program, form, self.entries[first], self._stored(node.args[1]), unroll)
-        if node.op == "eigh":
+        if node.op is Op.EIGH:
             return factorisations.eigh(program, form, self.entries[first], unroll)
         b = anywhere(self.entries[node.args[1]], node.args[1])
         return factorisations.solve(program, form, self._stored(first), b, node.detail, unroll)
 
     def _entry(self, node: Matrix, unroll: bool) -> Entry:
-        if node.op == "constant":
+        if node.op is Op.CONSTANT:
             return lambda i, j: Complex(node.detail)
-        if node.op == "gradient_only":
+        if node.op is Op.GRADIENT_ONLY:
             return lambda i, j: Complex()
-        if node.op == "eye":
+        if node.op is Op.EYE:
             return lambda i, j: Complex(select(equal(i, j), 1.0, 0.0))
         if node.op in _ELEMENTWISE:
             operands = [self._operand(arg, node) for arg in node.args]
             return lambda i, j: _ELEMENTWISE[node.op](*[operand(i, j) for operand in operands])
-        if node.op in ("matmul", "sum"):
+        if node.op in (Op.MATMUL, Op.SUM):
             return self._product(node, unroll)
-        return getattr(self, f"_{node.op}")(node, node.args[0])
+        rearrangements = {
+            Op.ADJOINT: self._adjoint,
+            Op.SLICE: self._slice,
+            Op.PLACE: self._place,
+            Op.LOWER: self._lower,
+            Op.HERMITIAN: self._hermitian,
+            Op.DIAGONAL: self._diagonal,
+        }
+        return rearrangements[node.op](node, node.args[0])
 
     def _operand(self, arg: Matrix, node: Matrix) -> Entry:
         if arg.shape == node.shape:
@@ -186,10 +206,10 @@ class _Lowering:
         """A sum is a product with ones. Zeros of a triangular factor are skipped."""
         a: Matrix | None = node.args[0]
         b: Matrix | None = node.args[-1]
-        if node.op == "sum":
+        if node.op is Op.SUM:
             a, b = (a, None) if node.detail else (None, b)
         size = node.args[0].shape[1] if a is not None else len(node.args[0])
-        a_upper = a is not None and a.op == "adjoint" and a.args[0].is_lower
+        a_upper = a is not None and a.op is Op.ADJOINT and a.args[0].is_lower
         a_lower, b_lower = a is not None and a.is_lower, b is not None and b.is_lower
 
         def factor(x: Matrix | None, uses: int) -> Entry:

@@ -1,13 +1,14 @@
 """A kernel as a program on real numbers, with loops and arrays. Each back end prints it in its own language.
 
-The program describes the work of one *group* of lanes. A value of the kind "real" or "flag" differs from lane to lane,
-and one of the kind "index" or "test" is the same for the whole group. Python's numbers are the constants. While the
-program is built, equal operations are merged, and each is lifted out of the loops that it does not depend on.
+The program describes the work of one *group* of lanes. Python's numbers are its constants. While the program is built,
+equal operations are merged, and each is lifted out of the loops that it does not depend on.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Union
+
+from torch_geic.kernels.codegen.instructions import Code, Kind
 
 Real = Union["Value", float]
 Index = Union["Value", int]
@@ -19,7 +20,7 @@ class Value:
 
     __slots__ = ("args", "body", "depth", "detail", "kind", "loop", "number", "op", "program")
 
-    def __init__(self, program: "Program", op: str, kind: str, args: Sequence[Any], detail: Any, depth: int) -> None:
+    def __init__(self, program: "Program", op: Code, kind: Kind, args: Sequence[Any], detail: Any, depth: int) -> None:
         self.program, self.op, self.kind, self.args, self.detail, self.depth = program, op, kind, args, detail, depth
         self.number = program.count = program.count + 1
         self.loop = program.loops[depth]
@@ -27,47 +28,47 @@ class Value:
 
     def __add__(self, other: Any) -> Any:
         if not isinstance(other, Value):
-            return self if other == 0 else self.program.pure("add", self.kind, self, other)
-        if other.op == "neg":
+            return self if other == 0 else self.program.pure(Code.ADD, self.kind, self, other)
+        if other.op is Code.NEG:
             return self - other.args[0]
-        if self.op == "neg":
+        if self.op is Code.NEG:
             return other - self.args[0]
-        return self.program.pure("add", self.kind, *_ordered(self, other))
+        return self.program.pure(Code.ADD, self.kind, *_ordered(self, other))
 
     def __sub__(self, other: Any) -> Any:
-        if not isinstance(other, Value) or other.op == "neg":
+        if not isinstance(other, Value) or other.op is Code.NEG:
             return self + -other
-        return self.program.pure("sub", self.kind, self, other)
+        return self.program.pure(Code.SUB, self.kind, self, other)
 
     def __rsub__(self, other: float) -> Any:
-        return -self if other == 0 else self.program.pure("sub", self.kind, other, self)
+        return -self if other == 0 else self.program.pure(Code.SUB, self.kind, other, self)
 
     def __neg__(self) -> Any:
-        if self.kind == "index":
-            return self.program.pure("sub", "index", 0, self)
-        return self.args[0] if self.op == "neg" else self.program.pure("neg", "real", self)
+        if self.kind is Kind.INDEX:
+            return self.program.pure(Code.SUB, Kind.INDEX, 0, self)
+        return self.args[0] if self.op is Code.NEG else self.program.pure(Code.NEG, Kind.REAL, self)
 
     def __mul__(self, other: Any) -> Any:
         if not isinstance(other, Value):
             if other in (0, 1, -1):
                 return other if other == 0 else self if other == 1 else -self
-            return self.program.pure("mul", self.kind, self, other)
+            return self.program.pure(Code.MUL, self.kind, self, other)
         for a, b in ((self, other), (other, self)):
-            if a.op == "neg":
+            if a.op is Code.NEG:
                 return -(a.args[0] * b)
-        return self.program.pure("mul", self.kind, *_ordered(self, other))
+        return self.program.pure(Code.MUL, self.kind, *_ordered(self, other))
 
     __radd__, __rmul__ = __add__, __mul__
 
     def __truediv__(self, other: Real) -> Any:
-        return self.program.pure("div", "real", self, other)
+        return self.program.pure(Code.DIV, Kind.REAL, self, other)
 
     def __rtruediv__(self, other: float) -> Any:
-        return self.program.pure("div", "real", other, self)
+        return self.program.pure(Code.DIV, Kind.REAL, other, self)
 
     def __floordiv__(self, other: Index) -> Any:
         """For indices that are not negative."""
-        return self.program.pure("div", "index", self, other)
+        return self.program.pure(Code.DIV, Kind.INDEX, self, other)
 
 
 def _ordered(a: Value, b: Value) -> tuple[Value, Value]:
@@ -81,19 +82,19 @@ def _first_value(*args: Any) -> Value | None:
 def fma(a: Real, b: Real, c: Real) -> Real:
     """a·b + c, rounded once."""
     if isinstance(a, Value) and isinstance(b, Value) and (isinstance(c, Value) or c != 0):
-        return a.program.pure("fma", "real", a, b, c)
+        return a.program.pure(Code.FMA, Kind.REAL, a, b, c)
     return a * b + c
 
 
 def sqrt(x: Real) -> Real:
-    return x.program.pure("sqrt", "real", x) if isinstance(x, Value) else math.sqrt(x)
+    return x.program.pure(Code.SQRT, Kind.REAL, x) if isinstance(x, Value) else math.sqrt(x)
 
 
 def log(x: Real) -> Real:
     """With x = 2ⁿm and m near 1, it is n·ln 2 + 2·atanh((m − 1)/(m + 1)). LLVM's own would go lane by lane."""
     if not isinstance(x, Value):
         return math.log(x)
-    mantissa, exponent = x.program.pure("mantissa", "real", x), x.program.pure("exponent", "real", x)
+    mantissa, exponent = x.program.pure(Code.MANTISSA, Kind.REAL, x), x.program.pure(Code.EXPONENT, Kind.REAL, x)
     high = less(math.sqrt(2), mantissa)
     near_one, doublings = select(high, 0.5 * mantissa, mantissa), select(high, exponent + 1.0, exponent)
     ratio, series = (near_one - 1.0) / (near_one + 1.0), 0.0
@@ -103,22 +104,22 @@ def log(x: Real) -> Real:
 
 
 def absolute(x: Real) -> Real:
-    return x.program.pure("abs", "real", x) if isinstance(x, Value) else abs(x)
+    return x.program.pure(Code.ABS, Kind.REAL, x) if isinstance(x, Value) else abs(x)
 
 
 def less(a: Any, b: Any) -> Condition:
     """a < b, of reals or of indices. It is false for NaN."""
     x = _first_value(a, b)
-    return a < b if x is None else x.program.pure("less", "flag" if x.kind == "real" else "test", a, b)
+    return a < b if x is None else x.program.pure(Code.LESS, Kind.FLAG if x.kind is Kind.REAL else Kind.TEST, a, b)
 
 
 def equal(a: Index, b: Index) -> Condition:
     x = _first_value(a, b)
-    return a == b if x is None or a is b else x.program.pure("equal", "test", a, b)
+    return a == b if x is None or a is b else x.program.pure(Code.EQUAL, Kind.TEST, a, b)
 
 
 def nonzero(x: Real) -> Condition:
-    if isinstance(x, Value) and x.op == "select" and tuple(x.args[1:]) == (1, 0):
+    if isinstance(x, Value) and x.op is Code.SELECT and tuple(x.args[1:]) == (1, 0):
         return x.args[0]
     return less(0.0, absolute(x))
 
@@ -126,12 +127,12 @@ def nonzero(x: Real) -> Condition:
 def select(condition: Condition, a: Real, b: Real) -> Real:
     if not isinstance(condition, Value):
         return a if condition else b
-    return a if a == b else condition.program.pure("select", "real", condition, a, b)
+    return a if a == b else condition.program.pure(Code.SELECT, Kind.REAL, condition, a, b)
 
 
 def smaller(a: Index, b: Index) -> Index:
     x = _first_value(a, b)
-    return min(a, b) if x is None else x.program.pure("select", "index", less(a, b), a, b)  # type: ignore[type-var]
+    return min(a, b) if x is None else x.program.pure(Code.SELECT, Kind.INDEX, less(a, b), a, b)  # type: ignore[type-var]
 
 
 def larger(a: Index, b: Index) -> Index:
@@ -158,7 +159,7 @@ class Program:
         loop = self.loops[depth]
         return self.statements if loop is None else loop.body
 
-    def pure(self, op: str, kind: str, *args: Any) -> Value:
+    def pure(self, op: Code, kind: Kind, *args: Any) -> Value:
         """An operation that depends on nothing but its arguments."""
         key = op, kind, *args
         value = self._known.get(key)
@@ -168,7 +169,7 @@ class Program:
             self._block(depth).append(value)
         return value
 
-    def emit(self, op: str, kind: str, *args: Any, detail: Any = None) -> Value:
+    def emit(self, op: Code, kind: Kind, *args: Any, detail: Any = None) -> Value:
         """A statement that stays where it is."""
         value = Value(self, op, kind, args, detail, len(self.loops) - 1)
         self._block(value.depth).append(value)
@@ -176,15 +177,15 @@ class Program:
 
     def parameter(self) -> Value:
         self.parameters += 1
-        return self.pure("parameter", "index", self.parameters - 1)
+        return self.pure(Code.PARAMETER, Kind.INDEX, self.parameters - 1)
 
     def lookup(self, table: Index, index: Index) -> Value:
         """An entry of the table of 64-bit integers at this address."""
-        return self.pure("lookup", "index", table, index)
+        return self.pure(Code.LOOKUP, Kind.INDEX, table, index)
 
     def array(self, size: int | None) -> Value:
         """Room for so many reals in each lane, until the block ends. One array, of size None, is sized at launch."""
-        return self.emit("array", "index", detail=size)
+        return self.emit(Code.ARRAY, Kind.INDEX, detail=size)
 
     def range(
         self,
@@ -205,17 +206,17 @@ class Program:
             yield from range(start, stop)
             return
         depth = len(self.loops)
-        loop = Value(self, "loop", "", [start, stop], None, depth - 1)
+        loop = Value(self, Code.LOOP, Kind.OTHER, [start, stop], None, depth - 1)
         self.loops.append(loop)
         places = [(values, key) for values in (*carry, *([proceed] if proceed else ())) for key in values]
-        carried = [Value(self, "carried", "real", [values[key]], None, depth) for values, key in places]
+        carried = [Value(self, Code.CARRIED, Kind.REAL, [values[key]], None, depth) for values, key in places]
         for (values, key), value in zip(places, carried, strict=True):
             values[key] = value
         loop.args = [start, stop, *(carried[-1:] if proceed else ())]
-        loop.detail = Value(self, "counter", "index", (), None, depth), carried
+        loop.detail = Value(self, Code.COUNTER, Kind.INDEX, (), None, depth), carried
         yield loop.detail[0]
         self.loops.pop()
         self._block(depth - 1).append(loop)
         for (values, key), value in zip(places, carried, strict=True):
             value.args = [value.args[0], values[key]]
-            values[key] = self.emit("copy", "real", value)
+            values[key] = self.emit(Code.COPY, Kind.REAL, value)

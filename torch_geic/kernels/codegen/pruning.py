@@ -3,13 +3,14 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
+from torch_geic.kernels.codegen.instructions import Code
 from torch_geic.kernels.codegen.program import Program, Value
 
 
 def walk(statements: Sequence[Value]) -> Iterator[Value]:
     """All statements in order. A loop comes after its body."""
     for statement in statements:
-        if statement.op == "loop":
+        if statement.op is Code.LOOP:
             yield from walk(statement.body)
         yield statement
 
@@ -17,9 +18,9 @@ def walk(statements: Sequence[Value]) -> Iterator[Value]:
 def _needed(program: Program) -> set[Value]:
     writes, todo = defaultdict(list), []
     for statement in walk(program.statements):
-        if statement.op in ("write", "fill"):
+        if statement.op in (Code.WRITE, Code.FILL):
             writes[statement.args[0]].append(statement)
-        elif statement.op in ("store", "prefetch"):
+        elif statement.op in (Code.STORE, Code.PREFETCH):
             todo.append(statement)
     needed: set[Value] = set()
     while todo:
@@ -27,7 +28,7 @@ def _needed(program: Program) -> set[Value]:
         if value not in needed:
             needed.add(value)
             todo += [x for x in (*value.args, value.loop) if isinstance(x, Value)]
-            if value.op == "array":
+            if value.op is Code.ARRAY:
                 todo += writes[value]
     return needed
 
@@ -35,7 +36,7 @@ def _needed(program: Program) -> set[Value]:
 def _without_unneeded(statements: Sequence[Value], needed: set[Value]) -> list[Value]:
     result = [statement for statement in statements if statement in needed]
     for loop in result:
-        if loop.op == "loop":
+        if loop.op is Code.LOOP:
             loop.body = _without_unneeded(loop.body, needed)
             loop.detail = loop.detail[0], [value for value in loop.detail[1] if value in needed]
     return result
@@ -46,14 +47,14 @@ def _place_arrays(program: Program) -> None:
     position = {statement: k for k, statement in enumerate(walk(program.statements))}
     ends: dict[Value, int] = {}
     for statement in position:
-        if statement.op in ("read", "write", "fill"):
+        if statement.op in (Code.READ, Code.WRITE, Code.FILL):
             array, user = statement.args[0], statement
             while user.depth > array.depth:  # a loop may come back to it until that loop has ended
                 assert user.loop is not None
                 user = user.loop
             ends[array] = max(ends.get(array, 0), position[user])
     alive: list[tuple[int, int, int]] = []  # first place, place after the last, end of life
-    arrays = [statement for statement in position if statement.op == "array"]
+    arrays = [statement for statement in position if statement.op is Code.ARRAY]
     for array in arrays:
         if array.detail is not None:
             alive, place = sorted(entry for entry in alive if entry[2] > position[array]), 0

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from torch_geic.kernels.graph.gradients import cholesky_gradient, eigh_gradient
 from torch_geic.kernels.graph.matrix import Graph, Matrix, ancestors
+from torch_geic.kernels.graph.operations import Op
 
 # Up to this inner dimension, a sum of broadcast products beats a batched `@`.
 _LONGEST_BROADCAST_PRODUCT = 4
@@ -111,36 +112,36 @@ def _place(node: Matrix, a: Tensor) -> Tensor:
 
 
 # From a node and its arguments' tensors (..., row, column), to its own.
-_OPERATIONS: dict[str, Callable[..., Tensor]] = {
-    "add": lambda node, a, b: a + b,
-    "multiply": lambda node, a, b: a * b,
-    "negate": lambda node, a: -a,
-    "reciprocal": lambda node, a: a.reciprocal(),
-    "sqrt": lambda node, a: a.sqrt(),
-    "log": lambda node, a: a.log(),
-    "conj": lambda node, a: a.conj(),
-    "real": lambda node, a: a.real,
-    "detach": lambda node, a: a.detach(),
-    "gradient_only": lambda node, a: a - a.detach(),
-    "less": lambda node, a, b: (a < b).to(a.dtype),
-    "where": _where,
-    "adjoint": lambda node, a: a.mH,
-    "slice": lambda node, a: a.narrow(-2, node.detail[0], node.shape[0]).narrow(-1, node.detail[1], node.shape[1]),
-    "place": _place,
-    "lower": lambda node, a: triangle(a),
-    "hermitian": lambda node, a: hermitian(a),
-    "diagonal": lambda node, a: a.diagonal(0, -2, -1).real.unsqueeze(-1),
-    "sum": lambda node, a: a.sum(node.detail - 2, keepdim=True),
-    "matmul": lambda node, a, b: _matmul(a, b),
-    "cholesky": lambda node, a, floors: _factorise(_cholesky, cholesky_gradient, a, floors),
-    "solve": _solve,
-    "eigh": lambda node, a: _factorise(_eigh, eigh_gradient, a),
+_OPERATIONS: dict[Op, Callable[..., Tensor]] = {
+    Op.ADD: lambda node, a, b: a + b,
+    Op.MULTIPLY: lambda node, a, b: a * b,
+    Op.NEGATE: lambda node, a: -a,
+    Op.RECIPROCAL: lambda node, a: a.reciprocal(),
+    Op.SQRT: lambda node, a: a.sqrt(),
+    Op.LOG: lambda node, a: a.log(),
+    Op.CONJ: lambda node, a: a.conj(),
+    Op.REAL: lambda node, a: a.real,
+    Op.DETACH: lambda node, a: a.detach(),
+    Op.GRADIENT_ONLY: lambda node, a: a - a.detach(),
+    Op.LESS: lambda node, a, b: (a < b).to(a.dtype),
+    Op.WHERE: _where,
+    Op.ADJOINT: lambda node, a: a.mH,
+    Op.SLICE: lambda node, a: a.narrow(-2, node.detail[0], node.shape[0]).narrow(-1, node.detail[1], node.shape[1]),
+    Op.PLACE: _place,
+    Op.LOWER: lambda node, a: triangle(a),
+    Op.HERMITIAN: lambda node, a: hermitian(a),
+    Op.DIAGONAL: lambda node, a: a.diagonal(0, -2, -1).real.unsqueeze(-1),
+    Op.SUM: lambda node, a: a.sum(node.detail - 2, keepdim=True),
+    Op.MATMUL: lambda node, a, b: _matmul(a, b),
+    Op.CHOLESKY: lambda node, a, floors: _factorise(_cholesky, cholesky_gradient, a, floors),
+    Op.SOLVE: _solve,
+    Op.EIGH: lambda node, a: _factorise(_eigh, eigh_gradient, a),
 }
 _operations = ContextVar("operations", default=_OPERATIONS)
 
 
 @contextlib.contextmanager
-def replacing(operations: Mapping[str, Callable[..., Tensor]]) -> Iterator[None]:
+def replacing(operations: Mapping[Op, Callable[..., Tensor]]) -> Iterator[None]:
     """Within the block, `evaluate` uses these operations in place of its own."""
     token = _operations.set({**_OPERATIONS, **operations})
     try:
@@ -165,9 +166,9 @@ def evaluate(outputs: Sequence[Matrix], known: dict[Matrix, Tensor]) -> list[Ten
     values, like = dict(known), next(iter(known.values()))
     options: dict[str, Any] = {"dtype": like.dtype.to_real(), "device": like.device}
     for node, finished in _schedule(tuple(outputs), tuple(known)):
-        if node.op == "constant":
+        if node.op is Op.CONSTANT:
             values[node] = torch.full(node.shape, node.detail, **options)
-        elif node.op == "eye":
+        elif node.op is Op.EYE:
             values[node] = torch.eye(len(node), **options)
         else:
             values[node] = _operations.get()[node.op](node, *[values[arg] for arg in node.args])

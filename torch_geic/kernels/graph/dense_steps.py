@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_geic.kernels.graph.dense import evaluate, pack, triangle, unpack
 from torch_geic.kernels.graph.matrix import Matrix, ancestors
+from torch_geic.kernels.graph.operations import Op
 from torch_geic.kernels.graph.recording import Job, Recording
 from torch_geic.kernels.graph.slots import Slot
 
@@ -52,7 +53,7 @@ def _from_matrices(y: Tensor, slot: Slot) -> Tensor:
 
 def _terms(node: Matrix) -> tuple[Matrix, ...]:
     """a, b and c if the node is a·b + c, with b real and the others complex; otherwise the node itself."""
-    if node.op == "add" and node.args[0].op == "multiply":
+    if node.op is Op.ADD and node.args[0].op is Op.MULTIPLY:
         terms = *node.args[0].args, node.args[1]
         if [term.is_complex for term in terms] == [True, False, True]:
             return terms
@@ -99,11 +100,11 @@ def _run_states(recording: Recording, known: dict[Matrix, Tensor], steps: int) -
 
 def _sum_over_steps(node: Matrix, known: dict[Matrix, Tensor], weight: Tensor) -> Tensor:
     """Σ_t weight_t·node_t. A weighted sum of outer products becomes one matrix product, which never holds them all."""
-    if node.op == "lower":
+    if node.op is Op.LOWER:
         return triangle(_sum_over_steps(node.args[0], known, weight))
-    if node.op == "multiply" and node.args[1].shape == (1, 1) and not node.args[1].is_complex:
+    if node.op is Op.MULTIPLY and node.args[1].shape == (1, 1) and not node.args[1].is_complex:
         return _sum_over_steps(node.args[0], known, weight * evaluate(node.args[1:], known)[0])
-    if node.op == "matmul" and node.args[0].shape[1] == 1 and all(arg.is_complex for arg in node.args):
+    if node.op is Op.MATMUL and node.args[0].shape[1] == 1 and all(arg.is_complex for arg in node.args):
         a, b = evaluate(node.args, known)
         b = b.expand(*b.shape[:-3], weight.shape[-3], -1, -1)
         return ((a * weight).squeeze(-1).mT @ b.squeeze(-2)).unsqueeze(-3)

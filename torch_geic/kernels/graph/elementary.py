@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_geic.kernels.graph.dense import hermitian, pivot_root
+from torch_geic.kernels.graph.operations import Op
 
 
 def _batch_last(*tensors: Tensor) -> list[Tensor]:
@@ -85,11 +86,11 @@ def eigh(lower: Tensor) -> Tensor:
     return both.reshape(*lower.shape[:-2], size + 1, size)
 
 
-OPERATIONS: dict[str, Callable[..., Tensor]] = {
-    "cholesky": lambda node, a, floors: cholesky(a, floors),
-    "solve": lambda node, factor, b: solve(factor, b, node.detail),
-    "eigh": lambda node, a: eigh(a),
-    "matmul": lambda node, a, b: a * b if a.shape[-1] == 1 else _product(a, b),
+OPERATIONS: dict[Op, Callable[..., Tensor]] = {
+    Op.CHOLESKY: lambda node, a, floors: cholesky(a, floors),
+    Op.SOLVE: lambda node, factor, b: solve(factor, b, node.detail),
+    Op.EIGH: lambda node, a: eigh(a),
+    Op.MATMUL: lambda node, a, b: a * b if a.shape[-1] == 1 else _product(a, b),
 }
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from torch_geic.kernels.graph.matrix import Matrix, ancestors, where
+from torch_geic.kernels.graph.operations import Op
 
 
 def _onto_triangle(twice: Matrix) -> Matrix:
@@ -46,28 +47,28 @@ def _block(x: Matrix, corner: tuple[int, int], shape: tuple[int, int]) -> Matrix
 
 
 # From a node y, its gradient g and its arguments, to the arguments' gradients. Operations that are absent pass none.
-_RULES: dict[str, Callable[..., Sequence[Matrix | None]]] = {
-    "add": lambda y, g, a, b: [g, g],
-    "multiply": lambda y, g, a, b: [g * b.conj(), g * a.conj()],
-    "negate": lambda y, g, a: [-g],
-    "reciprocal": lambda y, g, a: [-(g * y) * y],
-    "sqrt": lambda y, g, a: [0.5 * g / y],
-    "log": lambda y, g, a: [g / a],
-    "conj": lambda y, g, a: [g.conj()],
-    "real": lambda y, g, a: [g],
-    "gradient_only": lambda y, g, a: [g],
-    "where": lambda y, g, condition, a, b: [None, where(condition, g, 0), where(condition, 0, g)],
-    "adjoint": lambda y, g, a: [g.H],
-    "slice": lambda y, g, a: [g.placed(a.shape, *y.detail)],
-    "place": lambda y, g, a: [_block(g, y.detail, a.shape)],
-    "lower": lambda y, g, a: [g],
-    "hermitian": lambda y, g, a: [_onto_triangle(g + g.H)],
-    "diagonal": lambda y, g, a: [g.graph.eye(len(g)) * g],
-    "sum": lambda y, g, a: [g * g.graph.constant(1, a.shape)],
-    "matmul": lambda y, g, a, b: [g @ b.H, a.H @ g],
-    "cholesky": lambda y, g, a, floors: [cholesky_gradient(y, g), None],
-    "solve": _solve_gradients,
-    "eigh": lambda y, g, a: [eigh_gradient(y, g)],
+_RULES: dict[Op, Callable[..., Sequence[Matrix | None]]] = {
+    Op.ADD: lambda y, g, a, b: [g, g],
+    Op.MULTIPLY: lambda y, g, a, b: [g * b.conj(), g * a.conj()],
+    Op.NEGATE: lambda y, g, a: [-g],
+    Op.RECIPROCAL: lambda y, g, a: [-(g * y) * y],
+    Op.SQRT: lambda y, g, a: [0.5 * g / y],
+    Op.LOG: lambda y, g, a: [g / a],
+    Op.CONJ: lambda y, g, a: [g.conj()],
+    Op.REAL: lambda y, g, a: [g],
+    Op.GRADIENT_ONLY: lambda y, g, a: [g],
+    Op.WHERE: lambda y, g, condition, a, b: [None, where(condition, g, 0), where(condition, 0, g)],
+    Op.ADJOINT: lambda y, g, a: [g.H],
+    Op.SLICE: lambda y, g, a: [g.placed(a.shape, *y.detail)],
+    Op.PLACE: lambda y, g, a: [_block(g, y.detail, a.shape)],
+    Op.LOWER: lambda y, g, a: [g],
+    Op.HERMITIAN: lambda y, g, a: [_onto_triangle(g + g.H)],
+    Op.DIAGONAL: lambda y, g, a: [g.graph.eye(len(g)) * g],
+    Op.SUM: lambda y, g, a: [g * g.graph.constant(1, a.shape)],
+    Op.MATMUL: lambda y, g, a, b: [g @ b.H, a.H @ g],
+    Op.CHOLESKY: lambda y, g, a, floors: [cholesky_gradient(y, g), None],
+    Op.SOLVE: _solve_gradients,
+    Op.EIGH: lambda y, g, a: [eigh_gradient(y, g)],
 }
 
 

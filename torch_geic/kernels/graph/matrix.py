@@ -5,6 +5,8 @@ from typing import Any, Union
 
 import torch
 
+from torch_geic.kernels.graph.operations import Op
+
 Shape = tuple[int, int]
 Operand = Union["Matrix", float]
 
@@ -22,7 +24,7 @@ class Graph:
         self._nodes: dict[tuple[Any, ...], Matrix] = {}
 
     def node(
-        self, op: str, args: Sequence["Matrix"], shape: Shape, is_complex: bool, lower: bool = False, detail: Any = None
+        self, op: Op, args: Sequence["Matrix"], shape: Shape, is_complex: bool, lower: bool = False, detail: Any = None
     ) -> "Matrix":
         key = op, tuple(arg.number for arg in args), shape, detail
         if key not in self._nodes:
@@ -31,13 +33,13 @@ class Graph:
         return self._nodes[key]
 
     def input(self, name: Any, shape: Shape, is_complex: bool, lower: bool = False) -> "Matrix":
-        return self.node("input", (), shape, is_complex, lower, name)
+        return self.node(Op.INPUT, (), shape, is_complex, lower, name)
 
     def constant(self, value: float, shape: Shape = (1, 1)) -> "Matrix":
-        return self.node("constant", (), shape, False, detail=float(value))
+        return self.node(Op.CONSTANT, (), shape, False, detail=float(value))
 
     def eye(self, size: int) -> "Matrix":
-        return self.node("eye", (), (size, size), False)
+        return self.node(Op.EYE, (), (size, size), False)
 
 
 class Matrix:
@@ -53,7 +55,7 @@ class Matrix:
         self,
         graph: Graph,
         number: int,
-        op: str,
+        op: Op,
         args: tuple["Matrix", ...],
         shape: Shape,
         is_complex: bool,
@@ -76,10 +78,10 @@ class Matrix:
     def _wrap(self, other: Operand) -> "Matrix":
         return other if isinstance(other, Matrix) else self.graph.constant(other)
 
-    def _like(self, op: str) -> "Matrix":
+    def _like(self, op: Op) -> "Matrix":
         return self.graph.node(op, [self], self.shape, self.is_complex, self.is_lower)
 
-    def _of_real(self, op: str, *others: "Matrix") -> "Matrix":
+    def _of_real(self, op: Op, *others: "Matrix") -> "Matrix":
         if any(x.is_complex for x in (self, *others)):
             raise TypeError(f"{op} takes real matrices")
         return self.graph.node(op, [self, *others], _broadcast(self, *others), False)
@@ -88,17 +90,19 @@ class Matrix:
 
     def __add__(self, other: Operand) -> "Matrix":
         a, b = self, self._wrap(other)
-        return self.graph.node("add", [a, b], _broadcast(a, b), a.is_complex or b.is_complex, a.is_lower and b.is_lower)
+        return self.graph.node(
+            Op.ADD, [a, b], _broadcast(a, b), a.is_complex or b.is_complex, a.is_lower and b.is_lower
+        )
 
     def __mul__(self, other: Operand) -> "Matrix":
         a, b = self, self._wrap(other)
         lower = (a.is_lower and not b.is_complex) or (b.is_lower and not a.is_complex)
-        return self.graph.node("multiply", [a, b], _broadcast(a, b), a.is_complex or b.is_complex, lower)
+        return self.graph.node(Op.MULTIPLY, [a, b], _broadcast(a, b), a.is_complex or b.is_complex, lower)
 
     __radd__, __rmul__ = __add__, __mul__
 
     def __neg__(self) -> "Matrix":
-        return self._like("negate")
+        return self._like(Op.NEGATE)
 
     def __sub__(self, other: Operand) -> "Matrix":
         return self + -other
@@ -110,10 +114,10 @@ class Matrix:
         return self * (1 / other)
 
     def __rtruediv__(self, other: float) -> "Matrix":
-        return self._of_real("reciprocal") if other == 1 else 1 / self * other
+        return self._of_real(Op.RECIPROCAL) if other == 1 else 1 / self * other
 
     def __lt__(self, other: Operand) -> "Matrix":
-        return self._of_real("less", self._wrap(other))
+        return self._of_real(Op.LESS, self._wrap(other))
 
     def __gt__(self, other: Operand) -> "Matrix":
         return self._wrap(other) < self
@@ -126,18 +130,18 @@ class Matrix:
         return where(self < floor, floor, self)
 
     def sqrt(self) -> "Matrix":
-        return self._of_real("sqrt")
+        return self._of_real(Op.SQRT)
 
     def log(self) -> "Matrix":
         """The natural logarithm of positive numbers that are not subnormal."""
-        return self._of_real("log")
+        return self._of_real(Op.LOG)
 
     def conj(self) -> "Matrix":
-        return self._like("conj") if self.is_complex else self
+        return self._like(Op.CONJ) if self.is_complex else self
 
     @property
     def real(self) -> "Matrix":
-        return self.graph.node("real", [self], self.shape, False, self.is_lower) if self.is_complex else self
+        return self.graph.node(Op.REAL, [self], self.shape, False, self.is_lower) if self.is_complex else self
 
     def power(self) -> "Matrix":
         """|x|² of each entry."""
@@ -145,21 +149,21 @@ class Matrix:
 
     def detach(self) -> "Matrix":
         """The same values, through which no gradient passes."""
-        return self._like("detach")
+        return self._like(Op.DETACH)
 
     def gradient_only(self) -> "Matrix":
         """x − x.detach(): zeros, through which the gradient passes."""
-        return self._like("gradient_only")
+        return self._like(Op.GRADIENT_ONLY)
 
     # Parts and shapes
 
     @property
     def H(self) -> "Matrix":
-        if self.op == "adjoint":
+        if self.op is Op.ADJOINT:
             return self.args[0]
         if self.shape == (1, 1):
             return self.conj()
-        return self.graph.node("adjoint", [self], self.shape[::-1], self.is_complex)
+        return self.graph.node(Op.ADJOINT, [self], self.shape[::-1], self.is_complex)
 
     def __getitem__(self, key: int | slice | tuple[int | slice, int | slice]) -> "Matrix":
         keys = key if isinstance(key, tuple) else (key, slice(None))
@@ -167,12 +171,12 @@ class Matrix:
         shape = len(rows), len(columns)
         if shape == self.shape:
             return self
-        if self.op == "hermitian" and rows == columns:
+        if self.op is Op.HERMITIAN and rows == columns:
             return self.args[0][key].hermitian()
-        if self.op == "hermitian" and rows.start >= columns.stop:
+        if self.op is Op.HERMITIAN and rows.start >= columns.stop:
             return self.args[0][key]
         lower = self.is_lower and rows == columns
-        return self.graph.node("slice", [self], shape, self.is_complex, lower, (rows.start, columns.start))
+        return self.graph.node(Op.SLICE, [self], shape, self.is_complex, lower, (rows.start, columns.start))
 
     def placed(self, shape: Shape, top: int = 0, left: int = 0) -> "Matrix":
         """A matrix of zeros of this shape, with `self` as the block whose first entry is (top, left)."""
@@ -180,38 +184,38 @@ class Matrix:
             return self
         on_diagonal = top == left and (self.is_lower or (self.shape == (1, 1) and not self.is_complex))
         lower = on_diagonal or top >= left + self.shape[1]
-        return self.graph.node("place", [self], shape, self.is_complex, lower, (top, left))
+        return self.graph.node(Op.PLACE, [self], shape, self.is_complex, lower, (top, left))
 
     def lower(self) -> "Matrix":
         """The lower triangle with the real part of the diagonal, which is all that a Hermitian matrix holds."""
         if self.shape == (1, 1) or self.is_lower:
             return self if self.is_lower else self.real
-        if self.op == "hermitian":
+        if self.op is Op.HERMITIAN:
             return self.args[0]
         # Taking the triangle as early as possible spares the work on the other one.
-        if self.op == "add" and self.args[0].shape == self.args[1].shape:
+        if self.op is Op.ADD and self.args[0].shape == self.args[1].shape:
             return self.args[0].lower() + self.args[1].lower()
-        if self.op == "multiply":
+        if self.op is Op.MULTIPLY:
             for a, b in (self.args, self.args[::-1]):
                 if a.shape == self.shape and not b.is_complex:
                     return a.lower() * b
-        return self.graph.node("lower", [self], self.shape, self.is_complex, True)
+        return self.graph.node(Op.LOWER, [self], self.shape, self.is_complex, True)
 
     def hermitian(self) -> "Matrix":
         """The Hermitian matrix with this lower triangle."""
         lower = self.lower()
-        return self.graph.node("hermitian", [lower], self.shape, self.is_complex) if len(self) > 1 else lower
+        return self.graph.node(Op.HERMITIAN, [lower], self.shape, self.is_complex) if len(self) > 1 else lower
 
     def diagonal(self) -> "Matrix":
         """The real part of the diagonal, as a column."""
-        return self.graph.node("diagonal", [self.lower()], (len(self), 1), False) if len(self) > 1 else self.real
+        return self.graph.node(Op.DIAGONAL, [self.lower()], (len(self), 1), False) if len(self) > 1 else self.real
 
     def sum(self, axis: int | None = None) -> "Matrix":
         """The sum down the columns (axis 0), along the rows (axis 1), or of all entries."""
         if axis is None:
             return self.sum(1).sum(0)
         shape = (self.shape[0], 1) if axis else (1, self.shape[1])
-        return self if shape == self.shape else self.graph.node("sum", [self], shape, self.is_complex, detail=axis)
+        return self if shape == self.shape else self.graph.node(Op.SUM, [self], shape, self.is_complex, detail=axis)
 
     # Linear algebra
 
@@ -219,7 +223,7 @@ class Matrix:
         if self.shape[1] != other.shape[0]:
             raise ValueError(f"cannot multiply matrices of shapes {self.shape} and {other.shape}")
         shape = self.shape[0], other.shape[1]
-        return self.graph.node("matmul", [self, other], shape, self.is_complex or other.is_complex)
+        return self.graph.node(Op.MATMUL, [self, other], shape, self.is_complex or other.is_complex)
 
     def cholesky(self, floors: "Matrix") -> "Matrix":
         """L with LLᴴ = A + D, where the diagonal D ≥ 0 replaces each pivot p by max(|p|, its floor).
@@ -228,24 +232,24 @@ class Matrix:
         constant to the gradient.
         """
         a = self.lower()
-        return self.graph.node("cholesky", [a, floors.detach()], self.shape, a.is_complex, True)
+        return self.graph.node(Op.CHOLESKY, [a, floors.detach()], self.shape, a.is_complex, True)
 
     def solve(self, b: "Matrix") -> "Matrix":
         """L⁻¹B for a Cholesky factor L, or L⁻ᴴB for its adjoint."""
-        upper = self.op == "adjoint"
+        upper = self.op is Op.ADJOINT
         factor = self.args[0] if upper else self
         if len(factor) == 1:
             return b / factor.real
         if not factor.is_lower or len(factor) != len(b):
             raise ValueError(f"solve takes a triangular matrix of {len(b)} rows, found {factor}")
-        return self.graph.node("solve", [factor, b], b.shape, factor.is_complex or b.is_complex, detail=upper)
+        return self.graph.node(Op.SOLVE, [factor, b], b.shape, factor.is_complex or b.is_complex, detail=upper)
 
     def eigh(self) -> tuple["Matrix", "Matrix"]:
         """The eigenvalues as a descending column, and the unit eigenvectors as columns, each of arbitrary phase."""
         size = len(self)
         if size == 1:
             return self.real, self.graph.constant(1)
-        both = self.graph.node("eigh", [self.lower()], (size + 1, size), self.is_complex)
+        both = self.graph.node(Op.EIGH, [self.lower()], (size + 1, size), self.is_complex)
         return both[0].real.H, both[1:]
 
 
@@ -263,7 +267,7 @@ def _broadcast(*matrices: Matrix) -> Shape:
 def where(condition: Matrix, a: Operand, b: Operand) -> Matrix:
     """`a` where the condition is 1, and `b` where it is 0."""
     args = [condition, condition._wrap(a), condition._wrap(b)]
-    return condition.graph.node("where", args, _broadcast(*args), any(x.is_complex for x in args))
+    return condition.graph.node(Op.WHERE, args, _broadcast(*args), any(x.is_complex for x in args))
 
 
 def stack(*blocks: Matrix) -> Matrix:
@@ -287,5 +291,5 @@ def ancestors(outputs: Iterable[Matrix], values_only: bool = False) -> list[Matr
         node = todo.pop()
         if node.number not in found:
             found[node.number] = node
-            todo += () if values_only and node.op == "gradient_only" else node.args
+            todo += () if values_only and node.op is Op.GRADIENT_ONLY else node.args
     return [found[number] for number in sorted(found)]

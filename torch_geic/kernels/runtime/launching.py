@@ -15,6 +15,7 @@ from torch_geic.kernels.codegen import assembly
 from torch_geic.kernels.codegen.lowering import products
 from torch_geic.kernels.codegen.program import Program
 from torch_geic.kernels.graph.matrix import ancestors
+from torch_geic.kernels.graph.operations import FACTORISATIONS, Op
 from torch_geic.kernels.graph.recording import Job, Layout, Recording
 from torch_geic.kernels.graph.slots import Slot
 from torch_geic.kernels.runtime import cpu
@@ -24,7 +25,7 @@ from torch_geic.kernels.runtime.cache import cached
 Needed = tuple[bool, ...] | None
 Assemble = Callable[[Recording, int], Program]
 # A loop over time on small matrices, without these operations, mostly waits for memory.
-_SLOW, _MOST_LIGHT_ROWS = ("cholesky", "solve", "eigh", "log"), 6
+_SLOW, _MOST_LIGHT_ROWS = (*FACTORISATIONS, Op.LOG), 6
 _MOST_SHORT_WORK = 1200  # multiplications in a step
 _lock = threading.RLock()
 if hasattr(os, "register_at_fork"):

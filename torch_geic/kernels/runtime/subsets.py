@@ -26,6 +26,7 @@ from torch_geic.kernels.codegen.lowering import lower
 from torch_geic.kernels.codegen.program import Index, Program, Real
 from torch_geic.kernels.codegen.pruning import finish
 from torch_geic.kernels.graph.matrix import Matrix, ancestors
+from torch_geic.kernels.graph.operations import Op
 from torch_geic.kernels.graph.recording import Definition, Job, Recording, measure, record
 from torch_geic.kernels.graph.slots import Slot
 from torch_geic.kernels.runtime.execution import are_plain, resolved
@@ -136,7 +137,7 @@ def _program(recording: Recording, width: int) -> Program:
                     totals[n] = totals[n] + earlier.get(place, 0).re
             for n, place in enumerate(places):
                 sum_of(number, as_column).set(place, 0, Complex(totals[n]))
-    sums = [node for node in ancestors([result]) if node.op == "input" and node not in recording.inputs]
+    sums = [node for node in ancestors([result]) if node.op is Op.INPUT and node not in recording.inputs]
     for leaf in program.range(0, leaves):
         known = frame.known(leaf, [], needed_by=result)
         known |= {node: sum_of(first_leaf + node.detail[1] * leaves + leaf).get for node in sums}
