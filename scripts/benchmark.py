@@ -4,13 +4,24 @@
 
 Each figure is the median of the repeats, after a run that warms up and whose outputs must agree.
 The table `enhance` needs the test data, in the folder that TORCH_GEIC_DATA names, and `onnx` needs the extra onnx.
-The table `gpu` counts on a stand-in, and needs no GPU.
+The tables `gpu` and `occupancy` need no GPU, but a build of PyTorch for CUDA.
 """
 
 import argparse
 
 import torch
-from benchmarks import arithmetic, exported, filters, layer_memory, others, processes, recordings, study, sweeps
+from benchmarks import (
+    arithmetic,
+    exported,
+    filters,
+    layer_memory,
+    occupancy,
+    others,
+    processes,
+    recordings,
+    study,
+    sweeps,
+)
 from benchmarks.timing import Clock
 
 TABLES = {
@@ -23,6 +34,7 @@ TABLES = {
     "study": study.speed,
     "scale": study.scale,
     "gpu": study.gpu_counts,
+    "occupancy": occupancy.kernels,
     "report": study.report,
     "sweeps": sweeps.speeds,
     "host": sweeps.host_share,

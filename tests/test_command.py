@@ -109,7 +109,9 @@ def test_a_wrong_setting_gets_one_line_before_any_work(arguments, message, tmp_p
 )
 def test_heavy_libraries_load_only_when_needed(code, absent):
     program = f"""
-        import atexit, sys, torch_geic as tg
+        import atexit, sys
+        sys.argv[0] = "torch-geic"
+        import torch_geic as tg
         from torch_geic.cli import main
         atexit.register(lambda: print("loaded:", *[name for name in {absent} if name in sys.modules]))
         {code}

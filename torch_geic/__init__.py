@@ -1,9 +1,10 @@
 """Differentiable, batched removal of acoustic echo and noise with a microphone array."""
 
 import importlib
+import os
+import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-from torch_geic.registration import declare_operators_with_torch
 
 if TYPE_CHECKING:
     from torch_geic import (
@@ -29,9 +30,20 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-declare_operators_with_torch()
 
-# Names load on first use, so that the command can answer `--help` or a wrong setting without importing torch.
+def _started_as_command() -> bool:
+    program = "".join(sys.argv[:1])
+    if program == "-m":  # Python has not yet put the module's own path there
+        program = sys.orig_argv[-len(sys.argv)]
+    return Path(program).name in ("torch-geic", "torch-geic.exe", "torch_geic")
+
+
+# A saved program can load only once the formulas that it names have registered themselves. The command puts that off,
+# so that it can answer `--help` or a wrong setting without importing torch, and so do a report's drawing processes.
+if not (_started_as_command() or os.environ.get("TORCH_GEIC_DEFER_TORCH")):
+    from torch_geic import metrics, nn, vad
+
+# The other names load on first use.
 _HOMES = {
     "Detector": "nn",
     "EchoCanceller": "nn",

@@ -18,7 +18,8 @@ from torch_geic.kernels.codegen.instructions import Code, Kind
 from torch_geic.kernels.codegen.program import Program, Value, fma
 from torch_geic.kernels.codegen.pruning import finish
 from torch_geic.kernels.runtime import cpu
-from torch_geic.kernels.runtime.launching import Launch, program_of
+from torch_geic.kernels.runtime.compiling import program_of
+from torch_geic.kernels.runtime.launching import Launch
 
 _OPERATIONS = {Code.FMA: 2, Code.ADD: 1, Code.SUB: 1, Code.MUL: 1, Code.DIV: 1, Code.SQRT: 1}
 _INDICES = {Code.ADD: operator.add, Code.SUB: operator.sub, Code.MUL: operator.mul, Code.DIV: operator.floordiv}
@@ -55,7 +56,7 @@ def _operations(work: Work) -> int:
     for launch in launches:
         kernel, (lanes, groups_in_row) = launch.kernel, launch.parameters[:2]
         program = program_of(kernel.recording, kernel.needed, kernel.width)
-        total += _count(program.statements, launch.parameters, {}) * lanes * launch.sizes[0] // groups_in_row
+        total += _count(program.statements, launch.parameters, {}) * lanes * launch.groups // groups_in_row
     return total
 
 

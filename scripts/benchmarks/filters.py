@@ -3,15 +3,14 @@
 from collections.abc import Callable
 from functools import partial
 
-import baselines
 import torch
 from torch import Tensor
 
 import torch_geic as tg
 import torch_geic.functional as F
 from benchmarks.timing import Clock, Table, Work, duration, ratio
+from torch_geic.checking import baseline
 
-TUNED = baselines.Tuned()
 CLIPS, BINS = 8, 257
 HEADING = "work", "M, L", "forward", "against `torch.linalg`", "with backward", "against `torch.linalg`"
 
@@ -48,7 +47,7 @@ def _weights(clock: Clock, name: str, mics: int, feeds: int) -> list[str]:
         inputs[1], options = inputs[1][:, :mics, 0].sgn(), ()
     else:
         options = (mics,)
-    routes = [lambda *x, route=route: getattr(route, name)(*x, *options) for route in (F, TUNED)]
+    routes = [lambda *x, route=route: getattr(route, name)(*x, *options) for route in (F, baseline)]
     forward = clock.race(*[partial(route, *inputs) for route in routes], -70)
     passes = [_with_backward(route, inputs) for route in routes]
     # Off the diagonal, the routes share a Hermitian matrix's gradient differently between its two triangles.
@@ -71,7 +70,7 @@ def _whole_signal(clock: Clock, mics: int, loudspeakers: int, past: int = 0) -> 
     inputs, module = clips(mics, loudspeakers, clock.device), tg.MWFExt(past_frames=past)
     routes = [
         lambda on, off, mic, feed: module(mic, feed, on, off),
-        lambda on, off, mic, feed: TUNED.whole_signal(mic, F.stack_frames(feed, past), [on, off]),
+        lambda on, off, mic, feed: baseline.whole_signal(mic, F.stack_frames(feed, past), [on, off]),
     ]
     forward = clock.race(*[partial(route, *inputs) for route in routes], -50)
     backward = clock.race(*[_with_backward(route, inputs, 2) for route in routes], -35)
@@ -89,7 +88,7 @@ def _tracked(clock: Clock, mics: int, loudspeakers: int, past: int = 0) -> list[
         return module(mic, feed, on, off, start=start)
 
     def other(on: Tensor, off: Tensor, mic: Tensor, feed: Tensor) -> Tensor:
-        return TUNED.tracked(torch.cat([mic, F.stack_frames(feed, past)], 1), [on, off], mics, 0.995, start)
+        return baseline.tracked(torch.cat([mic, F.stack_frames(feed, past)], 1), [on, off], mics, 0.995, start)
 
     # It holds all frames' matrices at once, so it takes as much of the batch as fits in memory: whole bins of one clip.
     few = [x[:2] if channels <= 4 else x[:1, ..., : 257 if channels <= 8 else 64, :] for x in inputs]

@@ -8,12 +8,12 @@ from functools import partial
 from typing import Any
 from unittest import mock
 
+import baselines
 import numpy as np
 import torch
 from torch import Tensor
 
 import torch_geic as tg
-from benchmarks.filters import TUNED
 from benchmarks.timing import Clock, Table, duration, ratio
 from torch_geic.experiments.evaluation.components import Components
 from torch_geic.experiments.evaluation.label_mode import LabelMode
@@ -77,11 +77,11 @@ def baseline_seconds(clock: Clock, job: str, count: int) -> float:
             torch.from_numpy(points).float().to(clock.device),
             s.baselines,
         ]
-        work = partial(TUNED.model_powers, *inputs)
+        work = partial(baselines.model_powers, *inputs)
     else:
 
         def work() -> Tensor:
-            return TUNED.label_powers(*_label_matrices(mode, points, s), known, parts)
+            return baselines.label_powers(*_label_matrices(mode, points, s), known, parts)
 
     if s.forgetting is None:  # a tracked one starts from other matrices, since it has no guards
         left = c.bands.powers(work()[0].double().movedim(-1, 0))

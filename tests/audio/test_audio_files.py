@@ -180,7 +180,8 @@ def test_writing_works_without_hard_links(tmp_path, monkeypatch):
     assert read_audio(tmp_path / "a.ogg")[0].shape == (1, 300)
 
 
-def test_settings_check_a_folder_without_torch(tmp_path):
+def test_settings_check_a_folder_without_torch(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCH_GEIC_DEFER_TORCH", "1")  # as under the command
     (tmp_path / "a.wav").touch()
     code = (
         "import sys; from torch_geic.settings.scene import SceneSettings; SceneSettings(noise=sys.argv[1]);"

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -94,12 +95,21 @@ torch.save(torch.cat(outputs, -1), "output.pt")"""
     close(torch.load(tmp_path / "output.pt"), run(step, step.initial_state(), blocks), 1e-6)
 
 
-def test_the_package_loads_torch_only_when_asked_and_leaves_its_import_as_it_was():
-    program = """import importlib.util, sys, torch_geic as tg
-assert tg.audio.read_audio and importlib.util.find_spec("torch").origin and "torch" not in sys.modules
-import torch_geic.kernels.graph.matrix, torch
-assert torch.ops.torch_geic.evaluate and "torch_geic" not in repr([sys.meta_path, torch.__loader__])"""
-    subprocess.run([sys.executable, "-c", program], check=True)
+@pytest.mark.parametrize("imports", ["torch_geic, torch", "torch, torch_geic"])
+def test_a_program_that_a_release_saved_still_runs(imports):
+    program = f"""import sys, {imports.split(",")[0]}
+assert "torch_geic" not in repr(sys.meta_path)
+import {imports}
+inputs, expected = torch.load("tracked_values.pt")
+torch.testing.assert_close(list(torch.export.load("tracked.pt2").module()(*inputs)), expected)"""
+    subprocess.run([sys.executable, "-c", program], cwd=Path(__file__).with_name("released"), check=True)
+
+
+@pytest.mark.parametrize("program", [["-m", "torch_geic"], [Path(sys.executable).with_name("torch-geic")]])
+def test_the_command_refuses_a_wrong_setting_without_importing_torch(program):
+    command = [sys.executable, "-X", "importtime", *program, "sweep", "scenes=-1"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=False).stderr
+    assert "scenes=-1" in printed and " torch_geic.settings" in printed and " torch\n" not in printed
 
 
 def test_an_unknown_formula_is_named():

@@ -11,7 +11,7 @@ from torch_geic.constants import FACTORS
 from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.experiments.jobs import points as drawing
 from torch_geic.experiments.jobs.evaluators import evaluator
-from torch_geic.kernels.runtime.launching import kernel_of
+from torch_geic.kernels.runtime.compiling import kernel_of
 
 
 def points_of(settings, indices):

@@ -6,7 +6,7 @@
 #include <cstring>
 #include <vector>
 
-typedef void (*Twin)(unsigned, unsigned, void **);
+typedef void (*Twin)(unsigned, unsigned, bool, void **);
 struct CUctx_st { int device; };
 struct CUfunc_st { CUcontext context; Twin twin; };
 struct CUmod_st { CUfunc_st function; };
@@ -16,7 +16,7 @@ static bool initialised;
 
 extern "C" {
 Twin next_twin;
-int launches, launch_status, last_device;
+int launches, launch_status, last_device, last_threads, last_first;
 void *last_stream;
 int context_depth() { return stack.size(); }
 
@@ -38,8 +38,8 @@ CUresult cuCtxPopCurrent(CUcontext *context) {
 CUresult cuModuleLoadData(CUmodule *module, const void *image) {
   if (stack.empty()) return CUDA_ERROR_INVALID_CONTEXT;
   const unsigned char cuda_machine = 190;
-  if (std::memcmp(image, "\177ELF", 4) || static_cast<const unsigned char *>(image)[18] != cuda_machine)
-    return CUDA_ERROR_INVALID_IMAGE;
+  const bool is_cubin = !std::memcmp(image, "\177ELF", 4) && static_cast<const unsigned char *>(image)[18] == cuda_machine;
+  if (!is_cubin && !std::strstr(static_cast<const char *>(image), ".entry kernel(")) return CUDA_ERROR_INVALID_IMAGE;
   return *module = new CUmod_st{{stack.back(), next_twin}}, CUDA_SUCCESS;
 }
 CUresult cuModuleGetFunction(CUfunction *function, CUmodule module, const char *name) {
@@ -54,17 +54,13 @@ CUresult cuLaunchKernel(CUfunction function, unsigned grid_x, unsigned grid_y, u
       block_y * block_z != 1 || shared || !args || extra)
     return CUDA_ERROR_INVALID_VALUE;
   if (launch_status) return CUresult(launch_status);
-  ++launches, last_device = function->context->device, last_stream = stream;
-  return function->twin(grid_x, block_x, args), CUDA_SUCCESS;
+  ++launches, last_device = function->context->device, last_stream = stream, last_threads = grid_x * block_x;
+  return function->twin(grid_x, block_x, last_first, args), CUDA_SUCCESS;
 }
 // NVRTC asks for this, for the driver's own cache of compiled code.
 CUresult cuGetExportTable(const void **, const CUuuid *) { return CUDA_ERROR_NOT_SUPPORTED; }
-CUresult cuGetProcAddress(const char *name, void **found, int, cuuint64_t, CUdriverProcAddressQueryResult *status) {
-  *found = nullptr;
-#define OFFER(function) if (!std::strcmp(name, #function)) *found = reinterpret_cast<void *>(function);
-  OFFER(cuInit) OFFER(cuDriverGetVersion) OFFER(cuDeviceGet) OFFER(cuDevicePrimaryCtxRetain) OFFER(cuCtxPushCurrent)
-  OFFER(cuCtxPopCurrent) OFFER(cuModuleLoadData) OFFER(cuModuleGetFunction) OFFER(cuLaunchKernel)
-  if (status) *status = *found ? CU_GET_PROC_ADDRESS_SUCCESS : CU_GET_PROC_ADDRESS_SYMBOL_NOT_FOUND;
-  return CUDA_SUCCESS;
+CUresult cuGetErrorName(CUresult status, const char **name) {
+  *name = status == CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES ? "CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES" : nullptr;
+  return *name ? CUDA_SUCCESS : CUDA_ERROR_INVALID_VALUE;
 }
 }

@@ -16,13 +16,14 @@ from unittest import mock
 import catalogue
 import pytest
 import torch
-from models import close, positive, scene
+from models import close, error_db, positive, scene
 
 import torch_geic as tg
 import torch_geic.functional as F
 from torch_geic.kernels.codegen import cuda_source
 from torch_geic.kernels.runtime import cpu, cuda, routes
-from torch_geic.kernels.runtime.launching import Kernel, program_of
+from torch_geic.kernels.runtime.compiling import Kernel, program_of
+from torch_geic.kernels.runtime.launching import Launch
 from torch_geic.kernels.runtime.verification import verify
 
 HERE, FOLDER, CPU = Path(__file__).parent, Path(sys.argv[1]), torch.device("cpu")
@@ -55,6 +56,11 @@ class Gpu(cuda.Gpu):
         return super().load(code, vector_bytes, device)
 
 
+def free_memory(size):
+    answers = {"mem_get_info": (size, size), "memory_reserved": 0, "memory_allocated": 0}
+    return mock.patch.multiple(torch.cuda, **{name: lambda device, x=x: x for name, x in answers.items()})
+
+
 def training():
     """The default route, forward and backward, with the kernels' own checks."""
     s = scene(bins=70, feeds=1, frames=30, batch=(2,))
@@ -75,19 +81,65 @@ def devices():
     """The tensor's device and its current stream, from any thread, and with less scratch memory than lanes."""
     for index, pair in enumerate(catalogue.named("bussgang", 2, 6)):
         device = torch.device("cpu", index)
-        with mock.patch.object(cuda, "_MOST_SCRATCH_BYTES", 1):
+        with free_memory(1), mock.patch.object(cuda, "_SMALL_SCRATCH_BYTES", 0):
             kernel, done = Kernel(*pair, Gpu(9, 0), device), []
             assert kernel.scratch > 0
             thread = threading.Thread(target=lambda: done.append(verify(kernel, CPU)))  # noqa: B023
             thread.start()
             thread.join()
-        assert done
+        assert done and variable("last_threads").value == 64
         assert (variable("last_device").value, variable("last_stream", ctypes.c_void_p).value) == (index, 1000 + index)
     variable("launch_status").value = 2
     with pytest.raises(torch.OutOfMemoryError):
         verify(kernel, CPU)
     variable("launch_status").value = 0
     assert DRIVER.context_depth() == 0
+
+
+def whole_signal():
+    """A training batch fills a GPU, and the order in which its threads run changes no bit, overlapping windows too."""
+    s = scene(bins=257, feeds=1, frames=203, batch=(8,), dtype=torch.complex64)
+    inputs, threads, launch = (
+        [x.requires_grad_() for x in (s.mic, s.loudspeaker, 0.1 + 0.8 * s.on)],
+        [],
+        Launch.__call__,
+    )
+
+    def noted(self, tensors):
+        results = launch(self, tensors)
+        threads.extend([variable("last_threads").value] * (self.kernel.recording.stepped and self.groups > 2056))
+        return results
+
+    def passes():
+        output = tg.MWFExt(past_frames=2)(*inputs, 1 - inputs[2])
+        return [output, *torch.autograd.grad(output, inputs, output.detach())]
+
+    with free_memory(16e9), mock.patch.object(Launch, "__call__", noted):
+        found = passes()
+        variable("last_first").value = 1
+        assert all(map(torch.equal, found, passes()))
+    assert len(threads) == 8 and min(threads) >= 32768 and not WARNINGS
+    with tg.use_route("dense"):
+        assert max(map(error_db, found, passes())) < -80
+
+
+def scratch():
+    """A launch takes the scratch memory that its lanes need, up to half of what is free."""
+    Gpu.fault = "group < parameters.values[0]", "false"  # it does nothing
+    function = Kernel(*catalogue.named("bussgang")[0], Gpu(8, 0), CPU).function
+    for free, threads in ((16e9, 2112), (2 * 170_000 * 640, 640)):
+        with free_memory(free):
+            function.launch([0] * 64, 2056, 170_000 // 4, 1)  # as the tracked backward pass at M, L = 2, 17
+        assert variable("last_threads").value == threads
+
+
+def newer_gpu():
+    """One that NVRTC does not know gets PTX."""
+    for pair in catalogue.named("bussgang"):
+        verify(Kernel(*pair, Gpu(99, 0), CPU), CPU)
+    assert TWINS and all(b"\n.target sm_" in code and code.endswith(b"\0") for code in TWINS)
+    with pytest.raises(RuntimeError, match="no longer compiles for sm_20"):
+        Gpu(2, 0).describe()
 
 
 def faults():
@@ -115,6 +167,7 @@ def kernels(mics, past, dtype, *names):
 
 
 if __name__ == "__main__":
+    sys.modules["cuda"] = sys.modules["cuda.bindings"] = None  # PyTorch for Windows does not bring NVIDIA's bindings
     torch.ones(1, requires_grad=True).backward()  # PyTorch looks for its GPUs now, and not in the stand-in
     headers = next(file for folder in sys.path for file in Path(folder).glob("nvidia/*/include/cuda.h")).parent
     DRIVER = build((HERE / "driver.cpp").read_text(), f"-I{headers}", "-Wl,-soname,libcuda.so.1")

@@ -1,10 +1,14 @@
 """Other processors, threads, forked workers, and the cache on disk."""
 
+import ctypes
 import errno
+import functools
 import os
 import platform
+import re
 import subprocess
 import sys
+import threading
 
 import catalogue
 import pytest
@@ -12,10 +16,11 @@ import torch
 from models import close, positive
 
 import torch_geic.functional as F
-from torch_geic import checking
-from torch_geic.cli import main
-from torch_geic.kernels.runtime import cache, cpu, execution, routes
-from torch_geic.kernels.runtime.launching import Kernel, Launch, program_of
+from torch_geic.kernels.codegen import llvm_source
+from torch_geic.kernels.codegen.schedule import Schedule
+from torch_geic.kernels.graph.recording import Job
+from torch_geic.kernels.runtime import cache, cpu, execution, routes, threads
+from torch_geic.kernels.runtime.compiling import Kernel, program_of
 from torch_geic.kernels.runtime.operators import DEFINITIONS
 from torch_geic.kernels.runtime.verification import verify
 
@@ -64,16 +69,52 @@ def test_every_kernel_on_avx2_and_for_arm(size):
 @pytest.mark.parametrize("openmp", [True, False])
 def test_any_number_of_threads_gives_the_same_bits(openmp, monkeypatch):
     pair, before, results, used = [positive(6, (999,), seed) for seed in (1, 2)], torch.get_num_threads(), [], []
-    real = cpu._openmp() if openmp else None
-    monkeypatch.setattr(cpu, "_openmp", lambda: real and (lambda *x: (used.append(x[2]), real(*x))))
+    real = threads._openmp() if openmp else None
+    monkeypatch.setattr(threads, "_openmp", lambda: real and (lambda *x: (used.append(x[2]), real(*x))))
     try:
-        for threads in (1, 2, 5):
-            torch.set_num_threads(threads)
+        for count in (1, 2, 5):
+            torch.set_num_threads(count)
             results.append(F.mwf_ext_weights(*pair, 4))
     finally:
         torch.set_num_threads(before)
     assert all(torch.equal(x, results[0]) for x in results)
     assert used == ([2, 5] if real else [])
+
+
+def test_without_openmp_the_helpers_start_once(monkeypatch):
+    pair, started, start = [positive(6, (2000,), seed) for seed in (1, 2)], [], threading.Thread.start
+    monkeypatch.setattr(threads, "_openmp", lambda: None)
+    monkeypatch.setattr(threads, "_pool", functools.cache(threads._pool.__wrapped__))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(threading.Thread, "start", lambda self: (started.append(self), start(self)))
+    for _ in range(os.cpu_count() + 10):
+        F.mwf_ext_weights(*pair, 4)
+    assert 1 <= len(started) <= os.cpu_count()
+
+
+def test_on_windows_llvm_is_given_all_that_a_large_kernel_calls(monkeypatch):
+    windows, llvm = cpu.Processor("x86_64-pc-windows-msvc-elf", "haswell", ""), cpu._llvm()
+    program = program_of(*catalogue.named("design_mwf_ext", 4, 2)[1], 8)
+    assembly = windows._machine().emit_assembly(windows._module(llvm_source.source(program, True)))
+    assert set(re.findall(r"\b__\w+", assembly)) == {"__chkstk"}
+    probe, given = ctypes.CFUNCTYPE(None)(lambda: None), {}
+    monkeypatch.setattr(sys, "platform", "win32")
+    monkeypatch.setattr(ctypes, "CDLL", {"ntdll": {"__chkstk": probe}}.get)
+    monkeypatch.setattr(llvm, "add_symbol", given.__setitem__)
+    cpu._llvm.__wrapped__()
+    assert given == {"__chkstk": ctypes.cast(probe, ctypes.c_void_p).value}
+
+
+class _Crowded(cpu.Processor):
+    lanes_to_fill = 1 << 15
+
+
+@pytest.mark.parametrize("size", [(2, 0), (2, 1), (3, 12)])
+def test_segments_of_the_steps_as_on_a_gpu(size):
+    for name in ("sums_2", "apply"):
+        for recording, needed in catalogue.named(name, *size):
+            assert Schedule.of(Job(recording, (2, 35), 38), _Crowded.lanes_to_fill).segments >= 4
+            verify(Kernel(recording, needed, _Crowded(*cpu.host()), CPU), CPU)
 
 
 def test_a_kernel_leaves_subnormal_numbers_to_its_caller():
@@ -166,14 +207,3 @@ def test_without_llvm_one_line_says_so_and_the_dense_route_runs(monkeypatch, not
     F.gevd(*pair)
     (line,) = notices()
     assert line.startswith("Cannot run kernels on cpu (ModuleNotFoundError") and "using the dense route" in line
-
-
-def test_the_command_check_passes_sound_kernels_and_names_wrong_ones(monkeypatch, capsys):
-    monkeypatch.setattr(checking, "_CASES", checking._CASES[:1])
-    assert main(["check", "device=cpu"]) == 0
-    printed = capsys.readouterr().out
-    assert f"torch {torch.__version__}" in printed and printed.endswith("The kernels work on cpu.\n")
-    call = Launch.__call__
-    monkeypatch.setattr(Launch, "__call__", lambda *arguments: [1.01 * x for x in call(*arguments)])
-    assert main(["check", "device=cpu"]) == 1
-    assert "the kernels differ from the dense route in: MWF_ext" in capsys.readouterr().err

@@ -1,6 +1,5 @@
 """What can be proved about the CUDA kernels without a GPU; see stand_in.py."""
 
-import importlib.util
 import os
 import shutil
 import subprocess
@@ -9,9 +8,12 @@ from pathlib import Path
 
 import pytest
 import torch
+from benchmarks import occupancy
+
+from torch_geic.kernels.runtime import cuda, nvidia
 
 pytestmark = [
-    pytest.mark.skipif(not torch.backends.cuda.is_built() or not importlib.util.find_spec("cuda"), reason="no NVRTC"),
+    pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="no NVRTC"),
     pytest.mark.skipif(not shutil.which("g++"), reason="the stand-in for the driver needs g++"),
     pytest.mark.skipif(torch.cuda.is_available(), reason="the real driver is loaded, and all numerical tests use it"),
 ]
@@ -24,10 +26,25 @@ def stand_in(folder, *arguments):
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("scenario", ["training", "devices", "faults"])
+@pytest.mark.parametrize("scenario", ["training", "devices", "whole_signal", "scratch", "newer_gpu", "faults"])
 @pytest.mark.slow
 def test_launching(scenario, tmp_path):
     stand_in(tmp_path, scenario)
+
+
+def test_the_libraries_have_the_names_that_pytorch_for_windows_loads(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "win32")
+    monkeypatch.setattr(torch.version, "cuda", "12.8")
+    assert nvidia.library_names() == ("nvrtc64_120_0.dll", "nvcuda.dll")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [(8, 2), (2, 17)])
+def test_addresses_do_not_spill_to_the_stack(size, monkeypatch):
+    monkeypatch.setattr(cuda, "free_bytes", lambda device: 16e9)
+    passes = occupancy.on_fake_tensors(lambda: occupancy.weights("mwf_ext_weights", *size))
+    forward, backward = [occupancy.demand(*each).stack_bytes for each in passes]
+    assert forward <= 256 and backward <= 2048
 
 
 @pytest.mark.slow

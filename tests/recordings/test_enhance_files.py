@@ -220,6 +220,7 @@ def test_the_configuration_holds_the_defaults_of_the_settings():
     assert yaml.safe_load((ROOT / "conf" / "enhance.yaml").read_text()) == defaults
 
 
-def test_the_settings_load_no_torch():
+def test_the_settings_load_no_torch(monkeypatch):
+    monkeypatch.setenv("TORCH_GEIC_DEFER_TORCH", "1")  # as under the command
     code = "import sys, torch_geic.settings.enhance; assert not {'torch', 'numpy', 'soundfile'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -36,7 +36,7 @@ _EXAMPLES = {
             "mic=mic.wav loudspeaker=feed.wav output=clean.wav postfilter=0",
         ],
     ),
-    "check": ("compare the compiled kernels with plain PyTorch on this machine, and time both", ["", "device=cuda:1"]),
+    "check": ("test and time the package on this machine, and write a report that you can send", ["", "device=cuda:1"]),
 }
 
 _FLAGS = ("-h", "--help", "-m", "--multirun", "-cd", "--config-dir", "-cn", "--config-name", "--cfg")

@@ -143,8 +143,7 @@ def _check(settings: CheckSettings) -> None:
     from torch_geic.checking import check
     from torch_geic.devices import choose_device
 
-    for line in check(choose_device(settings.device)):
-        print(line, flush=True)
+    check(choose_device(settings.device), Path(settings.output).expanduser())
 
 
 def execute(command: str, settings: Any) -> None:

@@ -1,8 +1,7 @@
 """Formulas on very many small matrices, written once and run as one compiled kernel each. It knows nothing of audio.
 
-`matrix` records a formula as a graph, and `gradients` differentiates that. `dense` runs a graph as batched PyTorch
-calls. `lowering` and `assembly` turn it into a `program` on real numbers, which `llvm_source` and `cuda_source` print,
-and `cpu` and `cuda` compile and launch. docs/architecture.md has the whole picture. Only `use_route` is public.
+`graph` records a formula and differentiates it, `codegen` turns that graph into source code, and `runtime` compiles
+and launches the code. docs/architecture.md has the whole picture. Only `use_route` is public.
 """
 
 from torch_geic.kernels.graph.matrix import Matrix, stack, where

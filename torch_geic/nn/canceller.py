@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from torch_geic.functional._checks import (
     as_mask,
@@ -20,6 +19,7 @@ from torch_geic.functional.feed import padded
 from torch_geic.functional.kalman import cancel_echo
 from torch_geic.nn.base import append, keep_from, within
 from torch_geic.nn.scripting import Unscriptable
+from torch_geic.torch_internals import tree_map_only
 
 
 class CancellerState(NamedTuple):

@@ -5,7 +5,6 @@ from typing import Any, Literal, NamedTuple, cast
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torch_geic.constants import MOST_MICS
 from torch_geic.functional._checks import check_batches, check_integer
@@ -18,6 +17,7 @@ from torch_geic.nn.filters import MWFExt
 from torch_geic.nn.front_end import PAST_FRAMES, FrontEnd, FrontEndState, blended, framing
 from torch_geic.nn.scripting import Unscriptable
 from torch_geic.nn.waveform import WaveformFilter
+from torch_geic.torch_internals import tree_leaves, tree_map_only
 
 Algorithm = Literal["mwf_ext", "geic_gevd"]
 _FRAMES_AT_ONCE = 800  # so that the features of a long signal are never all in memory

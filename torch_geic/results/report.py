@@ -172,7 +172,7 @@ def _drawn(folds: Iterable[_Fold], processes: int) -> dict[str, str]:
     if processes == 1 or multiprocessing.current_process().daemon:  # a pool's worker may not start processes
         return {picture.name: _html(picture) for picture in pictures}
     # Unlike Python's own, loky's processes do not run the user's script again.
-    with loky.ProcessPoolExecutor(processes) as pool:
+    with loky.ProcessPoolExecutor(processes, env={"TORCH_GEIC_DEFER_TORCH": "1"}) as pool:
         # Pickled at once, since the pictures refer to answers that this thread goes on adding to.
         return dict(pool.map(_named_html, (pickle.dumps((picture, style)) for picture in pictures)))
 

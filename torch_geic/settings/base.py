@@ -30,6 +30,7 @@ def _device(name: str) -> str:
     return name.lower()
 
 
+PathText = Annotated[str, Field(min_length=1)]
 Device = Annotated[str, pydantic.AfterValidator(_device)]
 
 

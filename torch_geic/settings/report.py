@@ -6,9 +6,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from torch_geic.errors import InputError, NotSetError
-from torch_geic.settings.base import Count, Number, Positive, settings
+from torch_geic.settings.base import Count, Number, PathText, Positive, settings
 from torch_geic.settings.points import Interval
-from torch_geic.settings.sweep import PathText
 
 _Value = Number | str
 

@@ -12,7 +12,7 @@ from pydantic import Field, StrictBool
 
 from torch_geic.constants import FACTORS, LABEL_ERRORS, PAPER_ALGORITHMS, VAD_PRESETS
 from torch_geic.errors import InputError
-from torch_geic.settings.base import Count, Device, Index, NonNegative, Number, Positive, settings
+from torch_geic.settings.base import Count, Device, Index, NonNegative, Number, PathText, Positive, settings
 from torch_geic.settings.description import describe, detector_names, label
 from torch_geic.settings.points import MOST_LISTED, Choice, Interval, Variable, resolve
 from torch_geic.settings.scene import SceneSettings
@@ -33,7 +33,6 @@ EXECUTION = ("output", "device", "batch_size", "memory_gb", "compile", "shard", 
 DEFAULT_DRAWS = 256
 
 Forgetting = Annotated[Number, Field(ge=0, lt=1)]
-PathText = Annotated[str, Field(min_length=1)]
 
 
 class Condition(NamedTuple):

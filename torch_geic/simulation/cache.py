@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from torch._subclasses.fake_tensor import unset_fake_temporarily
 
 from torch_geic.audio import read_audio
 from torch_geic.errors import InputError
+from torch_geic.torch_internals import unset_fake_temporarily
 
 CAPACITY = 256 << 20  # bytes
 

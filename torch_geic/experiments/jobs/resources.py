@@ -12,6 +12,7 @@ import torch
 
 from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.functional import num_frames
+from torch_geic.kernels.runtime.cuda import free_bytes
 from torch_geic.settings.nonlinearities import BUILT_IN
 from torch_geic.settings.sweep import SweepSettings
 from torch_geic.simulation import batches, scene_bytes
@@ -62,8 +63,7 @@ def _memory(settings: SweepSettings, device: torch.device) -> float:
         return settings.memory_gb * 1e9
     if device.type == "cpu":
         return _CPU_BYTES
-    unused_reserve = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return _SHARE_OF_FREE * (torch.cuda.mem_get_info(device)[0] + unused_reserve)
+    return _SHARE_OF_FREE * free_bytes(device)
 
 
 def _bytes_per_scene(settings: SweepSettings, points: int) -> int:

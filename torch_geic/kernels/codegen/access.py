@@ -21,19 +21,15 @@ class Group(NamedTuple):
 
     program: Program
     position: list[Index]  # the first lane's index along each dimension; the others follow it along the last
+    segment: Index  # which stretch of the steps it takes; see `Schedule`
     last_lane: Index  # counted from the first; at a ragged end, it is less than the program's width allows
-
-
-def carries_in_memory(program: Program) -> bool:
-    """A CPU has too few registers for what one step hands to the next, and LLVM would copy it from slot to slot."""
-    return program.width > 1
 
 
 class TensorAccess:
     """A tensor's matrices, for the lanes of one group.
 
     It adds parameters to the program: the tensor's address, and its strides in reals along each dimension of the
-    group's position, then along the steps, the rows and the columns.
+    group's position, then along the steps, the rows, the columns, and the copies that `Schedule.copies` counts.
     """
 
     def __init__(self, group: Group, slot: Slot, node: Matrix, dtype: torch.dtype, window: int = 1) -> None:
@@ -41,14 +37,15 @@ class TensorAccess:
         self.slot, self.form, self.window = slot, Form.of(node), window
         address = program.parameter()
         strides = [program.parameter() for _ in group.position]
-        self.step_stride, self.row_stride, self.column_stride = [program.parameter() for _ in range(3)]
-        offset = sum(index * stride for index, stride in zip(group.position, strides, strict=True))
+        self.step_stride, self.row_stride, self.column_stride, copy_stride = [program.parameter() for _ in range(4)]
+        copy = group.segment - group.segment // 2 * 2 if slot.stepped else group.segment
+        offset = sum(index * stride for index, stride in zip(group.position, strides, strict=True)) + copy * copy_stride
         self.cursor = program.emit(Code.CURSOR, Kind.OTHER, address, offset, strides[-1], group.last_lane, detail=dtype)
 
     def _positions(self, form: Form, step: Index) -> Iterator[tuple[Index, Index, Index]]:
         """Each entry's row, column and offset."""
         if self.window == 1:
-            for i, j in form.positions(self.program, form.is_small):
+            for i, j in form.positions(self.program, form.is_small(self.program)):
                 row, column = (i * (i + 1) // 2 + j, 0) if "p" in self.slot.dims else (i, j)
                 yield i, j, step * self.step_stride + (row * self.row_stride + column * self.column_stride)
             return
@@ -66,14 +63,12 @@ class TensorAccess:
         return Complex(*[self.program.emit(Code.PART, Kind.REAL, pair, detail=k) for k in parts])
 
     def _store(self, offset: Index, value: Complex) -> None:
-        self.program.emit(
-            Code.STORE, Kind.OTHER, self.cursor, offset, *[value.re, value.im][: 1 + self.cursor.detail.is_complex]
-        )
+        parts = (value.re, value.im) if self.cursor.detail.is_complex else (value.re,)
+        self.program.emit(Code.STORE, Kind.OTHER, self.cursor, offset, *parts)
 
-    def read(self, step: Index = 0, carried: bool = False) -> Block:
-        unrolled = self.form.is_small if self.window == 1 else self.form.shape[0] <= 4
-        unrolled = unrolled and not (carried and carries_in_memory(self.program))
-        block = Block(self.program, self.form, unrolled)
+    def read(self, step: Index = 0, in_memory: bool = False) -> Block:
+        is_small = self.form.is_small(self.program) if self.window == 1 else self.form.shape[0] <= 4
+        block = Block(self.program, self.form, is_small and not in_memory)
         for i, j, offset in self._positions(self.form, step):
             value = self._load(offset)
             block.set(i, j, Complex(value.re, select(equal(i, j), 0.0, value.im)) if self.form.is_lower else value)

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import torch
 
-from torch_geic.kernels.codegen.access import Group, TensorAccess, carries_in_memory
+from torch_geic.kernels.codegen.access import Group, TensorAccess
 from torch_geic.kernels.codegen.entries import Block, Complex, Entry, Form
 from torch_geic.kernels.codegen.instructions import Code, Kind
 from torch_geic.kernels.codegen.lowering import anywhere, can_overwrite, lower
 from torch_geic.kernels.codegen.program import Index, Program, smaller
 from torch_geic.kernels.codegen.pruning import finish
+from torch_geic.kernels.codegen.schedule import state_size
 from torch_geic.kernels.graph.gradients import differentiate
 from torch_geic.kernels.graph.matrix import Matrix, ancestors
 from torch_geic.kernels.graph.recording import Recording
@@ -25,10 +26,12 @@ class Header(NamedTuple):
 
     lanes: Index
     groups: Index  # along the lanes
+    first_size: Index  # of the further dimensions
     second_size: Index
     third_size: Index
-    steps: Index
-    block_steps: Index  # sums and saved states go by blocks of steps
+    steps: Index  # these four are as in `Schedule`
+    segment_steps: Index
+    block_steps: Index
     blocks: Index
 
 
@@ -40,14 +43,17 @@ class Frame:
         self.program = program = Program(recording.arithmetic == torch.float64, width)
         self.header = header = Header(*[program.parameter() for _ in Header._fields])
         if not recording.stepped:
-            self.header = header._replace(steps=1, block_steps=1, blocks=1)
+            self.header = header._replace(steps=1, segment_steps=1, block_steps=1, blocks=1)
         rest, indices = program.pure(Code.GROUP, Kind.INDEX), []
         for size in (header.groups, header.third_size, header.second_size):
             indices.append(rest - rest // size * size)
             rest = rest // size
+        segment = rest // header.first_size if recording.steps_are_independent else 0
         first_lane = indices[0] * width
         last_lane = smaller(header.lanes - first_lane, width) - 1
-        self.group = Group(program, [rest, indices[2], indices[1], first_lane], last_lane)
+        self.group = Group(
+            program, [rest - segment * header.first_size, indices[2], indices[1], first_lane], segment, last_lane
+        )
         self.inputs = [self.like_input(k) for k in range(len(recording.inputs))]
         # In the backward kernel, these hold the outputs' gradients.
         self.outputs = [
@@ -56,12 +62,15 @@ class Frame:
         ]
         self.old_states = [recording.inputs[k] for k, _ in recording.carried]
         self.new_states = [recording.outputs[k] for _, k in recording.carried]
+        # A CPU has too few registers for what one step hands to the next, and LLVM would copy it from slot to slot.
+        is_crowded = program.has_few_registers and bool(self.old_states)
+        self.carries_in_memory = width > 1 or is_crowded
         self.fixed = {
-            node: tensor.read().share()
+            node: tensor.read(in_memory=is_crowded).share()
             for node, tensor in zip(recording.inputs, self.inputs, strict=True)
             if not tensor.slot.stepped and node not in self.old_states
         }
-        self.states = [self.inputs[k].read(carried=True) for k, _ in recording.carried]
+        self.states = [self.inputs[k].read(in_memory=self.carries_in_memory) for k, _ in recording.carried]
 
     def like_input(self, k: int) -> TensorAccess:
         signature = self.recording.signatures[k]
@@ -70,13 +79,18 @@ class Frame:
         )
 
     def zeros(self, nodes: Sequence[Matrix]) -> list[Block]:
-        forms = [Form.of(node) for node in nodes]
-        unrolled = not carries_in_memory(self.program)
-        return [Block(self.program, form, unrolled and form.is_small).assign(lambda i, j: Complex()) for form in forms]
+        blocks = []
+        for form in map(Form.of, nodes):
+            unrolled = form.is_small(self.program) and not self.carries_in_memory
+            blocks.append(Block(self.program, form, unrolled).assign(lambda i, j: Complex()))
+        return blocks
 
     def span(self, block: Index) -> tuple[Index, Index]:
-        first = block * self.header.block_steps
-        return first, smaller(first + self.header.block_steps, self.header.steps)
+        """A block's first step, and the step after its last. In the last segment, a block may have none."""
+        header = self.header
+        start = self.group.segment * header.segment_steps
+        first = start + block * header.block_steps
+        return first, smaller(first + header.block_steps, smaller(start + header.segment_steps, header.steps))
 
     def known(
         self, step: Index, states: Sequence[Entry], direction: int = 1, needed_by: Matrix | None = None
@@ -115,7 +129,8 @@ def add(blocks: Sequence[Block], entries: Sequence[Entry]) -> None:
 def _replace(changes: Sequence[tuple[Block, Entry, Matrix]]) -> None:
     """Give blocks the entries of nodes. All new values are computed before any old one is overwritten."""
     copies = [
-        Block(b.program, b.form, b.form.is_small).assign(_fitted(entry, node, b.form)) for b, entry, node in changes
+        Block(b.program, b.form, b.form.is_small(b.program)).assign(_fitted(entry, node, b.form))
+        for b, entry, node in changes
     ]
     for (block, _, _), copy in zip(changes, copies, strict=True):
         block.assign(copy.get)
@@ -158,11 +173,6 @@ def gradient_graph(recording: Recording, needed: Sequence[bool]) -> tuple[list[M
     return seeds, dict(zip(places, grads, strict=True))
 
 
-def state_size(recording: Recording) -> int:
-    """The reals of one lane's states."""
-    return sum(Form.of(recording.inputs[k]).reals for k, _ in recording.carried)
-
-
 def backward(recording: Recording, needed: Sequence[bool], width: int) -> Program:
     """The kernel on the tensors [inputs, gradients of the outputs, gradients of the needed inputs].
 
@@ -197,7 +207,7 @@ def backward(recording: Recording, needed: Sequence[bool], width: int) -> Progra
         advance(block, keep=False)
 
     carried = dict(recording.carried)
-    state_grads = [kernel.outputs[k].read(carried=True) for k in carried.values()]
+    state_grads = [kernel.outputs[k].read(in_memory=kernel.carries_in_memory) for k in carried.values()]
     fixed_seeds = {
         seed: tensor.read().share()
         for k, (seed, tensor) in enumerate(zip(seeds, kernel.outputs, strict=True))

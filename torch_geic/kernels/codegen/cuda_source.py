@@ -11,7 +11,7 @@ from torch_geic.kernels.codegen.program import Program, Value
 
 THREADS_PER_BLOCK = 64
 # These come before the program's own parameters.
-CONTROL = ("groups", "scratch")
+CONTROL = ("groups", "scratch", "scratch_size")
 
 _TYPES = {Kind.REAL: "real", Kind.INDEX: "int64", Kind.FLAG: "bool", Kind.TEST: "bool"}
 _OPERATIONS = {
@@ -34,14 +34,17 @@ _OPERATIONS = {
     Code.PARAMETER: f"parameters.values[{len(CONTROL)} + {{0}}]",
 }
 
-# The threads' scratch memory is interleaved, so that neighbours read neighbouring addresses.
+# Each block has its own stretch of the scratch memory. Within it the threads are interleaved, so that neighbours read
+# neighbouring addresses, and with a constant stride, so that an entry's address needs no register of its own.
+# Without the second launch bound, the compiler would spill to keep some registers for further blocks.
 _KERNEL = """typedef long long int64;
 typedef {real} real;
 struct Parameters {{ int64 values[{count}]; }};
 
-extern "C" __global__ void __launch_bounds__({threads}) kernel(const Parameters parameters) {{
+extern "C" __global__ void __launch_bounds__({threads}, 1) kernel(const Parameters parameters) {{
   const int64 worker = (int64)blockIdx.x * blockDim.x + threadIdx.x, workers = (int64)gridDim.x * blockDim.x;
-  real *__restrict__ scratch = (real *)parameters.values[1];
+  real *__restrict__ scratch =
+      (real *)parameters.values[1] + blockIdx.x * parameters.values[2] * {threads} + threadIdx.x;
   for (int64 group = worker; group < parameters.values[0]; group += workers) {{
 {body}
   }}
@@ -59,7 +62,7 @@ def _name(x: Any, real: bool = True) -> str:
 
 
 def _element(array: Value, index: Any, part: int) -> str:
-    return f"scratch[({_name(array)} + {_name(index, False)} + {part}) * workers + worker]"
+    return f"scratch[({_name(array)} + {_name(index, False)} + {part}) * {THREADS_PER_BLOCK}]"
 
 
 def _loop(x: Value, start: Any, stop: Any, *proceed: Value) -> Iterator[str]:

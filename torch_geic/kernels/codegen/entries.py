@@ -7,7 +7,8 @@ from torch_geic.kernels.codegen.instructions import Code, Kind
 from torch_geic.kernels.codegen.program import Condition, Index, Program, Real, Value, fma, select
 
 # A matrix of more entries than this lives in an array, and is worked on in loops.
-MOST_UNROLLED_ENTRIES = 36
+_MOST_UNROLLED_ENTRIES = 36
+_MOST_ROWS_IN_FEW_REGISTERS = 12
 
 
 class Complex:
@@ -59,9 +60,9 @@ class Form(NamedTuple):
     def of(cls, matrix: Any) -> "Form":
         return cls(matrix.shape, matrix.is_complex, matrix.is_lower)
 
-    @property
-    def is_small(self) -> bool:
-        return self.shape[0] * self.shape[1] <= MOST_UNROLLED_ENTRIES
+    def is_small(self, program: Program) -> bool:
+        is_long = program.has_few_registers and max(self.shape) > _MOST_ROWS_IN_FEW_REGISTERS
+        return self.shape[0] * self.shape[1] <= _MOST_UNROLLED_ENTRIES and not is_long
 
     @property
     def reals(self) -> int:
@@ -99,12 +100,8 @@ class Block:
         if self.unrolled and isinstance(place, int):
             return Complex(*[self.variables[place + k] for k in self._parts(i, j)])
         assert self.array is not None, "share() must come before an index that is not constant"
-        return Complex(
-            *[
-                self.program.emit(Code.READ, Kind.REAL, self.array, self.start + place, detail=k)
-                for k in self._parts(i, j)
-            ]
-        )
+        at = self.array, self.start + place
+        return Complex(*[self.program.emit(Code.READ, Kind.REAL, *at, detail=k) for k in self._parts(i, j)])
 
     def set(self, i: Index, j: Index, value: Complex) -> None:
         place, parts = self.form.place(i, j), [value.re, value.im][: len(self._parts(i, j))]
@@ -117,7 +114,7 @@ class Block:
                 self.program.emit(Code.WRITE, Kind.OTHER, self.array, self.start + place, part, detail=k)
 
     def assign(self, entry: Entry, unroll: bool | None = None) -> "Block":
-        for i, j in self.form.positions(self.program, self.form.is_small if unroll is None else unroll):
+        for i, j in self.form.positions(self.program, self.form.is_small(self.program) if unroll is None else unroll):
             self.set(i, j, entry(i, j))
         self._assigned = True
         return self
@@ -128,9 +125,8 @@ class Block:
             return self.get
         copy = Block(self.program, self.form, True, self.program.array(self.form.reals))
         copy.variables = dict(self.variables)
-        self.program.emit(
-            Code.FILL, Kind.OTHER, copy.array, *[self.variables.get(k, 0.0) for k in range(self.form.reals)]
-        )
+        values = [self.variables.get(k, 0.0) for k in range(self.form.reals)]
+        self.program.emit(Code.FILL, Kind.OTHER, copy.array, *values)
         return copy.get
 
 

@@ -77,6 +77,7 @@ class _Printer:
 
     def block(self, statements: Sequence[Value]) -> None:
         for x in statements:
+            text: str | None
             if (x.op, x.kind) in _OPERATIONS:
                 kind = Kind.REAL if x.kind in (Kind.REAL, Kind.FLAG) else Kind.INDEX
                 text = _OPERATIONS[x.op, x.kind].format(*[self.name(arg, kind) for arg in x.args], **self.types)
@@ -107,7 +108,7 @@ class _Printer:
 
     def _lookup(self, x: Value, table: Value, index: Any) -> str:
         start = self.add(f"inttoptr i64 {self.name(table)} to i64*")
-        entry = self.add(f"getelementptr i64, i64* {start}, i64 {self.name(index, 'index')}")
+        entry = self.add(f"getelementptr i64, i64* {start}, i64 {self.name(index, Kind.INDEX)}")
         return f"load i64, i64* {entry}"
 
     def _loop(self, x: Value, start: Any, stop: Any, proceed: Value | None = None) -> None:
@@ -115,11 +116,11 @@ class _Printer:
         i = self.name(counter)
         self.lines.append(f"br label %{label}")
         self.start(label)
-        self.lines.append(f"{i} = phi i64 [{self.name(start, 'index')}, %{before}], [{i}.next, %{label}.next]")
+        self.lines.append(f"{i} = phi i64 [{self.name(start, Kind.INDEX)}, %{before}], [{i}.next, %{label}.next]")
         for value in carried:
             first, later = map(self.name, value.args)
             self.lines.append(f"{self.name(value)} = phi {self.v} [{first}, %{before}], [{later}, %{label}.next]")
-        go = self.add(f"icmp slt i64 {i}, {self.name(stop, 'index')}")
+        go = self.add(f"icmp slt i64 {i}, {self.name(stop, Kind.INDEX)}")
         if proceed is not None:
             flags = self.add(f"fcmp one {self.v} {self.name(proceed)}, zeroinitializer")
             bits = self.add(f"bitcast {self.m} {flags} to i{self.width}")
@@ -137,7 +138,7 @@ class _Printer:
         pass
 
     def _element(self, array: Value, index: Any, part: int) -> str:
-        start = self.add(f"getelementptr inbounds {self.v}, {self.v}* %scratch, i64 {self.name(index, 'index')}")
+        start = self.add(f"getelementptr inbounds {self.v}, {self.v}* %scratch, i64 {self.name(index, Kind.INDEX)}")
         return self.add(f"getelementptr inbounds {self.v}, {self.v}* {start}, i64 {array.args[0] + part}")
 
     def _read(self, x: Value, array: Value, index: Any) -> str:
@@ -175,7 +176,9 @@ class _Printer:
 
     def _address(self, cursor: Value, offset: Any) -> tuple[Storage, str]:
         s = self.storages[cursor.detail]
-        return s, self.add(f"getelementptr {s.real}, {s.real}* {self.name(cursor)}, i64 {self.name(offset, 'index')}")
+        return s, self.add(
+            f"getelementptr {s.real}, {s.real}* {self.name(cursor)}, i64 {self.name(offset, Kind.INDEX)}"
+        )
 
     def _load(self, x: Value, cursor: Value, offset: Any) -> None:
         (s, at), name, label = self._address(cursor, offset), self.name(cursor), f"load{x.number}"

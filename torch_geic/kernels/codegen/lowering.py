@@ -30,18 +30,8 @@ _ELEMENTWISE: dict[Op, Callable[..., Complex]] = {
     Op.WHERE: lambda condition, a, b: choose(nonzero(condition.re), a, b),
 }
 # These cost no more than reading a stored copy would.
-_VIEWS = (
-    Op.CONSTANT,
-    Op.EYE,
-    Op.GRADIENT_ONLY,
-    Op.NEGATE,
-    Op.CONJ,
-    Op.REAL,
-    Op.DETACH,
-    Op.ADJOINT,
-    Op.SLICE,
-    Op.DIAGONAL,
-)
+_VIEWS = {Op.CONSTANT, Op.EYE, Op.GRADIENT_ONLY, Op.NEGATE, Op.CONJ, Op.REAL, Op.DETACH}
+_VIEWS |= {Op.ADJOINT, Op.SLICE, Op.DIAGONAL}
 
 
 def products(node: Matrix) -> int:
@@ -91,7 +81,7 @@ class _Lowering:
         nodes = [node for node in ancestors(outputs, values_only=True) if node not in known]
         reads = _reads(nodes, outputs)
         for node in nodes:
-            unroll = Form.of(node).is_small and products(node) <= _MOST_UNROLLED_PRODUCTS
+            unroll = Form.of(node).is_small(program) and products(node) <= _MOST_UNROLLED_PRODUCTS
             if node.op in FACTORISATIONS:
                 self.entries[node] = self._factorisation(node, unroll or len(node) <= 5 >= node.shape[1]).share()
                 self.cheap.add(node)
@@ -104,7 +94,7 @@ class _Lowering:
                 self.cheap.add(node)
             elif is_view and (node.op is Op.GRADIENT_ONLY or self.cheap.issuperset(node.args)):
                 self.cheap.add(node)
-            elif Form.of(node).is_small or reads[node] > self._worth_storing(node):
+            elif Form.of(node).is_small(program) or reads[node] > self._worth_storing(node):
                 self._stored(node, unroll)
 
     def _worth_storing(self, node: Matrix) -> float:

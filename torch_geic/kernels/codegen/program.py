@@ -143,6 +143,7 @@ class Program:
     """Builds the statements of a kernel.
 
     Attributes:
+        has_few_registers: it is for a GPU, where a double takes two of a thread's 255 registers.
         statements: the outermost block. After `finish`, it holds only what the outputs need.
         parameters: how many 64-bit integers a launch passes.
         scratch: after `finish`, the reals that a lane needs for its arrays of fixed size.
@@ -150,6 +151,7 @@ class Program:
 
     def __init__(self, double: bool, width: int) -> None:
         self.double, self.width = double, width
+        self.has_few_registers = double and width == 1
         self.count = self.parameters = self.scratch = 0
         self.statements: list[Value] = []
         self.loops: list[Value | None] = [None]

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
 from torch_geic.kernels.graph.dense import evaluate, pack, triangle, unpack
@@ -14,6 +13,7 @@ from torch_geic.kernels.graph.matrix import Matrix, ancestors
 from torch_geic.kernels.graph.operations import Op
 from torch_geic.kernels.graph.recording import Job, Recording
 from torch_geic.kernels.graph.slots import Slot
+from torch_geic.torch_internals import in_forward_mode, in_transform
 
 # The size of the largest tensor of a block. Some dozens of that size are alive while its gradient is taken.
 BLOCK_BYTES = 1 << 23
@@ -178,14 +178,14 @@ def run(job: Job, tensors: Sequence[Tensor], budget: int | None = None) -> list[
     per_step = max(1, lanes * r.largest ** (2 if slots.states else 1) * 2 * r.arithmetic.itemsize)
     length = max(1, (budget or BLOCK_BYTES) // per_step)
     # `torch.func` does not allow the hooks that a checkpoint is made of.
-    transformed = torch._C._are_functorch_transforms_active()
+    transformed = in_transform()
     training = torch.is_grad_enabled() and any(x.requires_grad for x in tensors) and not transformed
     if training and slots.states:
         # What is kept, a state for each block and one block, is least for blocks of this many steps.
         best = math.isqrt(job.steps)
         if budget is None:
             budget = min(BLOCK_BYTES, max(lanes, _FEWEST_BUDGETED_LANES) * _BLOCK_BYTES_PER_LANE)
-            if lanes > 1 and best > 1 and best * per_step > budget and forward_ad._current_level < 0:
+            if lanes > 1 and best > 1 and best * per_step > budget and not in_forward_mode():
                 return _run_in_groups(job, tensors, -(-best * per_step // budget), budget)
         length = max(1, budget // per_step, best)
     checkpointed = training and length < job.steps

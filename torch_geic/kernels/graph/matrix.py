@@ -90,9 +90,8 @@ class Matrix:
 
     def __add__(self, other: Operand) -> "Matrix":
         a, b = self, self._wrap(other)
-        return self.graph.node(
-            Op.ADD, [a, b], _broadcast(a, b), a.is_complex or b.is_complex, a.is_lower and b.is_lower
-        )
+        lower = a.is_lower and b.is_lower
+        return self.graph.node(Op.ADD, [a, b], _broadcast(a, b), a.is_complex or b.is_complex, lower)
 
     def __mul__(self, other: Operand) -> "Matrix":
         a, b = self, self._wrap(other)

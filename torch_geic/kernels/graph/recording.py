@@ -1,6 +1,7 @@
 """A formula's graph for one set of options, matrix sizes and types."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -60,6 +61,7 @@ class Recording:
         results = [results] if isinstance(results, Matrix) else results
         self.outputs = [y.lower() if s.hermitian else y for y, s in zip(results, definition.outputs, strict=True)]
         self.stepped = any(slot.stepped for slot in definition.inputs)
+        self.steps_are_independent = self.stepped and not definition.states
         self.largest = max(max(node.shape) for node in ancestors(self.outputs))
         self.output_types = [stored if s.real else stored.to_complex() for s in definition.outputs]
 
@@ -121,6 +123,10 @@ class Layout(NamedTuple):
     shape: tuple[int, ...]
     strides: tuple[int, ...]
     dtype: torch.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
 
     def empty(self, device: torch.device) -> Tensor:
         return torch.empty_strided(self.shape, self.strides, dtype=self.dtype, device=device)

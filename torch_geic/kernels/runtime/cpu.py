@@ -4,23 +4,19 @@ import contextlib
 import ctypes
 import functools
 import mmap
-import os
-import threading
+import sys
 from array import array
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 
 from torch_geic.kernels.codegen import llvm_source
 from torch_geic.kernels.codegen.program import Program
+from torch_geic.kernels.runtime import threads
 
-# Waking a thread takes about as long as so many multiplications of a group.
-_LEAST_WORK_PER_THREAD = 5000
 _CHUNKS_PER_THREAD = 4
 LARGE_BYTES = 1 << 22  # from here on, huge pages pay
-_FORKED_WITHOUT_EXEC = 0x40  # a flag of a process on Linux
 
 
 @functools.cache
@@ -32,6 +28,9 @@ def _llvm() -> Any:
         llvm.initialize()
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
+    if sys.platform == "win32":
+        # There, a function with a stack frame of more than a page begins by calling this, which LLVM cannot find.
+        llvm.add_symbol("__chkstk", ctypes.cast(ctypes.CDLL("ntdll")["__chkstk"], ctypes.c_void_p).value)
     return llvm
 
 
@@ -45,6 +44,10 @@ class Processor(NamedTuple):
     @property
     def checks_itself(self) -> bool:
         return False
+
+    @property
+    def lanes_to_fill(self) -> int:
+        return 1
 
     def summary(self) -> str:
         return f"for {self.name}, {self.width(False)} matrices at a time, by LLVM {_llvm().llvm_version_info[0]}"
@@ -92,34 +95,6 @@ def host() -> Processor:
     return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
-_forked = False
-
-
-def _note_fork() -> None:
-    global _forked
-    _forked = True
-    _openmp.cache_clear()
-
-
-@functools.cache
-def _openmp() -> Callable[..., None] | None:
-    """The entry to PyTorch's own OpenMP threads, which are awake already and would compete with any others.
-
-    They do not survive a fork, and GNU's OpenMP would wait for them for ever.
-    """
-    forked = _forked
-    with contextlib.suppress(OSError):  # the fork may have come before this module was imported
-        forked |= bool(int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6]) & _FORKED_WITHOUT_EXEC)
-    parallel = None if forked else getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
-    if parallel is not None:
-        parallel.argtypes, parallel.restype = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
-    return parallel
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
-
-
 def prefer_huge_pages(x: torch.Tensor) -> None:
     """Ask Linux to back a new tensor with huge pages, as NumPy does. Small ones are slow to fault in."""
     if hasattr(mmap, "MADV_HUGEPAGE"):
@@ -137,34 +112,14 @@ class Function:
 
     def __init__(self, engine: Any, vector_bytes: int) -> None:
         self.engine, self.vector_bytes = engine, vector_bytes  # the engine owns the code
-        self.address = engine.get_function_address("kernel")
-        self.call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.address)
+        self.function = threads.Parallel(engine.get_function_address("kernel"))
 
     def launch(self, parameters: Sequence[int], groups: int, scratch: int, work: int) -> None:
         """Run so many groups, each of which needs `scratch` reals a lane and takes about `work` multiplications."""
-        threads = max(1, min(torch.get_num_threads(), groups, groups * work // _LEAST_WORK_PER_THREAD))
+        count = max(1, min(torch.get_num_threads(), groups, threads.worth_waking(groups * work)))
         # PyTorch aligns its memory for the widest vectors.
-        memory = (
-            torch.empty(threads * scratch * self.vector_bytes, dtype=torch.uint8, device="cpu") if scratch else None
-        )
-        chunk = max(1, groups // (threads * _CHUNKS_PER_THREAD))
+        memory = torch.empty(count * scratch * self.vector_bytes, dtype=torch.uint8, device="cpu") if scratch else None
+        chunk = max(1, groups // (count * _CHUNKS_PER_THREAD))
         # It begins with `llvm_support.CONTROL`.
         control = array("q", [0, 0, groups, chunk, 0 if memory is None else memory.data_ptr(), scratch, *parameters])
-        address = control.buffer_info()[0]
-        if threads == 1:
-            self.call(address)
-        elif (parallel := _openmp()) is not None:
-            parallel(self.address, address, threads, 0)
-        else:
-            self._on_new_threads(address, threads)
-
-    def _on_new_threads(self, address: int, threads: int) -> None:
-        helpers = []
-        try:
-            for _ in range(threads - 1):
-                helpers.append(threading.Thread(target=self.call, args=(address,)))
-                helpers[-1].start()
-            self.call(address)
-        finally:  # the tensors must outlive every thread that writes to them, also after Ctrl-C
-            for helper in filter(threading.Thread.is_alive, helpers):
-                helper.join()
+        self.function(control.buffer_info()[0], count)

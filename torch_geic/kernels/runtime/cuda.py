@@ -1,33 +1,21 @@
-"""Compiling programs with NVRTC, and launching them through the CUDA driver on PyTorch's current stream.
+"""The back end for NVIDIA's GPUs. It needs no toolkit, and queues its kernels on PyTorch's current stream."""
 
-`cuda.bindings` and NVRTC come with PyTorch's CUDA builds, so no toolkit is needed.
-"""
-
-import contextlib
-import ctypes
-import functools
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 
 from torch_geic.kernels.codegen import cuda_source
 from torch_geic.kernels.codegen.cuda_source import THREADS_PER_BLOCK
 from torch_geic.kernels.codegen.program import Program
+from torch_geic.kernels.runtime import nvidia
 
-# Beyond these, each thread takes several lanes in turn.
-_MOST_SCRATCH_BYTES = 1 << 28
-_MOST_BLOCKS = 1 << 16
-
-
-def _checked(result: Sequence[Any]) -> Any:
-    """Every function of `cuda.bindings` returns its status first."""
-    status, *values = result
-    if status.name.endswith("OUT_OF_MEMORY"):
-        raise torch.OutOfMemoryError(status.name)
-    if status.value:
-        raise RuntimeError(status.name)
-    return values[0] if len(values) == 1 else values
+# About as many threads as a large GPU runs at once if each takes all the registers that it may.
+_FILLING_THREADS = 1 << 15
+# About as many blocks as it runs at once at best. Beyond them, each thread takes several lanes in turn.
+_MOST_BLOCKS = 1 << 12
+_SMALL_SCRATCH_BYTES = 1 << 25  # which are taken without asking the driver how much is free
+_SHARE_OF_FREE = 0.5
 
 
 class Gpu(NamedTuple):
@@ -41,33 +29,29 @@ class Gpu(NamedTuple):
         """The project's tests have never met a GPU."""
         return True
 
+    @property
+    def lanes_to_fill(self) -> int:
+        return _FILLING_THREADS
+
+    def target(self) -> str:
+        """A GPU that NVRTC does not know gets PTX for the nearest older one, which the driver then compiles."""
+        own = 10 * self.major + self.minor
+        nearest = max((known for known in nvidia.architectures() if known <= own), default=None)
+        if nearest is None:
+            raise RuntimeError(f"NVRTC {nvidia.nvrtc_version()} no longer compiles for sm_{own}")
+        return f"sm_{own}" if nearest == own else f"compute_{nearest}"
+
     def summary(self) -> str:
         return self.describe()
 
     def describe(self) -> str:
-        from cuda.bindings import nvrtc
-
-        return "for sm_{}{}, by NVRTC {}.{}".format(*self, *_checked(nvrtc.nvrtcVersion()))
+        return f"for {self.target()}, by NVRTC {nvidia.nvrtc_version()}"
 
     def width(self, double: bool, light: bool = False, short: bool = False) -> int:
         return 1
 
     def compile(self, program: Program) -> bytes:
-        """A cubin. This needs no GPU."""
-        from cuda.bindings import nvrtc
-
-        unit = _checked(nvrtc.nvrtcCreateProgram(cuda_source.source(program).encode(), b"kernel.cu", 0, [], []))
-        try:
-            options = [f"--gpu-architecture=sm_{self.major}{self.minor}".encode()]
-            if nvrtc.nvrtcCompileProgram(unit, len(options), options)[0].value:
-                log = bytearray(_checked(nvrtc.nvrtcGetProgramLogSize(unit)))
-                _checked(nvrtc.nvrtcGetProgramLog(unit, log))
-                raise RuntimeError(log.decode(errors="replace").strip("\0"))
-            cubin = bytearray(_checked(nvrtc.nvrtcGetCUBINSize(unit)))
-            _checked(nvrtc.nvrtcGetCUBIN(unit, cubin))
-            return bytes(cubin)
-        finally:
-            nvrtc.nvrtcDestroyProgram(unit)
+        return nvidia.compile_source(cuda_source.source(program), self.target()).code
 
     def load(self, code: bytes, vector_bytes: int, device: torch.device) -> "Function":
         return Function(code, vector_bytes, device)
@@ -81,45 +65,33 @@ def gpu(device: torch.device) -> Gpu:
     return back_end
 
 
-@functools.cache
-def _primary_context(index: int) -> Any:
-    """The device's context that PyTorch uses too. It is kept for the life of the process."""
-    from cuda.bindings import driver
-
-    _checked(driver.cuInit(0))
-    return _checked(driver.cuDevicePrimaryCtxRetain(_checked(driver.cuDeviceGet(index))))
+def free_bytes(device: torch.device) -> int:
+    """What new tensors can take: the driver's free memory, and what PyTorch holds in reserve."""
+    unused_reserve = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + unused_reserve
 
 
-@contextlib.contextmanager
-def _driver_on(device: torch.device) -> Iterator[Any]:
-    """A thread's current context may be another device's, or none at all, as on autograd's threads."""
-    from cuda.bindings import driver
-
-    _checked(driver.cuCtxPushCurrent(_primary_context(device.index or 0)))
-    try:
-        yield driver
-    finally:
-        _checked(driver.cuCtxPopCurrent())
+def blocks_for(lanes: int, lane_bytes: int, device: torch.device) -> int:
+    """The blocks of threads of a launch: a thread for each lane, as far as their scratch memory fits."""
+    blocks, block_bytes = min(-(-lanes // THREADS_PER_BLOCK), _MOST_BLOCKS), THREADS_PER_BLOCK * lane_bytes
+    if blocks * block_bytes > _SMALL_SCRATCH_BYTES:
+        blocks = min(blocks, int(_SHARE_OF_FREE * free_bytes(device)) // block_bytes)
+    return max(1, blocks)
 
 
 class Function:
     """A kernel on one device."""
 
-    def __init__(self, cubin: bytes, real_bytes: int, device: torch.device) -> None:
-        self.real_bytes, self.device = real_bytes, device
-        with _driver_on(device) as driver:
-            self.module = _checked(driver.cuModuleLoadData(cubin))
-            self.function = _checked(driver.cuModuleGetFunction(self.module, b"kernel"))
+    def __init__(self, code: bytes, real_bytes: int, device: torch.device) -> None:
+        self.real_bytes, self.device, self.index = real_bytes, device, device.index or 0
+        self.function = nvidia.load(code, self.index)
 
     def launch(self, parameters: Sequence[int], groups: int, scratch: int, work: int) -> None:
         """Queue so many lanes, each of which needs `scratch` reals. Nothing waits for the result."""
-        block_bytes = THREADS_PER_BLOCK * scratch * self.real_bytes
-        blocks = max(1, min(-(-groups // THREADS_PER_BLOCK), _MOST_BLOCKS, _MOST_SCRATCH_BYTES // max(block_bytes, 1)))
+        lane_bytes = scratch * self.real_bytes
+        blocks = blocks_for(groups, lane_bytes, self.device)
         # PyTorch hands this memory only to later work on the same stream, so it may be freed at once.
-        memory = torch.empty(blocks * block_bytes, dtype=torch.uint8, device=self.device)
-        values = (ctypes.c_int64 * (len(cuda_source.CONTROL) + len(parameters)))(groups, memory.data_ptr(), *parameters)
-        arguments = (ctypes.c_void_p * 1)(ctypes.addressof(values))
+        memory = torch.empty(blocks * THREADS_PER_BLOCK * lane_bytes, dtype=torch.uint8, device=self.device)
         stream = torch.cuda.current_stream(self.device).cuda_stream
-        shape = blocks, 1, 1, THREADS_PER_BLOCK, 1, 1
-        with _driver_on(self.device) as driver:
-            _checked(driver.cuLaunchKernel(self.function, *shape, 0, stream, ctypes.addressof(arguments), 0))
+        control = groups, memory.data_ptr(), scratch  # as in `cuda_source.CONTROL`
+        nvidia.launch(self.function, self.index, stream, blocks, THREADS_PER_BLOCK, [*control, *parameters])

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torch_geic.kernels.graph import dense_steps
 from torch_geic.kernels.graph.recording import Definition, Job, Options
-from torch_geic.kernels.runtime.launching import Launch, Needed
+from torch_geic.kernels.runtime.compiling import Needed
+from torch_geic.kernels.runtime.launching import Launch
 from torch_geic.kernels.runtime.routes import choose_kernel, current_route
+from torch_geic.torch_internals import in_dispatch_mode, in_transform
 
 _MOST_PLANS = 1024
 _plans: dict[tuple[Any, ...], tuple[Job, Launch | None]] = {}
@@ -20,8 +22,7 @@ def are_plain(tensors: Sequence[Tensor]) -> bool:
     for x in tensors:
         if type(x) is not Tensor and type(x) is not torch.nn.Parameter:
             return False
-    watched = torch._C._len_torch_dispatch_stack() or torch._C._is_tracing()
-    return not (watched or torch._C._are_functorch_transforms_active())
+    return not (in_dispatch_mode() or in_transform() or torch.jit.is_tracing())
 
 
 def resolved(tensors: Sequence[Tensor]) -> list[Tensor]:

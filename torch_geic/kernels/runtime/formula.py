@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torch_geic.kernels.graph import dense_steps
 from torch_geic.kernels.graph.recording import Definition
@@ -13,6 +12,7 @@ from torch_geic.kernels.graph.slots import Slot
 from torch_geic.kernels.runtime.execution import Call, are_plain, resolved
 from torch_geic.kernels.runtime.launching import Launch
 from torch_geic.kernels.runtime.operators import DEFINITIONS, input_gradients
+from torch_geic.torch_internals import in_forward_mode, in_transform_other_than_vmap
 
 
 class Formula:
@@ -26,7 +26,7 @@ class Formula:
     computes in double precision whatever that is, and `to_single` rounds the outputs to single precision.
 
     Args:
-        name: unique among all formulas, since a traced model knows it by nothing else.
+        name: the formula registers itself under it. It must be unique, since a saved program knows nothing else.
     """
 
     def __init__(
@@ -41,8 +41,8 @@ class Formula:
         if torch.compiler.is_compiling():
             return self._as_operator(tensors, options)
         call = Call(self.definition, tuple(options.items()))
-        if forward_ad._current_level >= 0 or not are_plain(tensors):
-            if _needs_dense_autograd():
+        if in_forward_mode() or not are_plain(tensors):
+            if in_forward_mode() or in_transform_other_than_vmap():  # these cannot see through an operator
                 return dense_steps.run(call.job(tensors), tensors)
             return self._as_operator(tensors, options)
         # Going through the dispatcher would take longer than the kernel of a training batch.
@@ -63,12 +63,6 @@ def formula(*inputs: Slot, returns: Slot | Sequence[Slot]) -> Callable[[Callable
     """Make a function a `Formula` of its own name."""
     outputs = [returns] if isinstance(returns, Slot) else returns
     return lambda function: Formula(function.__name__.lstrip("_"), function, inputs, outputs)
-
-
-def _needs_dense_autograd() -> bool:
-    """Forward-mode derivatives, and all transforms of `torch.func` but `vmap`, cannot see through an operator."""
-    transforms = torch._C._functorch.get_interpreter_stack() or ()
-    return forward_ad._current_level >= 0 or any(t.key() != torch._C._functorch.TransformType.Vmap for t in transforms)
 
 
 class _Differentiable(torch.autograd.Function):

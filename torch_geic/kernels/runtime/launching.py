@@ -1,108 +1,79 @@
-"""Running a job as a kernel: finding or building the code, and describing the tensors' memory to it."""
+"""Running a job as a kernel: making room for its results, and describing the tensors' memory to it."""
 
-import functools
 import itertools
 import math
-import os
-import threading
-from collections.abc import Callable, Hashable, Sequence
-from typing import Protocol
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_geic.kernels.codegen import assembly
-from torch_geic.kernels.codegen.lowering import products
-from torch_geic.kernels.codegen.program import Program
-from torch_geic.kernels.graph.matrix import ancestors
-from torch_geic.kernels.graph.operations import FACTORISATIONS, Op
-from torch_geic.kernels.graph.recording import Job, Layout, Recording
+from torch_geic.kernels.codegen.assembly import OUTER_DIMS, Header
+from torch_geic.kernels.codegen.schedule import Schedule
+from torch_geic.kernels.graph.recording import Job, Layout
 from torch_geic.kernels.graph.slots import Slot
 from torch_geic.kernels.runtime import cpu
-from torch_geic.kernels.runtime.cache import cached
-
-# Which inputs get a gradient in a backward kernel. None stands for the forward kernel.
-Needed = tuple[bool, ...] | None
-Assemble = Callable[[Recording, int], Program]
-# A loop over time on small matrices, without these operations, mostly waits for memory.
-_SLOW, _MOST_LIGHT_ROWS = (*FACTORISATIONS, Op.LOG), 6
-_MOST_SHORT_WORK = 1200  # multiplications in a step
-_lock = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    # A child that is forked while another thread compiles would inherit LLVM half way through its work.
-    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
+from torch_geic.kernels.runtime.compiling import Kernel, Needed
 
 
-class Function(Protocol):
-    def launch(self, parameters: Sequence[int], groups: int, scratch: int, work: int) -> None: ...
+class _Operand(NamedTuple):
+    """A tensor that a kernel reads or writes."""
+
+    slot: Slot
+    layout: Layout
+    copies: int = 1  # as in `Schedule.copies`; they lie one after the other
+    is_added_to: bool = False
+
+    def strides(self, rank: int) -> tuple[list[int], list[int]]:
+        """In reals: those of so many dimensions of lanes, and those of the steps, rows, columns and copies."""
+        shape, strides, dtype = self.layout
+        scale = 1 + dtype.is_complex
+        lanes, named = self.slot.split([scale * step * (size > 1) for size, step in zip(shape, strides, strict=True)])
+        own = [sum(named.get(letter, 0) for letter in letters) for letters in ("tw", "rp", "c")]
+        return [0] * (rank - len(lanes)) + lanes, [*own, scale * math.prod(shape) * (self.copies > 1)]
+
+    def room(self) -> Layout:
+        """The memory of all copies."""
+        shape, strides, dtype = self.layout
+        return self.layout if self.copies == 1 else Layout((self.copies, *shape), (math.prod(shape), *strides), dtype)
 
 
-class BackEnd(Hashable, Protocol):
-    @property
-    def checks_itself(self) -> bool:
-        """Whether each kernel is compared with the dense route before its first use."""
-
-    def summary(self) -> str: ...
-    def describe(self) -> str:
-        """All that its compiled code depends on."""
-
-    def width(self, double: bool, light: bool = False, short: bool = False) -> int: ...
-    def compile(self, program: Program) -> bytes: ...
-    def load(self, code: bytes, vector_bytes: int, device: torch.device) -> Function: ...
+def _results(job: Job, needed: Needed, tensors: Sequence[Tensor], schedule: Schedule) -> list[_Operand]:
+    slots, results = job.recording.definition, []
+    if needed is None:
+        pairs = zip(slots.outputs, job.output_layouts(), strict=True)
+        return [_Operand(slot, layout, schedule.copies(slot)) for slot, layout in pairs]
+    for k in itertools.compress(range(len(needed)), needed):
+        slot, window = slots.inputs[k], job.recording.signatures[k].window
+        results.append(_Operand(slot, job.gradient_layout(k, tensors[k]), schedule.copies(slot, window), window > 1))
+    return results
 
 
-def program_of(recording: Recording, needed: Needed, width: int) -> Program:
-    return assembly.forward(recording, width) if needed is None else assembly.backward(recording, needed, width)
+class _Dimension(NamedTuple):
+    size: int
+    strides: Sequence[int]  # in each operand
 
 
-class Kernel:
-    """A recording's forward or backward pass, compiled and loaded.
-
-    Args:
-        assemble: makes another program than these two, from the recording and the width.
-    """
-
-    def __init__(
-        self,
-        recording: Recording,
-        needed: Needed,
-        back_end: BackEnd,
-        device: torch.device,
-        assemble: Assemble | None = None,
-    ) -> None:
-        nodes = ancestors(recording.outputs, values_only=True)
-        slow = any(x.op in _SLOW for x in nodes)
-        light = recording.stepped and recording.largest <= _MOST_LIGHT_ROWS and not slow
-        self.recording, self.needed = recording, needed
-        self.work = sum(map(products, nodes)) * (1 if needed is None else 3)
-        short = recording.stepped and slow and not recording.carried and self.work <= _MOST_SHORT_WORK
-        self.width = back_end.width(recording.arithmetic == torch.float64, light, short)
-
-        def build() -> bytes:
-            program = assemble(recording, self.width) if assemble else program_of(recording, needed, self.width)
-            return program.scratch.to_bytes(8, "little") + back_end.compile(program)
-
-        with _lock:
-            origin = assemble.__module__ if assemble else ""
-            content = cached(origin + assembly.describe(recording, needed) + back_end.describe(), build)
-            self.function = back_end.load(content[8:], self.width * recording.arithmetic.itemsize, device)
-        self.scratch = int.from_bytes(content[:8], "little")
-
-
-kernel_of = functools.cache(Kernel)
-
-
-def _lane_dims(lanes: Sequence[int], strides: Sequence[Sequence[int]], width: int) -> list[tuple[int, list[int]]]:
-    """Each dimension's size and its stride in every tensor, merged where possible. Groups lie along the last."""
-    dims: list[tuple[int, list[int]]] = []
+def _lane_dims(lanes: Sequence[int], strides: Sequence[Sequence[int]], width: int) -> list[_Dimension]:
+    """The lanes' dimensions, merged where possible. Groups lie along the last."""
+    dims: list[_Dimension] = []
     for size, steps in zip(lanes, zip(*strides, strict=True), strict=True):
-        if dims and all(outer == size * step for outer, step in zip(dims[-1][1], steps, strict=True)):
-            dims[-1] = dims[-1][0] * size, list(steps)
+        if dims and all(outer == size * step for outer, step in zip(dims[-1].strides, steps, strict=True)):
+            dims[-1] = _Dimension(dims[-1].size * size, steps)
         elif size > 1:
-            dims.append((size, list(steps)))
-    if dims and dims[-1][0] < width:  # groups along it would be mostly empty
-        dims.sort(key=lambda dim: dim[0])
-    return [(1, [0] * len(strides))] * (assembly.OUTER_DIMS + 1 - len(dims)) + dims
+            dims.append(_Dimension(size, steps))
+    if dims and dims[-1].size < width:  # groups along it would be mostly empty
+        dims.sort(key=lambda dim: dim.size)
+    return [_Dimension(1, [0] * len(strides))] * (OUTER_DIMS + 1 - len(dims)) + dims
+
+
+def _shifts(dims: Sequence[_Dimension], operands: Sequence[_Operand]) -> list[list[int]]:
+    """For each index into these dimensions, every operand's offset in bytes."""
+    shifts = []
+    for index in itertools.product(*[range(dim.size) for dim in dims]):
+        reals = [sum(i * dim.strides[k] for i, dim in zip(index, dims, strict=True)) for k in range(len(operands))]
+        shifts.append([n * x.layout.dtype.to_real().itemsize for n, x in zip(reals, operands, strict=True)])
+    return shifts
 
 
 class Launch:
@@ -113,60 +84,48 @@ class Launch:
     """
 
     def __init__(self, kernel: Kernel, job: Job, tensors: Sequence[Tensor]) -> None:
-        self.kernel, slots = kernel, job.recording.definition
-        self.device = tensors[0].device
-        wanted = [k for k, wanted in enumerate(kernel.needed or ()) if wanted]
-        self.results = (
-            job.output_layouts() if kernel.needed is None else [job.gradient_layout(k, tensors[k]) for k in wanted]
-        )
-        self.zeroed = [n for n, k in enumerate(wanted) if job.recording.signatures[k].window > 1]
-        sizes = [math.prod(layout.shape) * layout.dtype.itemsize for layout in self.results]
-        self.large = [n for n, size in enumerate(sizes) if size >= cpu.LARGE_BYTES and self.device.type == "cpu"]
-        layouts = [Layout(x.shape, x.stride(), x.dtype) for x in tensors] + self.results
-        all_slots = [*slots.inputs, *slots.outputs, *[slots.inputs[k] for k in wanted]]
-        strides = [_strides(slot, layout, len(job.lanes)) for slot, layout in zip(all_slots, layouts, strict=True)]
-        dims = _lane_dims(job.lanes, [lanes for lanes, _ in strides], kernel.width)
-        beyond, dims = dims[: -assembly.OUTER_DIMS - 1], dims[-assembly.OUTER_DIMS - 1 :]
-        # Dimensions beyond those that a kernel covers take a launch for each index, at these offsets in bytes.
-        self.shifts = [
-            [
-                sum(i * steps[k] for i, (_, steps) in zip(index, beyond, strict=True)) * layout.dtype.to_real().itemsize
-                for k, layout in enumerate(layouts)
-            ]
-            for index in itertools.product(*[range(size) for size, _ in beyond])
-        ]
-        (first, second, third, lanes), block = [size for size, _ in dims], max(1, math.isqrt(job.steps))
-        header = assembly.Header(
-            lanes, -(-lanes // kernel.width), second, third, job.steps, block, -(-job.steps // block)
-        )
-        self.parameters: list = [*header]
-        for k, (_, own) in enumerate(strides):
-            self.parameters += [0, *[steps[k] for _, steps in dims], *own]
-        self.addresses = slice(len(header), None, 1 + len(dims) + 3)
-        tape = 0 if kernel.needed is None else (header.blocks + block) * assembly.state_size(job.recording)
-        self.sizes = first * second * third * header.groups, kernel.scratch + tape, kernel.work * max(job.steps, 1)
+        self.kernel, self.device, slots = kernel, tensors[0].device, job.recording.definition
+        schedule = Schedule.of(job, kernel.back_end.lanes_to_fill)
+        self.results = _results(job, kernel.needed, tensors, schedule)
+        self._rooms = [result.room() for result in self.results]
+        on_cpu = self.device.type == "cpu"
+        self._large = [k for k, room in enumerate(self._rooms) if on_cpu and room.nbytes >= cpu.LARGE_BYTES]
+        self._zeroed = [k for k, result in enumerate(self.results) if result.is_added_to]
+        self._summed = [k for k, result in enumerate(self.results) if result.copies > 1]
+
+        given = zip((*slots.inputs, *slots.outputs), tensors, strict=False)
+        operands = [_Operand(slot, Layout(x.shape, x.stride(), x.dtype)) for slot, x in given] + self.results
+        lane_strides, own_strides = zip(*[operand.strides(len(job.lanes)) for operand in operands], strict=True)
+        dims = _lane_dims(job.lanes, lane_strides, kernel.width)
+        # Dimensions beyond those that a kernel covers take a launch for each index.
+        beyond, dims = dims[: -OUTER_DIMS - 1], dims[-OUTER_DIMS - 1 :]
+        self._shifts = _shifts(beyond, operands)
+
+        *outer, lanes = [dim.size for dim in dims]
+        groups = -(-lanes // kernel.width)
+        self.parameters = [lanes, groups, *outer, job.steps, *schedule[1:]]  # the `Header`
+        for k, own in enumerate(own_strides):
+            self.parameters += [0, *[dim.strides[k] for dim in dims], *own]
+        self._addresses = slice(len(Header._fields), None, 1 + len(dims) + len(own_strides[0]))
+        self.groups = schedule.segments * math.prod(outer) * groups
+        self._scratch = kernel.scratch + (0 if kernel.needed is None else schedule.tape(job.recording))
+        self._work = kernel.work * schedule.segment_steps
 
     def __call__(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        results = [layout.empty(self.device) for layout in self.results]
-        for k in self.large:
+        results = [room.empty(self.device) for room in self._rooms]
+        for k in self._large:
             cpu.prefer_huge_pages(results[k])
-        for k in self.zeroed:
+        for k in self._zeroed:
             results[k].zero_()
         self.run([*tensors, *results])
+        for k in self._summed:
+            results[k] = torch.sum(results[k], 0, out=self.results[k].layout.empty(self.device))
         return results
 
     def run(self, tensors: Sequence[Tensor], further: Sequence[int] = (), further_scratch: int = 0) -> None:
         """Launch on the inputs and the results, with any further parameters and scratch that the program takes."""
         addresses, parameters = [x.data_ptr() for x in tensors], self.parameters.copy()
-        groups, scratch, work = self.sizes
-        for shifts in self.shifts:
-            parameters[self.addresses] = map(int.__add__, addresses, shifts)
-            self.kernel.function.launch([*parameters, *further], groups, scratch + further_scratch, work)
-
-
-def _strides(slot: Slot, layout: Layout, rank: int) -> tuple[list[int], list[int]]:
-    """In reals: those of the lanes, and those of the steps, the rows and the columns."""
-    scale = 1 + layout.dtype.is_complex
-    lanes, named = slot.split([scale * step * (size > 1) for size, step in zip(*layout[:2], strict=True)])
-    own = [sum(named.get(letter, 0) for letter in letters) for letters in ("tw", "rp", "c")]
-    return [0] * (rank - len(lanes)) + lanes, own
+        scratch = self._scratch + further_scratch
+        for shifts in self._shifts:
+            parameters[self._addresses] = map(int.__add__, addresses, shifts)
+            self.kernel.function.launch([*parameters, *further], self.groups, scratch, self._work)

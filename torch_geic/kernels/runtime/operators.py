@@ -1,11 +1,9 @@
 """Formulas as PyTorch operators, for all that traces or transforms a model: `torch.compile`, fake tensors and `vmap`.
 
-`registration` declares the operators, and these are their implementations. An operator chooses its route when it runs.
+An operator chooses its route when it runs.
 """
 
-import contextlib
-import importlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,19 +12,12 @@ from torch import Tensor
 from torch_geic.kernels.graph import dense, dense_steps, elementary
 from torch_geic.kernels.graph.recording import Definition, Layout, in_own_order
 from torch_geic.kernels.runtime.execution import Call, are_plain, resolved
-from torch_geic.registration import declare_operators
+from torch_geic.torch_internals import as_outside_an_operator, in_transform, is_batched_gradient, is_view
 
-DEFINITIONS: dict[str, Definition] = {}
-
-# Importing these defines every formula that a saved program of this package's modules and functions can name.
-_FORMULA_MODULES = ("functional", "nn", "metrics", "vad")
-declare_operators()
+DEFINITIONS: dict[str, Definition] = {}  # each `Formula` adds its own
 
 
 def _definition(name: str) -> Definition:
-    if name not in DEFINITIONS:
-        for module in _FORMULA_MODULES:
-            importlib.import_module(f"torch_geic.{module}")
     if name not in DEFINITIONS:
         raise RuntimeError(
             f"the formula {name!r} is unknown: import the module that defines it, or use the version of torch_geic "
@@ -35,7 +26,7 @@ def _definition(name: str) -> Definition:
     return DEFINITIONS[name]
 
 
-def _call(name: str, keys: str, values: Sequence[int]) -> Call:
+def call_of(name: str, keys: str, values: Sequence[int]) -> Call:
     return Call(_definition(name), tuple(zip(keys.split(","), values, strict=False)))
 
 
@@ -43,9 +34,7 @@ def input_gradients(
     call: Call, tensors: Sequence[Tensor], grads: Sequence[Tensor], needed: Sequence[bool]
 ) -> list[Tensor | None]:
     """A gradient or None for each input, in any of the settings in which autograd asks for them."""
-    batched = torch._C._are_functorch_transforms_active() or any(
-        map(torch._C._functorch.is_legacy_batchedtensor, grads)
-    )
+    batched = in_transform() or any(map(is_batched_gradient, grads))
     if torch.is_grad_enabled() or batched:  # a second derivative may follow, or many gradients are taken at once
         found = dense_steps.gradients(call.job(tensors), tensors, grads, needed)
     elif are_plain([*tensors, *grads]):
@@ -62,30 +51,20 @@ def _in_layouts(results: Sequence[Tensor], layouts: Sequence[Layout]) -> list[Te
     return [layout.empty(x.device).copy_(x) for x, layout in zip(results, layouts, strict=True)]
 
 
-@contextlib.contextmanager
-def _as_outside_an_operator() -> Iterator[None]:
-    """Inside one, the dispatcher may have switched off autograd and lazy conjugation, which the dense route needs."""
-    with contextlib.ExitStack() as stack:
-        for name in ("AutogradFunctionality", "ADInplaceOrView", "Conjugate", "Negative", "ZeroTensor"):
-            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(getattr(torch._C.DispatchKey, name), False))
-        stack.enter_context(torch.no_grad())
-        yield
-
-
-@_as_outside_an_operator()
-def evaluate(name: str, keys: str, values: list[int], tensors: list[Tensor]) -> list[Tensor]:
+@as_outside_an_operator()
+def _evaluate(name: str, keys: str, values: list[int], tensors: list[Tensor]) -> list[Tensor]:
     tensors = resolved(tensors)
-    job, launch = _call(name, keys, values).plan(tensors)
+    job, launch = call_of(name, keys, values).plan(tensors)
     return _in_layouts(dense_steps.run(job, tensors), job.output_layouts()) if launch is None else launch(tensors)
 
 
-def evaluate_fake(name: str, keys: str, values: list[int], tensors: list[Tensor]) -> list[Tensor]:
-    return [layout.empty(tensors[0].device) for layout in _call(name, keys, values).job(tensors).output_layouts()]
+def _evaluate_fake(name: str, keys: str, values: list[int], tensors: list[Tensor]) -> list[Tensor]:
+    return [layout.empty(tensors[0].device) for layout in call_of(name, keys, values).job(tensors).output_layouts()]
 
 
 def evaluate_elementary(name: str, keys: str, values: list[int], tensors: list[Tensor]) -> list[Tensor]:
     """The operator's decomposition into elementary operations, without gradients."""
-    job = _call(name, keys, values).job(tensors)
+    job = call_of(name, keys, values).job(tensors)
     with dense.replacing(elementary.OPERATIONS):
         results = dense_steps.run(job, [x.detach() for x in tensors])
     # The strides must be those of the fake implementation, and a decomposition may not write in place.
@@ -93,35 +72,35 @@ def evaluate_elementary(name: str, keys: str, values: list[int], tensors: list[T
     return [x.permute(o).contiguous().movedim(list(range(x.ndim)), o) for x, o in zip(results, orders, strict=True)]
 
 
-@_as_outside_an_operator()
-def gradients(
+@as_outside_an_operator()
+def _gradients(
     name: str, keys: str, values: list[int], tensors: list[Tensor], grads: list[Tensor], needed: list[bool]
 ) -> list[Tensor]:
-    found = _call(name, keys, values).gradients(tensors, grads, needed)
+    found = call_of(name, keys, values).gradients(tensors, grads, needed)
     layouts = [in_own_order(x) for x, wanted in zip(tensors, needed, strict=True) if wanted]
     return [
-        x if x.stride() == layout.strides and x._base is None else _in_layouts([x], [layout])[0]
+        x if x.stride() == layout.strides and not is_view(x) else _in_layouts([x], [layout])[0]
         for x, layout in zip(found, layouts, strict=True)
     ]
 
 
-def gradients_fake(
+def _gradients_fake(
     name: str, keys: str, values: list[int], tensors: list[Tensor], grads: list[Tensor], needed: list[bool]
 ) -> list[Tensor]:
     return [in_own_order(x).empty(x.device) for x, wanted in zip(tensors, needed, strict=True) if wanted]
 
 
-def evaluate_save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
-    ctx.call = _call(*inputs[:3])
+def _evaluate_save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
+    ctx.call = call_of(*inputs[:3])
     ctx.save_for_backward(*inputs[3])
 
 
-def evaluate_backward(ctx: Any, grads: list[Tensor]) -> tuple[Any, ...]:
+def _evaluate_backward(ctx: Any, grads: list[Tensor]) -> tuple[Any, ...]:
     of_values: list[None] | None = None if ctx.call.options else []  # PyTorch takes an empty list for one of tensors
     return None, None, of_values, input_gradients(ctx.call, ctx.saved_tensors, grads, ctx.needs_input_grad[3])
 
 
-def evaluate_vmap(
+def _evaluate_vmap(
     info: Any, dims: Sequence[Any], name: str, keys: str, values: list[int], tensors: list[Tensor]
 ) -> Any:
     """The mapped dimension is one more dimension of the lanes, in front of the others."""
@@ -130,3 +109,25 @@ def evaluate_vmap(
     aligned = [x.unflatten(0, (len(x), *[1] * (max(ranks) - rank))) for x, rank in zip(tensors, ranks, strict=True)]
     results = torch.ops.torch_geic.evaluate(name, keys, values, aligned)
     return results, [0] * len(results)
+
+
+def _declare() -> torch.library.Library:
+    """Saved programs hold these schemas, so they cannot change."""
+    library = torch.library.Library("torch_geic", "DEF")
+    # A formula's name, the names of its options joined by commas, their values, and its inputs.
+    arguments = "str name, str keys, int[] values, Tensor[] tensors"
+    for name, further, real, fake in (
+        ("evaluate", "", _evaluate, _evaluate_fake),
+        ("gradients", ", Tensor[] grads, bool[] needed", _gradients, _gradients_fake),
+    ):
+        library.define(f"{name}({arguments}{further}) -> Tensor[]", tags=torch.Tag.pt2_compliant_tag)
+        library.impl(name, real, "CompositeExplicitAutograd")
+        torch.library.register_fake(f"torch_geic::{name}", fake, lib=library)
+    torch.library.register_autograd(
+        "torch_geic::evaluate", _evaluate_backward, setup_context=_evaluate_save, lib=library
+    )
+    torch.library.register_vmap("torch_geic::evaluate", _evaluate_vmap, lib=library)
+    return library
+
+
+_library = _declare()  # the operators last as long as it does

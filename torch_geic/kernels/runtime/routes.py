@@ -9,7 +9,7 @@ import torch
 
 from torch_geic.kernels.graph.recording import Job, Recording
 from torch_geic.kernels.runtime import cpu, cuda
-from torch_geic.kernels.runtime.launching import Assemble, BackEnd, Kernel, Needed, kernel_of
+from torch_geic.kernels.runtime.compiling import Assemble, BackEnd, Kernel, Needed, kernel_of
 from torch_geic.kernels.runtime.verification import verify
 
 logger = logging.getLogger(__name__)
@@ -55,18 +55,18 @@ def current_route() -> Route:
 
 
 # Why a device, or one kernel on it, runs on the dense route. Each reason is logged once.
-_failures: dict[tuple[Any, ...], str] = {}
+_failures: dict[tuple[Any, ...], tuple[str, str]] = {}
 
 
 def failures(device: torch.device) -> list[str]:
-    return [reason for key, reason in _failures.items() if key[-1] == device]
+    return [f"cannot run {what} ({reason})" for key, (what, reason) in _failures.items() if key[-1] == device]
 
 
 def _give_up(key: tuple[Any, ...], what: str, error: Exception) -> None:
     reason = f"{type(error).__name__}: {next(iter(str(error).strip().splitlines()), '')}"
-    if reason not in _failures.values():
+    if all(reason != earlier for _, earlier in _failures.values()):
         logger.warning("Cannot run %s (%s); using the dense route, which is slower.", what, reason)
-    _failures[key] = reason
+    _failures[key] = what, reason
 
 
 def back_end_of(device: torch.device) -> BackEnd | None:
@@ -85,7 +85,12 @@ def has_kernels(device: torch.device) -> bool:
     return _route != "dense" and back_end_of(device) is not None
 
 
-_verified: set[Kernel] = set()
+_ready: dict[Kernel, torch.device] = {}
+
+
+def in_use(device: torch.device) -> list[Kernel]:
+    """The kernels that this process has loaded for a device."""
+    return [kernel for kernel, own in _ready.items() if own == device]
 
 
 def ready(recording: Recording, needed: Needed, device: torch.device, *assemble: Assemble) -> Kernel | None:
@@ -94,9 +99,9 @@ def ready(recording: Recording, needed: Needed, device: torch.device, *assemble:
         return None
     try:
         kernel = kernel_of(recording, needed, back_end, device, *assemble)
-        if back_end.checks_itself and kernel not in _verified:
+        if back_end.checks_itself and kernel not in _ready:
             verify(kernel, device)
-            _verified.add(kernel)
+        _ready[kernel] = device
         return kernel
     except (torch.OutOfMemoryError, MemoryError):
         raise
@@ -105,10 +110,13 @@ def ready(recording: Recording, needed: Needed, device: torch.device, *assemble:
         return None
 
 
-def choose_kernel(job: Job, needed: Needed, device: torch.device) -> Kernel | None:
-    """The job's kernel, or None for the dense route. A stream's blocks all take the same route, however short."""
+def takes_kernel(job: Job) -> bool:
+    """A stream's blocks all take the same route, however short."""
     lanes, recording = math.prod(job.lanes), job.recording
     unsuited = (lanes < FEWEST_LANES and not recording.stepped) or recording.largest > MOST_ROWS
-    if _route == "dense" or lanes == 0 or (unsuited and _route == "auto"):
-        return None
-    return ready(recording, needed, device)
+    return lanes > 0 and (_route == "kernels" or (_route == "auto" and not unsuited))
+
+
+def choose_kernel(job: Job, needed: Needed, device: torch.device) -> Kernel | None:
+    """The job's kernel, or None for the dense route."""
+    return ready(job.recording, needed, device) if takes_kernel(job) else None

@@ -192,7 +192,7 @@ class Subsets:
         if (kernel := ready(recording, None, self.chosen.device, _program)) is None:
             return None
         launch = Launch(kernel, Job(recording, lanes, leaves), members[0])
-        layout, reals = launch.results[0], Form.of(recording.outputs[1]).reals
+        layout, reals = launch.results[0].layout, Form.of(recording.outputs[1]).reals
         result = torch.empty(len(members), *layout.shape, dtype=layout.dtype, device="cpu")
         for inputs, out, plan in zip(members, result, self._plans, strict=True):
             count = len(plan.starts) - 1
