@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 import torch_geic as tg
@@ -261,3 +262,23 @@ def test_its_step_exports_to_onnx(signals, enhancer, mics, tmp_path):
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_in_eval_mode_cudnn_is_told_that_a_gradient_may_follow(frozen):
+    """Its LSTM refuses the backward pass otherwise."""
+    modes = []
+
+    class Calls(TorchFunctionMode):
+        def __torch_function__(self, function, types, arguments=(), options=None):
+            if function is torch.lstm:
+                modes.append(options["train"] if options else arguments[6])
+            return function(*arguments, **(options or {}))
+
+    detector = tg.Detector().eval().requires_grad_(not frozen)
+    mic = torch.ones(301, 8, dtype=torch.cfloat, requires_grad=frozen)
+    with Calls():
+        assert detector(mic, mic, mic, mic[None]).mask.requires_grad
+        with torch.no_grad():
+            detector(mic, mic, mic, mic[None])
+    assert modes == [True, True, False, False]

@@ -37,11 +37,15 @@ class DetectorState(NamedTuple):
 
 def _recur(lstm: nn.LSTM, x: Tensor, state: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
     """Run over (frame, batch, feature), with a state of two tensors (batch, unit)."""
-    frames = x.shape[0]
+    frames, weights = x.shape[0], lstm.all_weights[0]
     if not isinstance(frames, int) or frames > _MOST_FRAMES_BY_CELL:
-        output, (hidden, cell) = lstm(x, (state[0][None], state[1][None]))
+        # cuDNN takes a gradient only in its training mode, whatever the module's. Without dropout, both are the same.
+        start, training = (state[0][None], state[1][None]), torch.is_grad_enabled()
+        output, hidden, cell = torch.lstm(
+            x, start, [*weights], True, num_layers=1, dropout=0, train=training, bidirectional=False, batch_first=False
+        )
         return output, [hidden[0], cell[0]]
-    outputs, weights = [], lstm.all_weights[0]
+    outputs = []
     for frame in x.unbind():
         state = list(torch.lstm_cell(frame, state, *weights))
         outputs.append(state[0])
