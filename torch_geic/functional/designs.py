@@ -21,7 +21,7 @@ class Reduced(Protocol):
 
 def geic(adapted: Reduced, rtf: Matrix) -> Matrix:
     """w = T S⁻¹h / (hᴴS⁻¹h), with T and S from R_α."""
-    return adapted.extend(adapted.distortionless(rtf))
+    return adapted.distortionless(rtf)
 
 
 def geic_gevd(adapted: Reduced, pair: Reduced) -> Matrix:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from torch_geic.functional import spatial
 from torch_geic.kernels import Matrix, stack, where
-from torch_geic.linalg.guards import balance, cholesky, is_silent, rounding_errors, solve
+from torch_geic.linalg.guards import balance, cholesky, is_silent, rounding_errors, safe_reciprocal, solve
 from torch_geic.linalg.pencil import Pencil
 
 
@@ -21,6 +21,13 @@ class _Regression:
     def path(self) -> Matrix:
         """F = R_ll⁻¹R_lm."""
         return self.factor.H.solve(self.cross)
+
+    def solve(self, b: Matrix, residual_factor: Matrix) -> Matrix:
+        """R⁻¹b by blocks, given the Cholesky factor of S. To the gradient, R is a constant."""
+        mics, factor, cross = len(residual_factor), self.factor.detach(), self.cross.detach()
+        whitened = factor.solve(b[mics:])
+        on_mics = residual_factor.H.solve(residual_factor.solve(b[:mics] - cross.H @ whitened))
+        return stack(on_mics, factor.H.solve(whitened - cross @ on_mics))
 
     def cancelled_by(self, path: Matrix) -> Matrix:
         """TᴴRT for any F, as S + DᴴD with D = Y − LᴴF, a sum that cannot turn negative."""
@@ -63,9 +70,10 @@ class Reduction:
         balanced, gains, powers = balance(matrices)
         self.gains, self.amplitudes = gains[:mics], powers[:mics].sqrt()
         self.matrices, self.path = balanced, None
+        self._given, self._all_gains = matrices, gains
         self._uncancelled = [r[:mics, :mics].diagonal() for r in balanced]
-        if len(gains) > mics:
-            fits = [_Regression(r, mics) for r in balanced]
+        self._fits = fits = [_Regression(r, mics) for r in balanced] if len(gains) > mics else []
+        if fits:
             path = fits[0].path() if len(fits) == 1 else _pooled_path(fits, powers[:mics])
             self.matrices = [fit.residual if len(fits) == 1 else fit.cancelled_by(path) for fit in fits]
             self.path = path * (gains[mics:] @ self.amplitudes.H)
@@ -84,11 +92,27 @@ class Reduction:
         return weights if self.path is None else stack(weights, -(self.path @ weights))
 
     def distortionless(self, rtf: Matrix) -> Matrix:
-        """The weights of least output power that pass h at gain 1."""
+        """The weights on all channels that pass h at gain 1 with the least output power, for one covariance R."""
         # A constraint vector scales like the signals, by the same gains that take weights back.
-        gains = self.gains * self.amplitudes.sum()
-        weights = spatial.distortionless(cholesky(self.matrices[0], self._errors(0)), gains * rtf)
-        return where(self.has_signal, gains * weights, spatial.relative_to(self.reference, rtf[self.index].conj()))
+        scales, factor = self._all_gains * self.amplitudes.sum(), cholesky(self.matrices[0], self._errors(0))
+        constraint = scales[: len(rtf)] * rtf
+        weights = spatial.distortionless(factor, constraint)
+        for fit in self._fits:
+            weights = stack(weights, -fit.factor.H.solve(fit.cross @ weights))
+        weights = weights.with_gradient_of(self._distortionless_change(factor.detach(), constraint, weights.detach()))
+        passed_on = spatial.relative_to(self.reference, rtf[self.index].conj())
+        return where(self.has_signal, scales * weights, passed_on.placed(weights.shape))
+
+    def _distortionless_change(self, factor: Matrix, h: Matrix, w: Matrix) -> Matrix:
+        """Rw = λh and hᴴw = 1 give dw = v − w·(hᴴv + dhᴴw), with v = R⁻¹(λ·dh − dR·w). All is balanced here.
+
+        Its gradient takes a few products with vectors, where that of the factorisations takes several with matrices.
+        """
+        mics, gains = len(h), self._all_gains
+        output_power = safe_reciprocal(factor.solve(h).power().sum()).detach()  # λ
+        misfit = (output_power * h).placed(w.shape) - gains * (self._given[0] @ (gains * w))
+        v = self._fits[0].solve(misfit, factor) if self._fits else factor.H.solve(factor.solve(misfit))
+        return v - w * (h.detach().H @ v[:mics] + h.H @ w[:mics])
 
     def rtf(self) -> Matrix:
         """ĥ = q₁/q₁[r], from the strongest mode."""

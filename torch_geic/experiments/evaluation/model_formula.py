@@ -76,7 +76,7 @@ class _ModelCovariances:
         return stack(weights, self.echo_passes * weights)
 
     def distortionless(self, rtf: Matrix) -> Matrix:
-        return spatial.distortionless(cholesky(self._mixed(self.shares[0], 1)), rtf)
+        return self.extend(spatial.distortionless(cholesky(self._mixed(self.shares[0], 1)), rtf))
 
     def rtf(self) -> Matrix:
         pattern = self._pencil.patterns(1)

@@ -26,12 +26,13 @@ _ELEMENTWISE: dict[Op, Callable[..., Complex]] = {
     Op.CONJ: lambda a: a.conj(),
     Op.REAL: lambda a: Complex(a.re),
     Op.DETACH: lambda a: a,
+    Op.WITH_GRADIENT_OF: lambda a: a,
     Op.LESS: lambda a, b: Complex(select(less(a.re, b.re), 1.0, 0.0)),
     Op.WHERE: lambda condition, a, b: choose(nonzero(condition.re), a, b),
 }
 # These cost no more than reading a stored copy would.
 _VIEWS = {Op.CONSTANT, Op.EYE, Op.GRADIENT_ONLY, Op.NEGATE, Op.CONJ, Op.REAL, Op.DETACH}
-_VIEWS |= {Op.ADJOINT, Op.SLICE, Op.DIAGONAL}
+_VIEWS |= {Op.WITH_GRADIENT_OF, Op.ADJOINT, Op.SLICE, Op.DIAGONAL}
 
 
 def products(node: Matrix) -> int:
@@ -92,7 +93,7 @@ class _Lowering:
             if node in homes:
                 self.entries[node] = homes[node].assign(self.entries[node]).share()
                 self.cheap.add(node)
-            elif is_view and (node.op is Op.GRADIENT_ONLY or self.cheap.issuperset(node.args)):
+            elif is_view and (node.op is Op.GRADIENT_ONLY or self.cheap.issuperset(node.operands)):
                 self.cheap.add(node)
             elif Form.of(node).is_small(program) or reads[node] > self._worth_storing(node):
                 self._stored(node, unroll)
@@ -124,7 +125,7 @@ class _Lowering:
         if node.op is Op.EYE:
             return lambda i, j: Complex(select(equal(i, j), 1.0, 0.0))
         if node.op in _ELEMENTWISE:
-            operands = [self._operand(arg, node) for arg in node.args]
+            operands = [self._operand(arg, node) for arg in node.operands]
             return lambda i, j: _ELEMENTWISE[node.op](*[operand(i, j) for operand in operands])
         if node.op in (Op.MATMUL, Op.SUM):
             return self._product(node, unroll)

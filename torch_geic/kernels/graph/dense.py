@@ -123,6 +123,7 @@ _OPERATIONS: dict[Op, Callable[..., Tensor]] = {
     Op.REAL: lambda node, a: a.real,
     Op.DETACH: lambda node, a: a.detach(),
     Op.GRADIENT_ONLY: lambda node, a: a - a.detach(),
+    Op.WITH_GRADIENT_OF: lambda node, a: a,
     Op.LESS: lambda node, a, b: (a < b).to(a.dtype),
     Op.WHERE: _where,
     Op.ADJOINT: lambda node, a: a.mH,
@@ -156,8 +157,8 @@ def _schedule(outputs: tuple[Matrix, ...], known: tuple[Matrix, ...]) -> list[tu
     wanted, result = set(outputs), []
     for node in reversed(ancestors(outputs)):
         if node in wanted and node not in known:
-            result.append((node, set(node.args) - wanted))
-            wanted.update(node.args)
+            result.append((node, set(node.operands) - wanted))
+            wanted.update(node.operands)
     return result[::-1]
 
 
@@ -171,7 +172,7 @@ def evaluate(outputs: Sequence[Matrix], known: dict[Matrix, Tensor]) -> list[Ten
         elif node.op is Op.EYE:
             values[node] = torch.eye(len(node), **options)
         else:
-            values[node] = _operations.get()[node.op](node, *[values[arg] for arg in node.args])
+            values[node] = _operations.get()[node.op](node, *[values[arg] for arg in node.operands])
         for arg in finished:
             del values[arg]
     return [values[node] for node in outputs]

@@ -154,6 +154,19 @@ class Matrix:
         """x − x.detach(): zeros, through which the gradient passes."""
         return self._like(Op.GRADIENT_ONLY)
 
+    def with_gradient_of(self, change: "Matrix") -> "Matrix":
+        """The same values. A kernel's gradient passes through `change`, which must have the same first derivatives.
+
+        That is for a result whose derivative has a short closed form. The value of `change` is never computed. The
+        dense route ignores it, so higher derivatives stay right, and comparing the routes checks it.
+        """
+        return self.graph.node(Op.WITH_GRADIENT_OF, [self, change], self.shape, self.is_complex)
+
+    @property
+    def operands(self) -> tuple["Matrix", ...]:
+        """The arguments that the dense route computes."""
+        return self.args[:1] if self.op is Op.WITH_GRADIENT_OF else self.args
+
     # Parts and shapes
 
     @property
@@ -290,5 +303,5 @@ def ancestors(outputs: Iterable[Matrix], values_only: bool = False) -> list[Matr
         node = todo.pop()
         if node.number not in found:
             found[node.number] = node
-            todo += () if values_only and node.op is Op.GRADIENT_ONLY else node.args
+            todo += node.args if not values_only else () if node.op is Op.GRADIENT_ONLY else node.operands
     return [found[number] for number in sorted(found)]

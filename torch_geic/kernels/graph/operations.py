@@ -27,6 +27,7 @@ class Op(StrEnum):
     WHERE = auto()
     DETACH = auto()
     GRADIENT_ONLY = auto()
+    WITH_GRADIENT_OF = auto()
 
     # Parts and shapes
     ADJOINT = auto()

@@ -116,6 +116,9 @@ class Job(NamedTuple):
         """An input's gradient has a value for each lane, also where the lanes share the input."""
         slot = self.recording.definition.inputs[index]
         own = layout(slot, self.lanes, slot.split(x.shape)[1], x.dtype)
+        if slot.dims == "rc":  # the gradient of a matrix mostly goes on to another kernel
+            rank = len(own.shape)
+            return own._replace(strides=_strides(own.shape, [rank - 2, rank - 1, *range(rank - 2)]))
         return in_own_order(x) if own.shape == tuple(x.shape) else own
 
 

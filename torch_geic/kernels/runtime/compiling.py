@@ -75,7 +75,7 @@ class Kernel:
         self.recording, self.needed, self.back_end = recording, needed, back_end
         self.has_own_program = assemble is not None
         self.work = sum(map(products, nodes)) * (1 if needed is None else 3)
-        short = recording.stepped and slow and not recording.carried and self.work <= _MOST_SHORT_WORK
+        short = slow and not recording.carried and self.work <= _MOST_SHORT_WORK
         self.width = back_end.width(recording.arithmetic == torch.float64, light, short)
 
         def build() -> bytes:

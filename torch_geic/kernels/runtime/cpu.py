@@ -60,7 +60,7 @@ class Processor(NamedTuple):
 
         Args:
             light: the kernel mostly waits for memory. A narrow group's share of a long signal then stays in the cache.
-            short: a step is a short chain of slow operations, so two registers' chains can run side by side.
+            short: the work of a step is a short chain of slow operations, so two can run side by side.
         """
         features = self.features.split(",")
         wide = "+avx512f" in features or (short and "+avx2" in features)
