@@ -25,10 +25,6 @@ if [[ $(installed) != "$before" ]]; then
 fi
 
 mapfile -t others < <(lowest torchaudio pyarrow onnx onnxruntime onnxscript)
-# That PyTorch is built for CUDA 12, and does not bring the bindings with which the CUDA kernels are compiled.
-if [[ $(uname -sm) == "Linux x86_64" ]]; then
-  others+=("cuda-bindings==12.*")
-fi
 pip install -q "${present[@]}" "${others[@]}" -e ".[numpy1,test]"
 echo "Testing with" $(installed)
 pytest "$@"
