@@ -4,11 +4,11 @@ import functools
 
 import numpy as np
 
-from torch_geic.constants import FACTORS
+from torch_geic.common.constants import FACTORS
 from torch_geic.experiments.jobs.manifest import labels_digest, manifest_of
 from torch_geic.experiments.jobs.points import points_of
-from torch_geic.results.format import FRAME_COUNTS, METRICS, PREDICTED, RATES
-from torch_geic.results.writing import Writer
+from torch_geic.results.store.format import FRAME_COUNTS, METRICS, PREDICTED, RATES
+from torch_geic.results.store.writing import Writer
 
 
 def invent(settings, formula, points=None):

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torch_geic import devices
+from torch_geic.common import devices
 from torch_geic.errors import InputError
 
 

@@ -11,7 +11,8 @@ from torch.utils._pytree import tree_leaves
 
 import torch_geic as tg
 import torch_geic.functional as F
-from torch_geic import audio, metrics, precision, simulation, vad
+from torch_geic import audio, metrics, simulation, vad
+from torch_geic.common import precision
 
 S, WAVE = scene(bins=9, frames=24, dtype=torch.complex64), randn(2, 600, dtype=torch.float32)
 A, B = (positive(4, (9,), seed).to(torch.complex64) for seed in (1, 2))

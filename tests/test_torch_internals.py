@@ -12,7 +12,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.autograd import forward_ad
 
-from torch_geic import torch_internals as internals
+from torch_geic.common import torch_internals as internals
 
 X = torch.ones(2)
 
@@ -33,7 +33,7 @@ def within(transform, question):
 
 def test_no_other_file_uses_a_private_name_and_each_name_has_its_test():
     private = re.compile(r"\b(?:torch|forward_ad)(?:\.\w+)*\._[a-zA-Z]|\._base\b")
-    files = Path(internals.__file__).parent.rglob("*.py")
+    files = Path(internals.__file__).parents[1].rglob("*.py")
     assert [file.name for file in files if private.search(file.read_text(encoding="utf-8"))] == ["torch_internals.py"]
     assert not [name for name in internals.__all__ if f"test_{name}" not in globals()]
 

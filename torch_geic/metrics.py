@@ -17,12 +17,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_geic.devices import upload
+from torch_geic.common.devices import upload
+from torch_geic.common.precision import without_autocast
 from torch_geic.functional import output_power, stft
-from torch_geic.functional._checks import HALF_TYPES, as_mask, check_batches, check_complex, check_integer, check_shape
+from torch_geic.functional.checks import HALF_TYPES, as_mask, check_batches, check_complex, check_integer, check_shape
 from torch_geic.functional.filtering import power
 from torch_geic.kernels import SCALAR, Matrix, Slot, formula, where
-from torch_geic.precision import without_autocast
 
 __all__ = ["MAX_LOSS_DB", "Scores", "from_covariances", "from_powers", "from_signals", "si_sdr"]
 

@@ -21,7 +21,7 @@ from torch_geic.experiments.jobs import sweep
 from torch_geic.experiments.jobs.evaluators import evaluator
 from torch_geic.experiments.jobs.points import points_of
 from torch_geic.experiments.jobs.resources import Budget
-from torch_geic.results.writing import Writer
+from torch_geic.results.store.writing import Writer
 from torch_geic.settings import SweepSettings
 
 # Each sweep, and the points of one scene that the baseline does.

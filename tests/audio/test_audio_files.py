@@ -14,8 +14,8 @@ from scipy.io import wavfile
 
 from torch_geic.audio import find_audio, read_audio, resample, write_audio
 from torch_geic.audio.talkers import group_talkers
+from torch_geic.common.files import new_file
 from torch_geic.errors import InputError
-from torch_geic.files import new_file
 
 BEYOND_LIBSNDFILE = ("flac22_12-bit", "36bit", "45bit", "53bit", "5S-64bit")
 

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import torch_geic as tg
-from torch_geic.results.format import RATES, Manifest
+from torch_geic.results.store.format import RATES, Manifest
 
 SMALL = "mode=labels", "activity.duration=2", "scenes=2", "algorithms=[geic]"
 

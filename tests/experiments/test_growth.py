@@ -17,8 +17,9 @@ import soundfile
 import torch_geic as tg
 from torch_geic.experiments.jobs import manifest
 from torch_geic.experiments.jobs import sweep as sweep_module
-from torch_geic.results import IncompleteResultsWarning, Results, summarise, writing
-from torch_geic.results.format import RATES
+from torch_geic.results import IncompleteResultsWarning, Results, summarise
+from torch_geic.results.store import writing
+from torch_geic.results.store.format import RATES
 
 HERE = Path(__file__).parent
 JOB = "activity.duration=1", "points=3", "precision=double"

@@ -10,9 +10,9 @@ from scipy import stats
 import torch_geic as tg
 from torch_geic import results as R
 from torch_geic.experiments.jobs import manifest
-from torch_geic.results.answers import Answers
-from torch_geic.results.sample_size import scenes_to_halve
-from torch_geic.results.selection import Selection
+from torch_geic.results.analysis.sample_size import scenes_to_halve
+from torch_geic.results.analysis.selection import Selection
+from torch_geic.results.report.summary import Answers
 
 SCENES, SERIES = 6, (2, 8, 1)  # each echo path and algorithm is an experiment of its own
 OTHERS = tg.vad.Factors._fields[1:]

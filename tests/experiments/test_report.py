@@ -207,7 +207,7 @@ def test_the_page_of_an_incomplete_sweep_with_an_awkward_name(tmp_path):
 def test_other_processes_draw_the_same_page_and_none_is_left(grid, tmp_path, monkeypatch):
     before, pages = set(multiprocessing.active_children()), []
     for cores in (1, 2):
-        monkeypatch.setattr("torch_geic.results.report.cores", lambda cores=cores: cores)
+        monkeypatch.setattr("torch_geic.results.report.page.cores", lambda cores=cores: cores)
         pages.append(R.write_report(grid, tmp_path / "report.html").read_text(encoding="utf-8"))
     assert pages[0] == pages[1]
     assert set(multiprocessing.active_children()) <= before  # or a user's own worker process could not end

@@ -18,7 +18,8 @@ from slow_sweep import assert_same_rows
 import torch_geic as tg
 from torch_geic.experiments.jobs import manifest
 from torch_geic.experiments.jobs import sweep as sweep_module
-from torch_geic.results import IncompleteResultsWarning, Results, summarise, writing
+from torch_geic.results import IncompleteResultsWarning, Results, summarise
+from torch_geic.results.store import writing
 
 JOB = "activity.duration=2", "scenes=24", "points=200"
 COMMAND = sys.executable, "-m", "torch_geic", "sweep"

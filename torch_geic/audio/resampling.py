@@ -50,7 +50,7 @@ def resample(waveform: torch.Tensor, rate: int, new_rate: int) -> torch.Tensor:
         raise TypeError(f"waveform must be a real floating-point tensor, found {waveform.dtype}")
     from torch.nn.functional import conv1d, pad
 
-    from torch_geic.precision import without_autocast
+    from torch_geic.common.precision import without_autocast
 
     (*batch, samples), (taps, reach) = waveform.shape, _taps(old, new, waveform)
     padded = pad(waveform.reshape(math.prod(batch), 1, samples), (reach, reach + old))

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torch_geic.audio.reading import BLOCK
+from torch_geic.common.files import new_file
 from torch_geic.errors import InputError
-from torch_geic.files import new_file
 
 if TYPE_CHECKING:
     import torch

@@ -10,10 +10,10 @@ import torch
 
 import torch_geic
 from torch_geic.checking import detector, filters, kernels, sweep
+from torch_geic.common.files import write_new
+from torch_geic.common.versions import version_of
 from torch_geic.errors import RunError
-from torch_geic.files import write_new
 from torch_geic.kernels.runtime import cache, routes
-from torch_geic.versions import version_of
 
 logger = logging.getLogger(__name__)
 # Each gives its lines, and then raises a `RunError` if it has found a fault.

@@ -19,7 +19,7 @@ from torch_geic.settings.sweep import PaperSettings, SweepSettings
 
 if TYPE_CHECKING:
     from torch_geic.results import Results
-    from torch_geic.results.answers import Answer, Answers
+    from torch_geic.results.report.summary import Answer, Answers
 
 _LINE_WIDTH = 110
 
@@ -47,7 +47,7 @@ def _print(answer: "Answer") -> None:
 def _paper(settings: PaperSettings) -> None:
     from torch_geic.experiments import run_paper
     from torch_geic.results import summarise
-    from torch_geic.results.tables import means_table
+    from torch_geic.results.report.tables import means_table
 
     results = run_paper(settings)
     means = summarise(results, chance="all").drop(columns="reference", errors="ignore")
@@ -59,8 +59,8 @@ def _paper(settings: PaperSettings) -> None:
 
 def _print_answers(results: "Results") -> None:
     """Print what the sweep answers, and draw it if that is more than means."""
-    from torch_geic.results.answers import TERMS, Answers
-    from torch_geic.results.selection import Selection
+    from torch_geic.results.analysis.selection import Selection
+    from torch_geic.results.report.summary import TERMS, Answers
 
     answers = Answers(Selection(results))
     main, means = answers.main, answers.means
@@ -79,7 +79,7 @@ def _print_answers(results: "Results") -> None:
 
 
 def _print_how_to_grow(answers: "Answers") -> None:
-    from torch_geic.results.sample_size import scenes_to_halve
+    from torch_geic.results.analysis.sample_size import scenes_to_halve
 
     scenes, folder = scenes_to_halve(answers), answers.selection.results.folder
     if scenes == math.inf:
@@ -93,7 +93,7 @@ def _print_how_to_grow(answers: "Answers") -> None:
 
 def _save_main_figure(answers: "Answers") -> None:
     from torch_geic.results import save_figure
-    from torch_geic.results.panels import Canvas
+    from torch_geic.results.report.panels import Canvas
 
     stem = answers.selection.results.folder / answers.main.name
     try:
@@ -141,7 +141,7 @@ def _enhance(settings: EnhanceSettings) -> None:
 
 def _check(settings: CheckSettings) -> None:
     from torch_geic.checking import check
-    from torch_geic.devices import choose_device
+    from torch_geic.common.devices import choose_device
 
     check(choose_device(settings.device), Path(settings.output).expanduser())
 

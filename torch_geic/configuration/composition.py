@@ -18,7 +18,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torch_geic.constants import FACTORS, LABEL_ERRORS
+from torch_geic.common.constants import FACTORS, LABEL_ERRORS
 from torch_geic.errors import InputError
 from torch_geic.settings.spelling import choose
 

@@ -12,8 +12,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob, IntervalSweep, Override, Quote, QuotedString, RangeSweep
 from hydra.errors import HydraException
 
+from torch_geic.common.constants import FACTORS, LABEL_ERRORS
 from torch_geic.configuration.composition import CONF
-from torch_geic.constants import FACTORS, LABEL_ERRORS
 from torch_geic.errors import InputError
 from torch_geic.settings.points import MOST_LISTED
 

@@ -10,9 +10,9 @@ from torch.export import ExportedProgram
 from torch.nn.functional import pad
 from torch.overrides import TorchFunctionMode
 
+from torch_geic.common.torch_internals import tree_leaves, tree_map
 from torch_geic.deployment import pairs
 from torch_geic.deployment.pairs import Pair
-from torch_geic.torch_internals import tree_leaves, tree_map
 
 aten = torch.ops.aten
 # PyTorch would decompose these into reading memory by strides, and a pair's strides are not the complex tensor's.

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_geic.common.torch_internals import tree_flatten, tree_leaves, tree_unflatten
 from torch_geic.deployment.onnx_model import write_onnx
 from torch_geic.nn.scripting import Unscriptable
-from torch_geic.torch_internals import tree_flatten, tree_leaves, tree_unflatten
 
 Form = tuple[tuple[int, ...], torch.dtype]
 

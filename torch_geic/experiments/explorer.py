@@ -11,7 +11,7 @@ from torch_geic.errors import InputError
 from torch_geic.experiments.evaluation.model_mode import model_masks
 from torch_geic.experiments.jobs.evaluators import filters_of, observe
 from torch_geic.functional.filtering import power
-from torch_geic.results.names import display, with_unit
+from torch_geic.results.report.wording import display, with_unit
 from torch_geic.settings.sweep import SweepSettings
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ class Explorer:
 
     def plot(self, echo_path: str = "hammerstein", **factors: float) -> "Figure":
         """The metrics, the eigenvalues and the beam patterns. A factor that is not given is that of a perfect VAD."""
-        from torch_geic.figures import colour, new_figure, plain
+        from torch_geic.common.figures import colour, new_figure, plain
 
         found = self.evaluate(vad.PRESETS["error_free"]._replace(**factors), echo_path)
         figure = new_figure(12, 4.2)

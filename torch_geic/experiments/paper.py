@@ -5,14 +5,14 @@ from torch import Tensor
 
 import torch_geic.functional as F
 from torch_geic.audio import write_audio
-from torch_geic.devices import choose_device
+from torch_geic.common.devices import choose_device
+from torch_geic.common.files import write_new
+from torch_geic.common.precision import without_autocast
 from torch_geic.errors import InputError
 from torch_geic.experiments.jobs.evaluators import label_mode, route_of
 from torch_geic.experiments.jobs.points import points_of
 from torch_geic.experiments.jobs.resources import Budget
 from torch_geic.experiments.jobs.sweep import run_sweep
-from torch_geic.files import write_new
-from torch_geic.precision import without_autocast
 from torch_geic.results import Results
 from torch_geic.settings.sweep import PaperSettings
 
@@ -41,8 +41,8 @@ def run_paper(settings: PaperSettings | None = None, *, progress: bool = True) -
         settings: as from `configure("paper", ...)`; by default the paper's own, with the synthetic talker.
         progress: show a bar with the time left.
     """
-    from torch_geic.figures import to_png
-    from torch_geic.results.plots import plot_means
+    from torch_geic.common.figures import to_png
+    from torch_geic.results.report.plots import plot_means
 
     settings = settings or PaperSettings()
     if not isinstance(settings, PaperSettings):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_geic.functional._checks import check_matrices, check_mics
+from torch_geic.functional.checks import check_matrices, check_mics
 from torch_geic.functional.reduction import Reduction
 from torch_geic.kernels import HERMITIAN, MATRIX, Matrix, formula
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torch_geic.functional import steps
-from torch_geic.functional._checks import as_mask, as_real, check_batches, check_complex, check_forgetting, real_type
+from torch_geic.functional.checks import as_mask, as_real, check_batches, check_complex, check_forgetting, real_type
 from torch_geic.kernels.graph.dense import pack
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_geic.functional._checks import check_batches, check_complex, check_integer, check_shape
-from torch_geic.precision import without_autocast
+from torch_geic.common.precision import without_autocast
+from torch_geic.functional.checks import check_batches, check_complex, check_integer, check_shape
 
 
 def join(mic: Tensor, feed: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torch_geic.functional import steps
-from torch_geic.functional._checks import check_batches, check_complex, check_matrices
+from torch_geic.functional.checks import check_batches, check_complex, check_matrices
 from torch_geic.kernels import HERMITIAN, SCALAR, VECTOR, Matrix, formula
 
 

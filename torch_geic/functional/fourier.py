@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_geic.functional._checks import check_complex, check_integer, check_shape, has_readable_values, real_type
+from torch_geic.functional.checks import check_complex, check_integer, check_shape, has_readable_values, real_type
 from torch_geic.functional.steps import CELLS
 from torch_geic.kernels import SCALAR, Matrix, formula, where
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_geic.functional._checks import check_batches, check_complex, check_matrices, check_mics
 from torch_geic.functional.cancellation import bussgang
+from torch_geic.functional.checks import check_batches, check_complex, check_matrices, check_mics
 from torch_geic.functional.designs import design_geic, design_geic_gevd, design_geic_gevd_on
 from torch_geic.functional.reduction import Reduction
 from torch_geic.functional.steering import blocking_matrix, quiescent_beamformer

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_geic.functional._checks import check_matrices, check_mics
+from torch_geic.functional.checks import check_matrices, check_mics
 from torch_geic.functional.reduction import Reduction
 from torch_geic.kernels import HERMITIAN, MATRIX, REAL_VECTOR, VECTOR, Matrix, formula, stack, where
 from torch_geic.linalg.guards import balance, is_silent

@@ -6,7 +6,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_geic.functional._checks import as_real, check_batches, check_complex, check_matrices, check_mics, check_mu
+from torch_geic.common.precision import has_double
+from torch_geic.functional.checks import as_real, check_batches, check_complex, check_matrices, check_mics, check_mu
 from torch_geic.functional.designs import design_mwf_ext
 from torch_geic.functional.filtering import output_power
 from torch_geic.functional.geic import geic_weights
@@ -15,7 +16,6 @@ from torch_geic.functional.reduction import Reduction
 from torch_geic.functional.spatial import is_speech
 from torch_geic.kernels import HERMITIAN, MATRIX, Matrix, formula
 from torch_geic.linalg.guards import unless_silent
-from torch_geic.precision import has_double
 
 Method = Literal["reduced", "full"]
 

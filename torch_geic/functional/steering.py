@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_geic.functional._checks import check_batches, check_complex, check_integer, check_shape
+from torch_geic.common.precision import without_autocast
+from torch_geic.functional.checks import check_batches, check_complex, check_integer, check_shape
 from torch_geic.functional.filtering import power
 from torch_geic.linalg.guards import safe_reciprocal
-from torch_geic.precision import without_autocast
 
 
 def delay_vector(delays: Tensor, n_fft: int) -> Tensor:

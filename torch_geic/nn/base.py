@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_geic.functional import steps
-from torch_geic.functional._checks import (
+from torch_geic.functional.checks import (
     HALF_TYPES,
     as_mask,
     as_real,

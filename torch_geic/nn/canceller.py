@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_geic.functional._checks import (
+from torch_geic.common.torch_internals import tree_map_only
+from torch_geic.functional.checks import (
     as_mask,
     as_real,
     check_batches,
@@ -19,7 +20,6 @@ from torch_geic.functional.feed import padded
 from torch_geic.functional.kalman import cancel_echo
 from torch_geic.nn.base import append, keep_from, within
 from torch_geic.nn.scripting import Unscriptable
-from torch_geic.torch_internals import tree_map_only
 
 
 class CancellerState(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_geic.functional._checks import real_type
+from torch_geic.functional.checks import real_type
 from torch_geic.functional.feed import padded
 from torch_geic.functional.steps import CELLS, FEED
 from torch_geic.kernels import REAL_VECTOR, SCALAR, VECTOR, Formula, Matrix, Slot, where

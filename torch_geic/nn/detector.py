@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torch_geic.functional._checks import check_complex
+from torch_geic.common.precision import without_autocast
+from torch_geic.functional.checks import check_complex
 from torch_geic.functional.filtering import power
 from torch_geic.nn.features import BAND_FEATURES, BANDS, BIN_FEATURES, BINS, FeatureState, band_shapes, extract
 from torch_geic.nn.scripting import Unscriptable
-from torch_geic.precision import without_autocast
 
 WEIGHTS = files("torch_geic.nn") / "detector.safetensors"
 _WIDE, _NARROW, _HINTS = 192, 32, 6  # the two LSTMs' units, and the numbers that the first hands each band

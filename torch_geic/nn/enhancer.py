@@ -6,8 +6,9 @@ from typing import Any, Literal, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torch_geic.constants import MOST_MICS
-from torch_geic.functional._checks import check_batches, check_integer
+from torch_geic.common.constants import MOST_MICS
+from torch_geic.common.torch_internals import tree_leaves, tree_map_only
+from torch_geic.functional.checks import check_batches, check_integer
 from torch_geic.nn.array_stage import ArrayState, combine, postfiltered
 from torch_geic.nn.base import AFTER_SILENCE
 from torch_geic.nn.canceller import checked_feed, within_lengths
@@ -17,7 +18,6 @@ from torch_geic.nn.filters import MWFExt
 from torch_geic.nn.front_end import PAST_FRAMES, FrontEnd, FrontEndState, blended, framing
 from torch_geic.nn.scripting import Unscriptable
 from torch_geic.nn.waveform import WaveformFilter
-from torch_geic.torch_internals import tree_leaves, tree_map_only
 
 Algorithm = Literal["mwf_ext", "geic_gevd"]
 _FRAMES_AT_ONCE = 800  # so that the features of a long signal are never all in memory

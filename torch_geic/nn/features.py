@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_geic.functional._checks import has_readable_values, real_type
+from torch_geic.functional.checks import has_readable_values, real_type
 from torch_geic.functional.filtering import power
 from torch_geic.functional.steps import CELLS
 from torch_geic.kernels import REAL_VECTOR, SCALAR, Formula, Matrix, Slot, stack, where

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torch_geic.functional import gevd
-from torch_geic.functional._checks import as_real, check_complex, check_integer, check_mics, check_mu
+from torch_geic.functional.checks import as_real, check_complex, check_integer, check_mics, check_mu
 from torch_geic.functional.designs import design_geic, design_geic_gevd, design_geic_gevd_on, design_mwf_ext
 from torch_geic.functional.modes import Decomposition
 from torch_geic.functional.mwf import Method, check_method, design_options

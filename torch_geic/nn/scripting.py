@@ -4,7 +4,7 @@ from typing import NoReturn
 
 from torch import nn
 
-from torch_geic.functional._checks import NO_TORCHSCRIPT
+from torch_geic.functional.checks import NO_TORCHSCRIPT
 
 
 class Unscriptable(nn.Module):

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_geic.common.torch_internals import tree_map_only
 from torch_geic.functional import num_frames
-from torch_geic.functional._checks import check_batches, check_shape
+from torch_geic.functional.checks import check_batches, check_shape
 from torch_geic.functional.fourier import (
     analyse,
     as_waveform,
@@ -23,7 +24,6 @@ from torch_geic.nn.base import AFTER_SILENCE, FilterState, append, finite_part, 
 from torch_geic.nn.estimators import Estimator, block_masks, whole_masks
 from torch_geic.nn.filters import GEIC, GEICGEVD, MWFExt
 from torch_geic.nn.scripting import Unscriptable
-from torch_geic.torch_internals import tree_map_only
 
 
 class WaveformState(NamedTuple):

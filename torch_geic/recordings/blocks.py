@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_geic.constants import MOST_MICS
-from torch_geic.devices import choose_device
+from torch_geic.common.constants import MOST_MICS
+from torch_geic.common.devices import choose_device
 from torch_geic.errors import InputError
 from torch_geic.functional.fourier import frame_centres
 from torch_geic.recordings.alignment import Alignment, align, find_alignment, margin

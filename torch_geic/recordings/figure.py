@@ -30,7 +30,7 @@ class Spectrograms:
         self._counts += columns.bincount(minlength=len(self._counts))
 
     def save(self, path: Path, kind: str) -> None:
-        from torch_geic.figures import new_figure
+        from torch_geic.common.figures import new_figure
 
         levels = 10 * (self._sums / self._counts.clamp_min(1)).clamp_min(1e-30).log10()
         levels -= levels[0].max() if self._sums.any() else 0

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import torch
 
-from torch_geic.devices import choose_device
+from torch_geic.common.devices import choose_device
 from torch_geic.nn.delay import SLACK
 from torch_geic.nn.enhancer import Enhancer
 from torch_geic.nn.front_end import PAST_FRAMES

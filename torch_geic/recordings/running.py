@@ -17,9 +17,9 @@ from tqdm.auto import tqdm
 
 from torch_geic.audio.streaming import window
 from torch_geic.audio.writing import audio_writer, container_of
+from torch_geic.common.files import new_file
+from torch_geic.common.precision import without_autocast
 from torch_geic.errors import InputError
-from torch_geic.files import new_file
-from torch_geic.precision import without_autocast
 from torch_geic.recordings.blocks import Block, Source, check_recording, enhance_blocks
 from torch_geic.recordings.figure import Spectrograms
 from torch_geic.recordings.inputs import open_inputs, uneven

@@ -3,18 +3,19 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torch_geic.results.contests import compare
-from torch_geic.results.detectors import realised
-from torch_geic.results.export import save_figure, save_table
-from torch_geic.results.limits import tolerance
-from torch_geic.results.reading import IncompleteResultsWarning, Results, load_results
-from torch_geic.results.statistics import difference, summarise
-from torch_geic.results.tables import format_table
-from torch_geic.results.theory import theory_gap
-from torch_geic.results.variance import sensitivity
+from torch_geic.results.analysis.comparison import compare
+from torch_geic.results.analysis.error_rates import realised
+from torch_geic.results.analysis.means import difference, summarise
+from torch_geic.results.analysis.model_fit import theory_gap
+from torch_geic.results.analysis.sensitivity import sensitivity
+from torch_geic.results.analysis.tolerance import tolerance
+from torch_geic.results.report.export import save_figure, save_table
+from torch_geic.results.report.tables import format_table
+from torch_geic.results.store.reading import IncompleteResultsWarning, Results, load_results
 
 if TYPE_CHECKING:
-    from torch_geic.results.plots import (
+    from torch_geic.results.report.page import write_report
+    from torch_geic.results.report.plots import (
         plot_curves,
         plot_heatmaps,
         plot_means,
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
         plot_tolerance,
         plot_winners,
     )
-    from torch_geic.results.report import write_report
 
 __all__ = [
     "IncompleteResultsWarning",
@@ -54,4 +54,4 @@ def __getattr__(name: str) -> Any:
     # These load matplotlib, which a sweep should not wait for.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{'report' if name == 'write_report' else 'plots'}"), name)
+    return getattr(importlib.import_module(f"{__name__}.report.{'page' if name == 'write_report' else 'plots'}"), name)

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field, StrictBool
 
-from torch_geic.constants import FACTORS, LABEL_ERRORS, PAPER_ALGORITHMS, VAD_PRESETS
+from torch_geic.common.constants import FACTORS, LABEL_ERRORS, PAPER_ALGORITHMS, VAD_PRESETS
 from torch_geic.errors import InputError
 from torch_geic.settings.base import Count, Device, Index, NonNegative, Number, PathText, Positive, settings
 from torch_geic.settings.description import describe, detector_names, label

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_geic.functional._checks import has_readable_values
+from torch_geic.functional.checks import has_readable_values
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation.draws import Aspect, Batch
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_geic.common.precision import without_autocast
 from torch_geic.errors import InputError
-from torch_geic.precision import without_autocast
 from torch_geic.settings.hardware import HardwareSettings
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation.draws import Batch

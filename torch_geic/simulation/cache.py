@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from torch_geic.audio import read_audio
+from torch_geic.common.torch_internals import unset_fake_temporarily
 from torch_geic.errors import InputError
-from torch_geic.torch_internals import unset_fake_temporarily
 
 CAPACITY = 256 << 20  # bytes
 

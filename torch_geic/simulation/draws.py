@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_geic.devices import upload
+from torch_geic.common.devices import upload
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation.uniform import uniform
 

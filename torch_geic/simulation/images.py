@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_geic.devices import upload
+from torch_geic.common.devices import upload
 from torch_geic.settings.reverberation import SPEED_OF_SOUND
 from torch_geic.simulation.filtering import fft_size
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torch_geic.figures import COLOURS, new_figure
+from torch_geic.common.figures import COLOURS, new_figure
 from torch_geic.settings.scene import SceneSettings
 
 SPEECH, NOISE, ECHO, NEUTRAL = COLOURS[0], COLOURS[2], COLOURS[3], "#333333"

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_geic.common.precision import has_double
 from torch_geic.errors import InputError
-from torch_geic.precision import has_double
 from torch_geic.settings.feasibility import MEASURED_LEAD
 from torch_geic.settings.reverberation import SPEED_OF_SOUND
 from torch_geic.settings.scene import SceneSettings

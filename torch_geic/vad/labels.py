@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_geic.constants import check_bounds
+from torch_geic.common.constants import check_bounds
+from torch_geic.common.precision import widest_real
 from torch_geic.functional import apply_weights, covariance, geic_weights
-from torch_geic.functional._checks import check_batches, check_complex, check_shape, warn_of_missing_channels
+from torch_geic.functional.checks import check_batches, check_complex, check_shape, warn_of_missing_channels
 from torch_geic.functional.feed import join
 from torch_geic.functional.filtering import power
 from torch_geic.functional.fourier import check_framing, end_padding
-from torch_geic.precision import widest_real
 
 
 def frame_activity(active: Tensor, n_fft: int = 512, hop: int = 256) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_geic.functional._checks import check_batches
+from torch_geic.functional.checks import check_batches
 
 
 class Regimes(NamedTuple):

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_geic.functional import num_frames, stft
-from torch_geic.functional._checks import check_batches, check_integer, check_shape
+from torch_geic.functional.checks import check_batches, check_integer, check_shape
 from torch_geic.functional.fourier import check_framing, frame_centres
 from torch_geic.nn.array_stage import talkers_share
 from torch_geic.nn.detector import shipped_detector

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_geic.errors import InputError
 from torch_geic.functional import designs
-from torch_geic.functional._checks import as_real, check_batches, check_complex, check_matrices, check_mics, check_mu
+from torch_geic.functional.checks import as_real, check_batches, check_complex, check_matrices, check_mics, check_mu
 from torch_geic.functional.designs import Reduced
 from torch_geic.functional.reduction import Reduction
 from torch_geic.kernels import HERMITIAN, SCALAR, VECTOR, Matrix, formula

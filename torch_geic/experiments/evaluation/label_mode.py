@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_geic import vad
-from torch_geic.constants import FACTORS, LABEL_ERRORS
-from torch_geic.devices import upload
+from torch_geic.common.constants import FACTORS, LABEL_ERRORS
+from torch_geic.common.devices import upload
 from torch_geic.experiments.evaluation.filters import Filters
 from torch_geic.experiments.evaluation.model_mode import ModelMode, model_masks
 from torch_geic.experiments.evaluation.observation import Observation
@@ -19,7 +19,7 @@ from torch_geic.experiments.evaluation.whole_signal import WholeSignal
 from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.kernels.runtime.subsets import Subsets
 from torch_geic.linalg.guards import safe_reciprocal
-from torch_geic.results.format import FRAME_COUNTS, METRICS, PREDICTED, RATES
+from torch_geic.results.store.format import FRAME_COUNTS, METRICS, PREDICTED, RATES
 from torch_geic.vad.labels import apply_errors
 
 _STREAM = 0x1ABE1  # keeps these random numbers apart from the scenes' own

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torch_geic import vad
-from torch_geic.constants import PAPER_ALGORITHMS
-from torch_geic.devices import upload
+from torch_geic.common.constants import PAPER_ALGORITHMS
+from torch_geic.common.devices import upload
 from torch_geic.experiments.evaluation.components import Components, table_metrics
 from torch_geic.experiments.evaluation.filters import Filters
 from torch_geic.experiments.evaluation.model_formula import band_powers, change_basis
 from torch_geic.experiments.evaluation.observation import Observation
 from torch_geic.experiments.evaluation.workspace import Workspace
-from torch_geic.results.format import METRICS
+from torch_geic.results.store.format import METRICS
 
 
 def _tracker_weights(mask: Tensor, forgetting: float | None) -> Tensor:

@@ -14,7 +14,7 @@ from torch_geic.experiments.evaluation.filters import Filters, Given
 from torch_geic.experiments.evaluation.observation import Observation
 from torch_geic.experiments.evaluation.whole_signal import three_matrices
 from torch_geic.experiments.evaluation.workspace import Workspace
-from torch_geic.functional._checks import as_real
+from torch_geic.functional.checks import as_real
 from torch_geic.functional.covariances import CovarianceTracker, start_averages
 from torch_geic.functional.steps import AVERAGE, CELLS, FEED, SPECTRUM, track
 from torch_geic.kernels import MATRIX, SCALAR, VECTOR, Formula, Matrix, Slot, formula, stack

@@ -12,7 +12,7 @@ from torch_geic.experiments.evaluation.components import PARTS, POWERS, Componen
 from torch_geic.experiments.evaluation.filters import Filters, Given
 from torch_geic.experiments.evaluation.observation import Observation
 from torch_geic.experiments.evaluation.workspace import Workspace
-from torch_geic.functional._checks import as_real
+from torch_geic.functional.checks import as_real
 from torch_geic.functional.steps import FEED, SPECTRUM
 from torch_geic.kernels import HERMITIAN, MATRIX, SCALAR, VECTOR, Matrix, Slot, formula, stack
 from torch_geic.kernels.runtime.subsets import Subsets

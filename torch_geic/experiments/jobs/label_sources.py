@@ -13,7 +13,7 @@ from torch import Tensor
 
 import torch_geic.functional as F
 from torch_geic import vad
-from torch_geic.devices import upload
+from torch_geic.common.devices import upload
 from torch_geic.errors import InputError
 from torch_geic.experiments.evaluation.label_mode import Labels
 from torch_geic.experiments.evaluation.observation import Observation

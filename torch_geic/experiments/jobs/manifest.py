@@ -7,17 +7,17 @@ from typing import Any
 
 import torch_geic
 from torch_geic.audio.talkers import fingerprint_talkers
+from torch_geic.common.versions import version_of
 from torch_geic.experiments.jobs.label_sources import read_labels
 from torch_geic.nn.detector import WEIGHTS
-from torch_geic.results.format import Manifest
-from torch_geic.results.growth import CODE, TALKERS
+from torch_geic.results.store.format import Manifest
+from torch_geic.results.store.growth import CODE, TALKERS
 from torch_geic.settings.code import fingerprint_reach
 from torch_geic.settings.description import describe, fingerprint_code
 from torch_geic.settings.hardware import HardwareSettings
 from torch_geic.settings.points import Interval
 from torch_geic.settings.sweep import EXECUTION, LABELS, PaperSettings, SweepSettings
 from torch_geic.simulation import describe_sources, fingerprint_sources
-from torch_geic.versions import version_of
 
 _LIBRARIES = ("torch", "numpy", "pyroomacoustics", "pyarrow", "hydra-core")
 # A part is what a crash can lose, and the least that a shard can get.

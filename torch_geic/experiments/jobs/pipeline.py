@@ -14,7 +14,7 @@ from torch_geic.errors import RunError
 from torch_geic.experiments.jobs.evaluators import Evaluator
 from torch_geic.experiments.jobs.resources import Budget, is_out_of_memory, keeping_freed_memory
 from torch_geic.experiments.jobs.storing import Store
-from torch_geic.results.format import Part
+from torch_geic.results.store.format import Part
 
 logger = logging.getLogger(__name__)
 Batch = dict[int, list[Part]]  # each scene's parts that are still to do

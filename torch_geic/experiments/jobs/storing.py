@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_geic.errors import RunError
-from torch_geic.results.format import Part
-from torch_geic.results.writing import Writer
+from torch_geic.results.store.format import Part
+from torch_geic.results.store.writing import Writer
 
 _MOST_WRITERS = 4
 _MOST_PENDING = 2  # batches

@@ -8,7 +8,8 @@ from collections.abc import Callable, Sequence
 import torch
 from tqdm.auto import tqdm
 
-from torch_geic.devices import choose_device
+from torch_geic.common.devices import choose_device
+from torch_geic.common.precision import without_autocast
 from torch_geic.errors import InputError
 from torch_geic.experiments.jobs.evaluators import evaluator, route_of
 from torch_geic.experiments.jobs.label_sources import read_labels
@@ -18,10 +19,9 @@ from torch_geic.experiments.jobs.points import points_of
 from torch_geic.experiments.jobs.resources import Budget
 from torch_geic.experiments.jobs.storing import Store
 from torch_geic.kernels.runtime.routes import has_kernels
-from torch_geic.precision import without_autocast
-from torch_geic.results.format import Part
-from torch_geic.results.reading import Results
-from torch_geic.results.writing import Writer
+from torch_geic.results.store.format import Part
+from torch_geic.results.store.reading import Results
+from torch_geic.results.store.writing import Writer
 from torch_geic.settings.sweep import SweepSettings
 
 logger = logging.getLogger(__name__)

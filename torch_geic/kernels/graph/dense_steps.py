@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torch_geic.common.torch_internals import in_forward_mode, in_transform
 from torch_geic.kernels.graph.dense import evaluate, pack, triangle, unpack
 from torch_geic.kernels.graph.matrix import Matrix, ancestors
 from torch_geic.kernels.graph.operations import Op
 from torch_geic.kernels.graph.recording import Job, Recording
 from torch_geic.kernels.graph.slots import Slot
-from torch_geic.torch_internals import in_forward_mode, in_transform
 
 # The size of the largest tensor of a block. Some dozens of that size are alive while its gradient is taken.
 BLOCK_BYTES = 1 << 23

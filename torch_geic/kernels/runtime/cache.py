@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from torch_geic.files import write_new
+from torch_geic.common.files import write_new
 
 logger = logging.getLogger(__name__)
 _DIGEST_BYTES = 32

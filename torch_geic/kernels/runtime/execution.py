@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_geic.common.torch_internals import in_dispatch_mode, in_transform
 from torch_geic.kernels.graph import dense_steps
 from torch_geic.kernels.graph.recording import Definition, Job, Options
 from torch_geic.kernels.runtime.compiling import Needed
 from torch_geic.kernels.runtime.launching import Launch
 from torch_geic.kernels.runtime.routes import choose_kernel, current_route
-from torch_geic.torch_internals import in_dispatch_mode, in_transform
 
 _MOST_PLANS = 1024
 _plans: dict[tuple[Any, ...], tuple[Job, Launch | None]] = {}

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_geic.common.torch_internals import in_forward_mode, in_transform_other_than_vmap
 from torch_geic.kernels.graph import dense_steps
 from torch_geic.kernels.graph.recording import Definition
 from torch_geic.kernels.graph.slots import Slot
 from torch_geic.kernels.runtime.execution import Call, are_plain, resolved
 from torch_geic.kernels.runtime.launching import Launch
 from torch_geic.kernels.runtime.operators import DEFINITIONS, input_gradients
-from torch_geic.torch_internals import in_forward_mode, in_transform_other_than_vmap
 
 
 class Formula:

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_geic.common.torch_internals import as_outside_an_operator, in_transform, is_batched_gradient, is_view
 from torch_geic.kernels.graph import dense, dense_steps, elementary
 from torch_geic.kernels.graph.recording import Definition, Layout, in_own_order
 from torch_geic.kernels.runtime.execution import Call, are_plain, resolved
-from torch_geic.torch_internals import as_outside_an_operator, in_transform, is_batched_gradient, is_view
 
 DEFINITIONS: dict[str, Definition] = {}  # each `Formula` adds its own
 

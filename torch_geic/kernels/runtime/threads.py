@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from torch_geic.torch_internals import openmp_parallel
+from torch_geic.common.torch_internals import openmp_parallel
 
 # Waking a thread takes about as long as so many multiplications of a group: one of OpenMP's, and one of Python's.
 _WORK_TO_WAKE_OPENMP, _WORK_TO_WAKE_PYTHON = 5000, 30_000

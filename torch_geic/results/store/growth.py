@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from torch_geic.results.format import Manifest
+from torch_geic.results.store.format import Manifest
 from torch_geic.settings.code import changed_names
 from torch_geic.settings.description import differences
 

@@ -17,9 +17,9 @@ import numpy as np
 import pandas as pd
 
 from torch_geic.errors import InputError
-from torch_geic.results.moments import cell_of, divide_or_nan, draw_blocks, half_width
-from torch_geic.results.reading import Filters
-from torch_geic.results.selection import Chance, Names, Scale, Selection, Source
+from torch_geic.results.analysis.intervals import cell_of, divide_or_nan, draw_blocks, half_width
+from torch_geic.results.analysis.selection import Chance, Names, Scale, Selection, Source
+from torch_geic.results.store.reading import Filters
 
 _STEADY_DB = 0.01  # a metric that varies by less is rounding, and nothing explains it
 _DRAWS_PER_COEFFICIENT = 4

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from torch_geic.results.contests import NOBODY
-from torch_geic.results.limits import UNCERTAIN
-from torch_geic.results.names import RATE_VARIABLES, display, error_name, level, short, with_unit
+from torch_geic.results.analysis.comparison import NOBODY
+from torch_geic.results.analysis.tolerance import UNCERTAIN
+from torch_geic.results.report.wording import RATE_VARIABLES, display, error_name, level, short, with_unit
 
 Row = dict[Any, Any]
 _NAMED = ("algorithm", "metric", "variable", "quantity")

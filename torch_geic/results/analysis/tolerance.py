@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from torch_geic.errors import InputError
-from torch_geic.results.moments import SceneMeans, View, estimate_views
-from torch_geic.results.reading import Filters
-from torch_geic.results.selection import (
+from torch_geic.results.analysis.intervals import SceneMeans, View, estimate_views
+from torch_geic.results.analysis.means import JUDGED_METRICS
+from torch_geic.results.analysis.selection import (
     ERROR_FREE,
     Names,
     Rows,
@@ -22,7 +22,7 @@ from torch_geic.results.selection import (
     as_names,
     better_sign,
 )
-from torch_geic.results.statistics import JUDGED_METRICS
+from torch_geic.results.store.reading import Filters
 
 MOST_MUTED = 0.05  # the further share of the rows that may be muted
 UNCERTAIN = "uncertainty"

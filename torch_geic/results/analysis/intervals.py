@@ -19,7 +19,7 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.special import stdtrit
 
-from torch_geic.results.selection import Rows, Scale, Selection, Series
+from torch_geic.results.analysis.selection import Rows, Scale, Selection, Series
 
 BLOCKS = 32
 

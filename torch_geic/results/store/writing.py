@@ -17,12 +17,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import yaml
 
+from torch_geic.common.files import DRAFTS, FileTakenError, new_file, write_new
 from torch_geic.errors import InputError, RunError
-from torch_geic.files import DRAFTS, FileTakenError, new_file, write_new
-from torch_geic.results.format import MANIFEST, METRICS, PREDICTED, RATES, Manifest, Part, manifest_name
-from torch_geic.results.growth import CODE, LabelDigest, as_next_stage, conflicts, same_size, stage_for
-from torch_geic.results.placing import default_folder, start_from_smaller_sweep
-from torch_geic.results.reading import Results
+from torch_geic.results.store.default_folder import default_folder, start_from_smaller_sweep
+from torch_geic.results.store.format import MANIFEST, METRICS, PREDICTED, RATES, Manifest, Part, manifest_name
+from torch_geic.results.store.growth import CODE, LabelDigest, as_next_stage, conflicts, same_size, stage_for
+from torch_geic.results.store.reading import Results
 
 logger = logging.getLogger(__name__)
 _BYTES_PER_FILE = 8192

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from torch_geic.common.files import write_new
 from torch_geic.errors import InputError
-from torch_geic.files import write_new
-from torch_geic.results.tables import format_table
+from torch_geic.results.report.tables import format_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,10 +10,10 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+from torch_geic.common.files import DRAFTS
 from torch_geic.errors import InputError
-from torch_geic.files import DRAFTS
-from torch_geic.results.format import MANIFEST, Manifest, manifest_name
-from torch_geic.results.growth import LabelDigest, changed_code, conflicts, same_size, stage_for
+from torch_geic.results.store.format import MANIFEST, Manifest, manifest_name
+from torch_geic.results.store.growth import LabelDigest, changed_code, conflicts, same_size, stage_for
 
 logger = logging.getLogger(__name__)
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from torch_geic.errors import InputError
-from torch_geic.results.format import FRAME_COUNTS, PREDICTED
-from torch_geic.results.moments import cell_of
-from torch_geic.results.reading import Filters
-from torch_geic.results.selection import MUTED_DB, Chance, Names, Selection, Source
+from torch_geic.results.analysis.intervals import cell_of
+from torch_geic.results.analysis.selection import MUTED_DB, Chance, Names, Selection, Source
+from torch_geic.results.store.format import FRAME_COUNTS, PREDICTED
+from torch_geic.results.store.reading import Filters
 
 EDGES = np.linspace(-20.25, 60.25, 162)  # dB; values beyond count in the outermost bins
 _STEP = 0.01  # dB

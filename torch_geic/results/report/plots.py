@@ -6,15 +6,15 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torch_geic.errors import InputError
-from torch_geic.results import drawing, drawing_answers
-from torch_geic.results.contests import CONTESTS, contests
-from torch_geic.results.limits import limits_of, losses
-from torch_geic.results.panels import Canvas, Target, Width
-from torch_geic.results.reading import Filters
-from torch_geic.results.selection import Chance, Names, Selection, Source, as_names
-from torch_geic.results.statistics import JUDGED_METRICS, PAPER_METRICS, summaries
-from torch_geic.results.theory import agreement
-from torch_geic.results.variance import shares_of
+from torch_geic.results.analysis.comparison import CONTESTS, contests
+from torch_geic.results.analysis.means import JUDGED_METRICS, PAPER_METRICS, summaries
+from torch_geic.results.analysis.model_fit import agreement
+from torch_geic.results.analysis.selection import Chance, Names, Selection, Source, as_names
+from torch_geic.results.analysis.sensitivity import shares_of
+from torch_geic.results.analysis.tolerance import limits_of, losses
+from torch_geic.results.report import error_figures, mean_figures
+from torch_geic.results.report.panels import Canvas, Target, Width
+from torch_geic.results.store.reading import Filters
 
 
 def plot_means(
@@ -38,7 +38,9 @@ def plot_means(
     if spread not in ("ci", "std"):
         raise InputError(f"spread={spread!r}: must be 'ci' or 'std'")
     selection, metrics = Selection(results, filters, pool, chance), as_names(metrics, "metrics")
-    return drawing.draw_means(selection, summaries(selection, [()], metrics)[0], metrics, spread, Canvas(ax, width))
+    return mean_figures.draw_means(
+        selection, summaries(selection, [()], metrics)[0], metrics, spread, Canvas(ax, width)
+    )
 
 
 def plot_curves(
@@ -61,7 +63,7 @@ def plot_curves(
     """
     selection, metrics = Selection(results, filters, pool, chance, bins), as_names(metrics, "metrics")
     (table,) = summaries(selection, [[x]], metrics)
-    return drawing.draw_curves(selection, table, x, metrics, lines, Canvas(ax, width))
+    return mean_figures.draw_curves(selection, table, x, metrics, lines, Canvas(ax, width))
 
 
 def plot_heatmaps(
@@ -80,7 +82,7 @@ def plot_heatmaps(
     """One metric over two variables, for each algorithm and echo path. The rest is as in `plot_means`."""
     selection = Selection(results, filters, pool, chance, bins)
     (table,) = summaries(selection, [(x, y)], [metric])
-    return drawing.draw_heatmaps(selection, table, (x, y), metric, Canvas(ax, width))
+    return mean_figures.draw_heatmaps(selection, table, (x, y), metric, Canvas(ax, width))
 
 
 def plot_winners(
@@ -100,7 +102,7 @@ def plot_winners(
     """Which algorithm is best where; see `compare` and `plot_means`."""
     selection, metrics = Selection(results, filters, pool, chance, bins), as_names(metrics, "metrics")
     tables = contests(selection, [((x, y), metric) for metric in metrics], among)
-    return drawing.draw_winners(selection, dict(zip(metrics, tables, strict=True)), (x, y), Canvas(ax, width))
+    return mean_figures.draw_winners(selection, dict(zip(metrics, tables, strict=True)), (x, y), Canvas(ax, width))
 
 
 def plot_theory(
@@ -112,7 +114,7 @@ def plot_theory(
     width: Width = None,
 ) -> Figure:
     """Measured against predicted metrics, for a sweep with `mode=labels`. The rest is as in `plot_means`."""
-    return drawing.draw_theory(agreement(Selection(results, filters, (), chance)), Canvas(ax, width))
+    return mean_figures.draw_theory(agreement(Selection(results, filters, (), chance)), Canvas(ax, width))
 
 
 def plot_tolerance(
@@ -142,8 +144,8 @@ def plot_tolerance(
     }
     tables = [limits_of(own, name, metrics, within_db) for name, own in found.items()]
     if over is None:
-        return drawing_answers.draw_losses(selection, found, metrics, within_db, canvas)
-    return drawing_answers.draw_limits(selection, tables, over, metrics, within_db, canvas)
+        return error_figures.draw_losses(selection, found, metrics, within_db, canvas)
+    return error_figures.draw_limits(selection, tables, over, metrics, within_db, canvas)
 
 
 def plot_sensitivity(
@@ -160,4 +162,4 @@ def plot_sensitivity(
     """How much each metric varies, and which variable explains it; see `sensitivity` and `plot_means`."""
     selection = Selection(results, filters, pool, chance, bins)
     table = pd.concat([shares_of(selection, metric) for metric in as_names(metrics, "metrics")])
-    return drawing_answers.draw_shares(selection, table, Canvas(ax, width))
+    return error_figures.draw_shares(selection, table, Canvas(ax, width))

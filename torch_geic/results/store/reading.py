@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from torch_geic.errors import InputError
-from torch_geic.results.format import Manifest, Part
+from torch_geic.results.store.format import Manifest, Part
 from torch_geic.settings.description import detector_names
 
 Filters = Sequence[tuple[str, str, Any]]

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from torch_geic.results.answers import Answers
-from torch_geic.results.moments import estimate_views
-from torch_geic.results.selection import Selection
-from torch_geic.results.statistics import JUDGED_METRICS, PAPER_METRICS, means_view
+from torch_geic.results.analysis.intervals import estimate_views
+from torch_geic.results.analysis.means import JUDGED_METRICS, PAPER_METRICS, means_view
+from torch_geic.results.analysis.selection import Selection
+from torch_geic.results.report.summary import Answers
 
 _MOST_GROWTH = 100  # an interval that needs more times as many scenes is better narrowed by more points
 

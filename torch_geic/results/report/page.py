@@ -15,13 +15,15 @@ import matplotlib
 import yaml
 from matplotlib.figure import Figure
 
+from torch_geic.common.figures import final_png
+from torch_geic.common.files import write_new
 from torch_geic.errors import InputError
-from torch_geic.figures import final_png
-from torch_geic.files import write_new
-from torch_geic.results import drawing, drawing_answers, tables
-from torch_geic.results.answers import TERMS, Answer, Answers
-from torch_geic.results.contests import CONTESTS, contests
-from torch_geic.results.export import (
+from torch_geic.results.analysis.comparison import CONTESTS, contests
+from torch_geic.results.analysis.means import JUDGED_METRICS, PAPER_METRICS, difference, summaries
+from torch_geic.results.analysis.model_fit import agreement
+from torch_geic.results.analysis.selection import Names, Selection, Source, as_names, cores
+from torch_geic.results.report import error_figures, mean_figures, tables
+from torch_geic.results.report.export import (
     FIGURE_SUFFIXES,
     MARK,
     TABLE_SUFFIXES,
@@ -29,12 +31,10 @@ from torch_geic.results.export import (
     save_figure,
     save_table,
 )
-from torch_geic.results.names import FACTOR_SYMBOL, display, explained, without_folders
-from torch_geic.results.panels import Canvas, TooManyPanelsError, Width
-from torch_geic.results.reading import Filters, as_results
-from torch_geic.results.selection import Names, Selection, Source, as_names, cores
-from torch_geic.results.statistics import JUDGED_METRICS, PAPER_METRICS, difference, summaries
-from torch_geic.results.theory import agreement
+from torch_geic.results.report.panels import Canvas, TooManyPanelsError, Width
+from torch_geic.results.report.summary import TERMS, Answer, Answers
+from torch_geic.results.report.wording import FACTOR_SYMBOL, display, explained, without_folders
+from torch_geic.results.store.reading import Filters, as_results
 from torch_geic.settings.description import differences
 
 _HEAD = f'<!DOCTYPE html>\n<html lang="en"><meta charset="utf-8"><meta name="generator" content="{MARK}">'
@@ -92,15 +92,15 @@ def _over_variables(answers: Answers, maps: Sequence[tuple[str, str]] | None) ->
     for name, table in zip(varied, found, strict=False):
         if not table["rows"].any():
             continue
-        draw = functools.partial(drawing.draw_curves, s, table, name, JUDGED_METRICS, "algorithm")
+        draw = functools.partial(mean_figures.draw_curves, s, table, name, JUDGED_METRICS, "algorithm")
         yield _Fold(f"Over {explained(name)}", [_Picture(f"curves_{name}", f"The metrics over {display(name)}", draw)])
     won = iter(contests(s, list(itertools.product(pairs, CONTESTS)), answers.among))
     for pair, table in zip(pairs, found[len(varied) :], strict=True):
         stem, words = "_".join(pair), " and ".join(map(display, pair))
-        draw = functools.partial(drawing.draw_winners, s, {metric: next(won) for metric in CONTESTS}, pair)
+        draw = functools.partial(mean_figures.draw_winners, s, {metric: next(won) for metric in CONTESTS}, pair)
         pictures = [_Picture(f"winners_{stem}", f"The best algorithm over {words}", draw)]
         for metric in JUDGED_METRICS if table["rows"].any() else ():
-            draw = functools.partial(drawing.draw_heatmaps, s, table, pair, metric)
+            draw = functools.partial(mean_figures.draw_heatmaps, s, table, pair, metric)
             pictures.append(_Picture(f"{metric}_{stem}", f"{display(metric)} over {words}", draw))
         yield _Fold(f"Maps over {words}", pictures)
 
@@ -110,12 +110,12 @@ def _folds(answers: Answers, maps: Sequence[tuple[str, str]] | None) -> Iterator
     if answers.tolerance:
         yield _Fold("The tolerances, drawn", [_Picture("tolerance", "The tolerated errors", answers.tolerance_figure)])
     if answers.sensitivity:
-        draw = functools.partial(drawing_answers.draw_shares, s, answers.sensitivity.data)
+        draw = functools.partial(error_figures.draw_shares, s, answers.sensitivity.data)
         yield _Fold("Every error's share", [_Picture("sensitivity", "Each error's share", draw), answers.sensitivity])
     (parts,) = summaries(s, [()], ["erle_linear_i", "erle_residual_i"])
     split = Answer("echo_parts", "The two parts of the echo", answers.means.caption, parts, tables.means_table(parts))
     means = _Picture(
-        "means", "The means", functools.partial(drawing.draw_means, s, answers.means.data, PAPER_METRICS, "ci")
+        "means", "The means", functools.partial(mean_figures.draw_means, s, answers.means.data, PAPER_METRICS, "ci")
     )
     yield _Fold("Means", [item for item in (answers.error_free, answers.means, means, split) if item])
     if answers.worse:
@@ -125,7 +125,7 @@ def _folds(answers: Answers, maps: Sequence[tuple[str, str]] | None) -> Iterator
         caption = "The median and the 90th percentile of the distance between measured and predicted metrics, in dB."
         table = Answer("theory", "Distances", caption, gaps, tables.format_table(gaps))
         picture = _Picture(
-            "theory", "Measured against predicted metrics", functools.partial(drawing.draw_theory, found)
+            "theory", "Measured against predicted metrics", functools.partial(mean_figures.draw_theory, found)
         )
         yield _Fold("Theory against simulation", [picture, table])
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Any
 
-from torch_geic.constants import FACTORS
-from torch_geic.results.selection import ERROR_FREE
+from torch_geic.common.constants import FACTORS
+from torch_geic.results.analysis.selection import ERROR_FREE
 
 _METRICS = {
     "delta_snr": "ΔSNR",

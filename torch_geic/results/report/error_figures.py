@@ -7,14 +7,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from torch_geic.common.figures import colour
 from torch_geic.errors import InputError
-from torch_geic.figures import colour
-from torch_geic.results.drawing import place
-from torch_geic.results.limits import Loss
-from torch_geic.results.names import RATE_VARIABLES, describe_cell, display, error_name
-from torch_geic.results.panels import Canvas, Panels, facets, style, typeset
-from torch_geic.results.selection import Selection
-from torch_geic.results.tables import keys_of
+from torch_geic.results.analysis.selection import Selection
+from torch_geic.results.analysis.tolerance import Loss
+from torch_geic.results.report.mean_figures import place
+from torch_geic.results.report.panels import Canvas, Panels, facets, style, typeset
+from torch_geic.results.report.tables import keys_of
+from torch_geic.results.report.wording import RATE_VARIABLES, describe_cell, display, error_name
 
 
 def _rule(metrics: Sequence[str]) -> str:

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from torch_geic.errors import InputError
-from torch_geic.results.moments import BLOCKS, Estimate, SceneMeans, View, estimate_views, scene_means
-from torch_geic.results.names import display
-from torch_geic.results.reading import Filters
-from torch_geic.results.selection import ERROR_FREE, Chance, Names, Rows, Selection, Series, Source, as_names
+from torch_geic.results.analysis.intervals import BLOCKS, Estimate, SceneMeans, View, estimate_views, scene_means
+from torch_geic.results.analysis.selection import ERROR_FREE, Chance, Names, Rows, Selection, Series, Source, as_names
+from torch_geic.results.report.wording import display
+from torch_geic.results.store.reading import Filters
 
 PAPER_METRICS = ("delta_snr_i", "erle_i", "sd_i")
 # A filter that outputs little has a high ERLE, so echo is judged against the speech that is kept.

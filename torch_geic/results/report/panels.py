@@ -13,9 +13,10 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import PercentFormatter
 
+from torch_geic.common.figures import colour, new_figure, plain
 from torch_geic.errors import InputError
-from torch_geic.figures import colour, new_figure, plain
-from torch_geic.results.names import (
+from torch_geic.results.analysis.selection import ERROR_FREE, Selection
+from torch_geic.results.report.wording import (
     FACTOR_SYMBOL,
     RATE_VARIABLES,
     describe_cell,
@@ -23,7 +24,6 @@ from torch_geic.results.names import (
     explained,
     without_folders,
 )
-from torch_geic.results.selection import ERROR_FREE, Selection
 
 Width = float | Literal["column", "page"] | None
 Target = Axes | Sequence[Axes] | np.ndarray | None

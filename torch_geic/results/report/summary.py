@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
-from torch_geic.results import tables
-from torch_geic.results.contests import contests
-from torch_geic.results.detectors import realised
-from torch_geic.results.limits import UNCERTAIN, Loss, NoToleranceError, limits_of, losses
-from torch_geic.results.names import display
-from torch_geic.results.selection import ERROR_FREE, Selection
-from torch_geic.results.statistics import JUDGED_METRICS, PAPER_METRICS, describe_average, error_free, summaries
-from torch_geic.results.variance import TooFewPointsError, shares_of
+from torch_geic.results.analysis.comparison import contests
+from torch_geic.results.analysis.error_rates import realised
+from torch_geic.results.analysis.means import JUDGED_METRICS, PAPER_METRICS, describe_average, error_free, summaries
+from torch_geic.results.analysis.selection import ERROR_FREE, Selection
+from torch_geic.results.analysis.sensitivity import TooFewPointsError, shares_of
+from torch_geic.results.analysis.tolerance import UNCERTAIN, Loss, NoToleranceError, limits_of, losses
+from torch_geic.results.report import tables
+from torch_geic.results.report.wording import display
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from torch_geic.results.panels import Canvas
+    from torch_geic.results.report.panels import Canvas
 
 TERMS = (
     "ΔSNR is the gain in signal-to-noise ratio, ERLE the echo that is removed, SD the speech that is lost, and ΔSER is "
@@ -188,23 +188,23 @@ class Answers:
         return (self.tolerance if self.on_a_grid else self.sensitivity) or self.means
 
     def tolerance_figure(self, canvas: "Canvas") -> "Figure":
-        from torch_geic.results import drawing_answers
+        from torch_geic.results.report import error_figures
 
         s = self.selection
         if not s.axes:
-            return drawing_answers.draw_losses(s, self.losses, JUDGED_METRICS, self.within_db, canvas)
+            return error_figures.draw_losses(s, self.losses, JUDGED_METRICS, self.within_db, canvas)
         reached = [table for table in self._limits.values() if not table["beyond_range"].all()]
         over = max(s.axes, key=lambda name: len(s.scale(name).levels))
-        return drawing_answers.draw_limits(
+        return error_figures.draw_limits(
             s, reached or [*self._limits.values()], over, JUDGED_METRICS, self.within_db, canvas
         )
 
     def figure(self, canvas: "Canvas") -> "Figure":
         """The figure of `main`."""
-        from torch_geic.results import drawing, drawing_answers
+        from torch_geic.results.report import error_figures, mean_figures
 
         if self.main.name == "tolerance":
             return self.tolerance_figure(canvas)
         if self.main.name == "sensitivity":
-            return drawing_answers.draw_shares(self.selection, self.main.data, canvas)
-        return drawing.draw_means(self.selection, self.means.data, PAPER_METRICS, "ci", canvas)
+            return error_figures.draw_shares(self.selection, self.main.data, canvas)
+        return mean_figures.draw_means(self.selection, self.means.data, PAPER_METRICS, "ci", canvas)

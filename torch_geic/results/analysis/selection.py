@@ -14,10 +14,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from torch_geic.constants import FACTORS, LABEL_ERRORS, VAD_PRESETS
+from torch_geic.common.constants import FACTORS, LABEL_ERRORS, VAD_PRESETS
 from torch_geic.errors import InputError
-from torch_geic.results.format import Part
-from torch_geic.results.reading import Filters, Results, as_results
+from torch_geic.results.store.format import Part
+from torch_geic.results.store.reading import Filters, Results, as_results
 
 Source = str | os.PathLike[str] | Results
 Names = str | Sequence[str]

@@ -2,12 +2,12 @@
 
 import pandas as pd
 
-from torch_geic.constants import FACTORS
+from torch_geic.common.constants import FACTORS
 from torch_geic.errors import InputError
-from torch_geic.results.format import RATES
-from torch_geic.results.moments import View, estimate_views
-from torch_geic.results.reading import Filters
-from torch_geic.results.selection import Names, Rows, Selection, Series, Source, as_names
+from torch_geic.results.analysis.intervals import View, estimate_views
+from torch_geic.results.analysis.selection import Names, Rows, Selection, Series, Source, as_names
+from torch_geic.results.store.format import RATES
+from torch_geic.results.store.reading import Filters
 
 
 def realised(
