@@ -1,3 +1,3 @@
-# torch-geic check
-device: auto                   # cpu, cuda or cuda:N; auto takes a GPU if there is one
-output: torch-geic-check.txt   # the report; an earlier one is replaced
+# torch-geic check. Its keys and defaults are those of CheckSettings.
+defaults:
+  - /torch_geic_check@_here_

@@ -1,9 +1,5 @@
-# torch-geic paper
+# torch-geic paper. Its keys and defaults are those of PaperSettings.
 defaults:
   - scene
   - filters
-  - _self_
-
-scenes: 5
-forgetting: 0.995
-start: 1.0e-6  # the diagonal from which the matrices start; null normalises the averages, as the modules do
+  - /torch_geic_paper@_here_

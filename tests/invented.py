@@ -16,7 +16,7 @@ def invent(settings, formula, points=None):
 
     Metrics that it leaves out are 0. `points` (point, variable) takes the place of the sweep's own.
     """
-    writer = Writer(manifest_of(settings), settings.output, functools.partial(labels_digest, settings))
+    writer = Writer(manifest_of(settings), settings.output, functools.partial(labels_digest, settings), False)
     m = writer.manifest
     points = points_of(settings.variables, settings.draws, settings.seed, range(m.points)) if points is None else points
     for part in m.parts():

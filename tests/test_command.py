@@ -127,7 +127,7 @@ def test_help_and_version(capsys):
         assert expected in capsys.readouterr().out
 
 
-def test_the_yaml_defaults_are_those_of_the_dataclasses():
+def test_composing_without_overrides_gives_the_dataclasses_defaults():
     for command, schema in (("scene", SceneSettings), ("sweep", SweepSettings), ("paper", PaperSettings)):
         assert tg.configure(command) == schema()
     files = {"mic": "a.wav", "loudspeaker": "b.wav", "output": "c.wav"}
@@ -252,3 +252,28 @@ def test_configure_leaves_a_hydra_application_alone(tmp_path):
         assert GlobalHydra.instance().hydra is theirs
         assert str(hydra.version.getbase()) == "1.2"
         assert hydra.compose("app") == {"rate": 3}
+
+
+def test_each_job_keeps_the_users_file_and_may_replace_an_interval_by_a_list(tmp_path):
+    (tmp_path / "mine.yaml").write_text("nonlinearity: [cubic, clipping]\ngamma_s: {low: 0, high: 0.1}\nscenes: 1")
+    assert (
+        main(
+            [
+                "sweep",
+                "-m",
+                "-cn",
+                "mine.yaml",
+                "gamma_s=[0,0.5],[0.2]",
+                "points=2",
+                "activity.duration=1",
+                "output=out",
+            ]
+        )
+        == 0
+    )
+    found = {x.name: tg.load_results(x) for x in (tmp_path / "out").iterdir()}
+    assert {name: set(rows["gamma_s"]) for name, rows in found.items()} == {
+        "gamma_s=_0,0.5_": {0, 0.5},
+        "gamma_s=_0.2_": {0.2},
+    }
+    assert all(set(rows["nonlinearity"]) == {"cubic", "clipping"} for rows in found.values())

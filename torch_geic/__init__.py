@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torch_geic.common.versions import __version__ as __version__
+
 if TYPE_CHECKING:
     from torch_geic import (
         audio,
@@ -27,8 +29,6 @@ if TYPE_CHECKING:
     from torch_geic.nn import GEIC, GEICGEVD, GEVD, Detector, EchoCanceller, Enhancer, MWFExt, WaveformFilter
     from torch_geic.recordings import enhance
     from torch_geic.results import load_results
-
-__version__ = "0.1.0"
 
 
 def _started_as_command() -> bool:

@@ -1,4 +1,3 @@
-pattern: double_talk  # noise alone, then the talker and the loudspeakers together
-duration: 10.0        # seconds
-onset: 0.5            # the share of the duration at which double talk starts
-turn: 1.25            # seconds that a turn of a conversation lasts, roughly
+# Noise alone, then the talker and the loudspeakers together: the defaults of ActivitySettings.
+defaults:
+  - /torch_geic_activity@_here_

@@ -1,5 +1,3 @@
-mics: 2
-layout: linear            # along y, or circular; both are horizontal
-centre: [2.0, 1.85, 1.0]  # metres
-spacing: 0.1              # metres between neighbours
-positions: null           # [[x, y, z], ...], one per microphone, in place of the layout
+# The paper's pair of microphones: the defaults of ArraySettings.
+defaults:
+  - /torch_geic_array@_here_

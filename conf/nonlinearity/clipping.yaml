@@ -1,3 +1,3 @@
 # x, cut off at 1 / strength times its RMS
-_target_: torch_geic.settings.nonlinearities.Clipping
-strength: 1.0
+defaults:
+  - /torch_geic_clipping@_here_

@@ -1,4 +1,3 @@
 # (1 - strength) x + strength (c1 x + c2 x^2 + ...)
-_target_: torch_geic.settings.nonlinearities.Polynomial
-strength: 1.0
-coefficients: [1.0, 0.1, 0.1]
+defaults:
+  - /torch_geic_polynomial@_here_

@@ -1,3 +1,3 @@
 # tanh(strength x) / strength
-_target_: torch_geic.settings.nonlinearities.Sigmoid
-strength: 1.0
+defaults:
+  - /torch_geic_sigmoid@_here_

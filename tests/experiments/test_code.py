@@ -1,4 +1,4 @@
-"""An edit to any code that a `_target_` uses is noticed by name, and no other edit is."""
+"""An edit to a module that a `_target_` uses is noticed and named, and so is another state of the object."""
 
 import importlib
 import linecache
@@ -9,7 +9,7 @@ import torch
 
 import torch_geic as tg
 from torch_geic.cli import main
-from torch_geic.settings.code import changed_names, fingerprint_reach
+from torch_geic.settings.code import changed_names, hashes_of
 
 PLUGIN = '''
 import dataclasses, functools, re, weakref
@@ -70,6 +70,7 @@ FILES = {
     "plugin": PLUGIN,
     "plugin_tools": "OFFSET = 3\nLIMIT = 4\nSPARE = 5\ndef shape(x):\n    return x.clamp(-LIMIT, LIMIT)\n",
     "plugin_late": "LATE = 7\n",
+    "plugin_other": "ALONE = 8\n",
 }
 JOB = "sweep", "activity.duration=1", "scenes=1", "points=2", "nonlinearity=[{_target_:plugin.distort}]"
 
@@ -101,59 +102,58 @@ def edit(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("old", "new", "name"),
     [
-        ("GAIN = 0.5", "GAIN = 0.6", "plugin.GAIN"),
-        ("x * GAIN", "x / GAIN", "plugin.helper"),
-        ("slope=1.5", "slope=1.6", "plugin.helper"),
-        ('"] = 2.0', '"] = 2.5', "plugin.TABLE"),
-        ("(0, 1, 3)", "(0, 2, 3)", "plugin.CURVE"),
-        ('"a+"', '"b+"', "plugin.WORD"),
-        ("1.25", "1.35", "plugin.cached"),
-        ("1.75", "1.85", "plugin.Base.factor"),
-        ("POWER = 1", "POWER = 2", "plugin.Scale.POWER"),
-        ("OFFSET = 3", "OFFSET = 2", "plugin.OFFSET"),
-        ("LIMIT = 4", "LIMIT = 5", "plugin_tools.LIMIT"),
-        ("BIAS = 11", "BIAS = 10", "plugin.BIAS"),
-        ("+ 12", "+ 14", "plugin.hidden"),
-        ("return 13", "return 15", "plugin.thirteen"),
-        ("LATE = 7", "LATE = 8", "plugin_late.LATE"),
+        ("GAIN = 0.5", "GAIN = 0.6", "plugin.py"),
+        ("x * GAIN", "x / GAIN", "plugin.py"),
+        ("+ 12", "+ 14", "plugin.py"),
+        ("OFFSET = 3", "OFFSET = 2", "plugin_tools.py"),
+        ("LIMIT = 4", "LIMIT = 5", "plugin_tools.py"),
+        ("LATE = 7", "LATE = 8", "plugin_late.py"),
     ],
 )
-def test_an_edit_to_what_is_used_is_named(old, new, name, edit):
-    before = fingerprint_reach(edit().distort)
-    found = changed_names(before, fingerprint_reach(edit(old, new).distort))
-    assert name in found
-    assert set(found) <= {name, name.rpartition(".")[0]}
+def test_an_edit_to_a_module_that_is_used_is_named(old, new, name, edit):
+    before = hashes_of(edit().distort)
+    assert changed_names(before, hashes_of(edit(old, new).distort)) == [name]
 
 
-@pytest.mark.parametrize(
-    ("old", "new"),
-    [
-        ("UNUSED = 1", "UNUSED = 2\n\n\ndef further(x):\n    return x"),
-        ("SPARE = 5", "SPARE = 6"),
-        ("A docstring.", "Another."),
-        ("x * GAIN * slope * LATE  # a comment", "(\n        x * GAIN * slope * LATE\n    )"),
-    ],
-)
-def test_other_edits_and_running_the_code_change_nothing(old, new, edit):
-    before = fingerprint_reach(edit().distort)
-    function = edit(old, new).distort
+def test_running_the_code_and_editing_another_module_change_nothing(edit):
+    before = hashes_of(edit().distort)
+    function = edit("ALONE = 8", "ALONE = 9").distort
     function(torch.ones(2))
-    assert fingerprint_reach(function) == before
+    assert hashes_of(function) == before
+    assert {name for name in before if name.endswith(".py")} == {"plugin.py", "plugin_tools.py", "plugin_late.py"}
 
 
 def test_a_module_that_was_not_reloaded_does_not_pass_for_its_file(edit):
     edit()
-    stale = fingerprint_reach(edit("x * GAIN", "x / GAIN", restart=False).distort)
-    assert changed_names(stale, fingerprint_reach(edit("x * GAIN", "x / GAIN").distort)) == ["plugin.helper"]
+    stale = hashes_of(edit("x * GAIN", "x / GAIN", restart=False).distort)
+    (name,) = changed_names(stale, hashes_of(edit("x * GAIN", "x / GAIN").distort))
+    assert name.startswith("the code of plugin.helper")
+
+
+def test_numbers_that_a_module_has_loaded_count(edit):
+    plugin = edit()
+    before = hashes_of(plugin.distort)
+    plugin.CURVE[1] = 7
+    assert changed_names(before, hashes_of(plugin.distort)) == ["the value of plugin.CURVE"]
+
+
+def test_a_package_counts_whole_also_without_an_init_file(tmp_path, monkeypatch):
+    (tmp_path / "bundle" / "deep").mkdir(parents=True)
+    (tmp_path / "bundle" / "entry.py").write_text("def f(x):\n    from .deep import gain\n    return gain.G * x\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    found = []
+    for gain in (1, 2):
+        (tmp_path / "bundle" / "deep" / "gain.py").write_text(f"G = {gain}")
+        found.append(hashes_of(importlib.import_module("bundle.entry").f))
+    assert changed_names(*found) == ["bundle/deep/gain.py"]
 
 
 def test_closures_private_attributes_weights_and_code_without_a_file_count():
     class Gain:
         def __init__(self, gain):
-            self._gain, self._calls = gain, 0
+            self._gain, self.itself = gain, [self]
 
         def __call__(self, x):
-            self._calls += 1
             return self._gain * x
 
     def network(gain):
@@ -166,10 +166,10 @@ def test_closures_private_attributes_weights_and_code_without_a_file_count():
         return space["f"]
 
     for make in (Gain, network, typed, lambda gain: lambda x: gain * x):
-        before, used = fingerprint_reach(make(0.5)), make(0.5)
+        before, used = hashes_of(make(0.5)), make(0.5)
         used(torch.ones(1))
-        assert fingerprint_reach(used) == before
-        assert changed_names(before, fingerprint_reach(make(0.6)))
+        assert hashes_of(used) == before
+        assert changed_names(before, hashes_of(make(0.6)))
 
 
 def test_a_named_folder_is_refused_and_a_default_one_is_begun_anew(edit, tmp_path, capsys):
@@ -179,10 +179,15 @@ def test_a_named_folder_is_refused_and_a_default_one_is_begun_anew(edit, tmp_pat
     edit("LIMIT = 4", "LIMIT = 1")
     capsys.readouterr()
     assert main([*JOB, "output=out"]) == main([*JOB, "output=out", "scenes=2"]) == 2
-    assert capsys.readouterr().err.count("the code of a _target_ has changed: plugin_tools.LIMIT\n") == 2
+    assert (
+        capsys.readouterr().err.count(
+            "the code of a _target_ has changed: plugin_tools.py; name a new output, or set accept"
+        )
+        == 2
+    )
     assert main(JOB) == 0
     err = capsys.readouterr().err
-    assert "plugin_tools.LIMIT" in err
+    assert "plugin_tools.py" in err
     assert "Resuming" not in err
     assert main([*JOB, "output=fresh"]) == 0
     assert tg.load_results(f"{first}-2").equals(tg.load_results("fresh"))
@@ -190,3 +195,14 @@ def test_a_named_folder_is_refused_and_a_default_one_is_begun_anew(edit, tmp_pat
     edit()
     assert main([*JOB, "output=out"]) == 0
     assert "Resuming" in capsys.readouterr().err
+
+
+def test_one_key_lets_a_sweep_go_on_and_is_not_stored(edit, tmp_path, capsys):
+    edit()
+    assert main([*JOB, "output=out"]) == 0
+    edit("a comment", "another comment")
+    assert main([*JOB, "output=out", "scenes=2"]) == 2
+    assert main([*JOB, "output=out", "scenes=2", "accept_changed_code=true"]) == 0
+    assert "Going on although the code of a _target_ has changed: plugin.py." in capsys.readouterr().err
+    assert main([*JOB, "output=out", "scenes=2"]) == 0  # the grown sweep has the new hashes
+    assert not tg.configure("sweep", config_name=tmp_path / "out" / "config.yaml").accept_changed_code

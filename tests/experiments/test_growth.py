@@ -218,7 +218,7 @@ def test_format_1_with_a_target_finds_its_default_folder_and_resumes(tmp_path, m
     assert results.load(["sd_i"], [("algorithm", "==", "quieter")])["sd_i"].tolist() == pytest.approx(
         [6.0206] * 8, abs=1e-3
     )
-    assert "is in format 1, which knows only the text" in notices()[0]
+    assert "is from an earlier release, so only the text" in notices()[0]
     text = plugin.read_text()
     plugin.write_text(text.replace("= GAIN", "= 2 * GAIN"))
     with pytest.raises(tg.InputError, match=r"has changed, in extra_algorithms\.quieter"):
@@ -227,7 +227,7 @@ def test_format_1_with_a_target_finds_its_default_folder_and_resumes(tmp_path, m
     plugin.write_text(text)
     assert tg.run_sweep(tg.configure("sweep", *job, scenes=3, output=folder), progress=False).complete
     plugin.write_text(text.replace("0.5", "0.25"))
-    with pytest.raises(tg.InputError, match=r"has changed: format_1_plugin\.GAIN"):
+    with pytest.raises(tg.InputError, match=r"has changed: format_1_plugin\.py"):
         tg.run_sweep(tg.configure("sweep", *job, scenes=3, output=folder))
 
 

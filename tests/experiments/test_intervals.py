@@ -10,7 +10,6 @@ from scipy import stats
 import torch_geic as tg
 from torch_geic import results as R
 from torch_geic.experiments.jobs import manifest
-from torch_geic.results.analysis.sample_size import scenes_to_halve
 from torch_geic.results.analysis.selection import Selection
 from torch_geic.results.report.summary import Answers
 
@@ -72,12 +71,12 @@ def test_the_advised_scenes_halve_the_interval(scenes, from_points, tmp_path):
         return invent(settings, formula)
 
     first = swept(scenes)
-    grown = swept(int(scenes_to_halve(Answers(Selection(first)))))
+    grown = swept(int(Answers(Selection(first)).scenes_to_halve))
     assert R.summarise(grown)["ci"].max() / R.summarise(first)["ci"].max() == pytest.approx(0.5, abs=0.05)
 
 
 def test_scenes_cannot_halve_an_interval_that_the_points_keep_wide(nulls):
-    assert scenes_to_halve(Answers(Selection(nulls[1][0]))) == np.inf
+    assert Answers(Selection(nulls[1][0])).scenes_to_halve == np.inf
 
 
 def test_equal_algorithms_are_rarely_clear_winners(nulls):

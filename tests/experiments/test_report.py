@@ -204,6 +204,7 @@ def test_the_page_of_an_incomplete_sweep_with_an_awkward_name(tmp_path):
         R.write_report(results, results.folder / "manifest.json")
 
 
+@pytest.mark.slow
 def test_other_processes_draw_the_same_page_and_none_is_left(grid, tmp_path, monkeypatch):
     before, pages = set(multiprocessing.active_children()), []
     for cores in (1, 2):

@@ -1,6 +1,5 @@
 """Files and settings, on a made-up recording of a second and a half."""
 
-import dataclasses
 import re
 import subprocess
 import sys
@@ -10,7 +9,6 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-import yaml
 from scipy.signal import resample_poly
 
 import torch_geic as tg
@@ -18,7 +16,6 @@ from torch_geic.audio import find_audio, read_audio
 from torch_geic.audio.streaming import AudioStream
 from torch_geic.errors import InputError
 from torch_geic.recordings import blocks, enhance, enhance_signals
-from torch_geic.settings.enhance import EnhanceSettings
 
 ROOT = Path(__file__).parents[2]
 QUICK = {"past_frames": 2, "future_frames": 1, "expansion": [1]}
@@ -212,12 +209,6 @@ def test_every_format_passes_through_or_is_refused_with_its_cause(data):
         assert offset.max() - offset.min() < 1e-4 and offset.abs().max() < 0.01
         passed += 1
     assert passed >= 4
-
-
-def test_the_configuration_holds_the_defaults_of_the_settings():
-    defaults = {field.name: field.default for field in dataclasses.fields(EnhanceSettings)}
-    defaults["expansion"] = list(defaults["expansion"])
-    assert yaml.safe_load((ROOT / "conf" / "enhance.yaml").read_text()) == defaults
 
 
 def test_the_settings_load_no_torch(monkeypatch):

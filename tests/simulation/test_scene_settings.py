@@ -1,24 +1,16 @@
 import math
-from pathlib import Path
 
-import hydra
 import numpy as np
 import pytest
 import torch
-from omegaconf import OmegaConf
 
+import torch_geic as tg
 from torch_geic.settings.nonlinearities import Clipping, Cubic, Polynomial, Sigmoid
 from torch_geic.settings.scene import ArraySettings, SceneSettings
 
-CONF = Path(__file__).parents[2] / "conf"
-
 
 def compose(*overrides):
-    with hydra.initialize_config_dir(str(CONF), version_base=None):
-        config = hydra.compose("scene", list(overrides))
-    return SceneSettings(
-        **OmegaConf.to_container(config) | {"nonlinearity": hydra.utils.instantiate(config.nonlinearity)}
-    )
+    return tg.configure("scene", *overrides)
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,9 @@ from pathlib import Path
 
 import torch
 
-import torch_geic
 from torch_geic.checking import detector, filters, kernels, sweep
 from torch_geic.common.files import write_new
-from torch_geic.common.versions import version_of
+from torch_geic.common.versions import __version__, version_of
 from torch_geic.errors import RunError
 from torch_geic.kernels.runtime import cache, routes
 
@@ -26,7 +25,7 @@ _SECTIONS: dict[str, Callable[[torch.device], Iterator[str]]] = {
 
 
 def _surroundings(device: torch.device) -> Iterator[str]:
-    versions = [f"torch_geic {torch_geic.__version__}", f"torch {torch.__version__}"]
+    versions = [f"torch_geic {__version__}", f"torch {torch.__version__}"]
     versions += [f"{name} {version_of(name)}" for name in ("llvmlite", "numpy")]
     yield f"Versions: {', '.join(versions)}, Python {platform.python_version()} on {platform.system()}"
     name = f"{torch.get_num_threads()} thread(s)"

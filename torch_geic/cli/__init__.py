@@ -40,7 +40,7 @@ _EXAMPLES = {
 }
 
 _FLAGS = ("-h", "--help", "-m", "--multirun", "-cd", "--config-dir", "-cn", "--config-name", "--cfg")
-_SWITCHES = ("baselines", "clamp", "compile")
+_SWITCHES = ("baselines", "clamp", "compile", "accept_changed_code")
 
 
 class _Parser(argparse.ArgumentParser):

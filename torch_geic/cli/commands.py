@@ -48,12 +48,13 @@ def _paper(settings: PaperSettings) -> None:
     from torch_geic.experiments import run_paper
     from torch_geic.results import summarise
     from torch_geic.results.report.tables import means_table
+    from torch_geic.results.report.wording import credits_for
 
     results = run_paper(settings)
     means = summarise(results, chance="all").drop(columns="reference", errors="ignore")
     print(f"\n{means_table(means, 'std').to_string(index=False)}\n")
     print(f"Mean ± standard deviation over {settings.scenes} scene(s).")
-    print(results._credits())
+    print(credits_for(results.sources))
     print(f"The results, figure.png and audio/ are in {results.folder}")
 
 
@@ -79,9 +80,7 @@ def _print_answers(results: "Results") -> None:
 
 
 def _print_how_to_grow(answers: "Answers") -> None:
-    from torch_geic.results.analysis.sample_size import scenes_to_halve
-
-    scenes, folder = scenes_to_halve(answers), answers.selection.results.folder
+    scenes, folder = answers.scenes_to_halve, answers.selection.results.folder
     if scenes == math.inf:
         print("More scenes would not halve the widest interval, since all share the same drawn points. Raise points.\n")
     elif scenes is not None:
@@ -107,16 +106,17 @@ def _save_main_figure(answers: "Answers") -> None:
 
 def _sweep(settings: SweepSettings) -> None:
     from torch_geic.experiments import run_sweep
+    from torch_geic.results.report.wording import credits_for
 
     results = run_sweep(settings)
     if results.complete and settings.shards == 1:
         _print_answers(results)
-    print(results._credits())
+    print(credits_for(results.sources))
     if results.complete:
         print(f"All {results.rows:,} rows are there. For the whole report, run")
         print(f"  torch-geic report results={shlex.quote(str(results.folder))}")
     else:
-        print(f"Shard {settings.shard} of {settings.shards} is done. {results.folder} is {results._status()}.")
+        print(f"Shard {settings.shard} of {settings.shards} is done. {results.folder} is {results.status}.")
 
 
 def _report(settings: ReportSettings) -> None:
@@ -128,7 +128,7 @@ def _report(settings: ReportSettings) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", IncompleteResultsWarning)
         path = write_report(results, settings.output, **{key: getattr(settings, key) for key in keys})
-    print(f"The report is {path}" + ("" if results.complete else f"\nThe sweep is {results._status()}."))
+    print(f"The report is {path}" + ("" if results.complete else f"\nThe sweep is {results.status}."))
     if settings.export is not None:
         print(f"Its figures and tables are in {settings.export}")
 

@@ -2,17 +2,17 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import re
 from collections.abc import Sequence
 
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
-from hydra._internal.hydra import Hydra
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from torch_geic.cli.commands import execute
-from torch_geic.configuration.composition import Composer
+from torch_geic.configuration.composition import PRIMARY, Composer
 from torch_geic.configuration.conversion import to_settings
 from torch_geic.configuration.overrides import count, parse, rewrite
 from torch_geic.errors import InputError, NotSetError
@@ -26,15 +26,17 @@ _QUIET = ["hydra.job.chdir=false", "hydra/job_logging=none"]
 def _job(composer: Composer, swept: Sequence[str], config: DictConfig) -> None:
     if swept and config.get("output"):
         # Jobs whose results differ cannot share a folder, so each gets one inside it.
-        varied = [text for text in HydraConfig.get().overrides.task if parse(text).key_or_group in swept]
+        varied = [text for text in HydraConfig.get().overrides.task if parse(text).get_key_element() in swept]
         config.output = f"{config.output}/" + re.sub(r"[^\w.,=+-]+", "_", ",".join(varied).replace("'", ""))
     execute(composer.command, to_settings(config, composer))
 
 
 def _launch(composer: Composer, overrides: list[str], swept: list[str]) -> None:
     job = functools.partial(_job, composer, swept if composer.command in ("sweep", "paper") else [])
-    with composer.loader() as loader:
-        Hydra("torch-geic", loader).multirun(composer.name, job, [*_QUIET, *overrides], with_log_configuration=False)
+    with composer.in_hydra():
+        application = GlobalHydra.instance().hydra
+        assert application is not None
+        application.multirun(PRIMARY, job, [*_QUIET, *overrides], with_log_configuration=False)
 
 
 def _overrides_of_each_job(overrides: Sequence[str]) -> list[list[str]]:
@@ -42,10 +44,13 @@ def _overrides_of_each_job(overrides: Sequence[str]) -> list[list[str]]:
     parsed = [parse(text) for text in overrides]
     if (jobs := math.prod(map(count, parsed))) > MOST_LISTED:
         raise InputError(f"these settings make {jobs:,} jobs, and the limit is {MOST_LISTED:,}")
-    for k, override in enumerate(parsed):
-        if override.key_or_group == "shard" and override.is_discrete_sweep():
-            parsed[k] = parse(f"shard={list(override.sweep_string_iterator())[-1]}")
-    return BasicSweeper.split_arguments(parsed, None)[0]
+    choices = {}
+    for override in parsed:
+        key, texts = override.get_key_element(), [str(override.input_line)]
+        if override.is_sweep_override():
+            texts = [f"{key}={value}" for value in override.sweep_string_iterator()]
+        choices[key] = texts[-1:] if override.key_or_group == "shard" else texts
+    return [list(job) for job in itertools.product(*choices.values())]
 
 
 def _print_configs(configs: Sequence[DictConfig], composer: Composer) -> None:
@@ -69,14 +74,17 @@ def run(
         return
     settings = [to_settings(config, composer) for config in configs]
     parsed = [parse(text) for text in overrides]
-    swept = [override.key_or_group for override in parsed if override.is_sweep_override()]
+    swept = {override.get_key_element(): override.key_or_group for override in parsed if override.is_sweep_override()}
     if not (multirun or swept or configs[0].hydra.runtime.choices["hydra/launcher"] != "basic"):
         execute(command, settings[0])
         return
     if command == "enhance" and len({job.output for job in settings}) < len(settings):
-        raise InputError(f"output: each job needs a file of its own, as in 'output=clean_${{{swept[0]}}}.wav'")
+        raise InputError(
+            f"output: each job needs a file of its own, as in 'output=clean_${{{next(iter(swept.values()))}}}.wav'"
+        )
     if command == "sweep" and not any(override.key_or_group == "shard" for override in parsed):
         if settings[0].shards > MOST_LISTED:
             raise InputError(f"shards={settings[0].shards}: the limit is {MOST_LISTED:,} jobs")
         overrides.append(f"shard=range({settings[0].shards})")
-    _launch(composer, overrides, [key for key in swept if key not in EXECUTION and not key.startswith("hydra")])
+    changing = [typed for typed, key in swept.items() if key not in EXECUTION and not key.startswith("hydra")]
+    _launch(composer, overrides, changing)

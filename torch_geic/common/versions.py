@@ -1,6 +1,8 @@
-"""The versions of installed libraries, for messages and records."""
+"""The versions of this package and of installed libraries, for messages and records."""
 
 from importlib import metadata
+
+__version__ = "0.1.0"
 
 
 def version_of(package: str) -> str:

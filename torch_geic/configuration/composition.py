@@ -3,29 +3,29 @@
 import contextlib
 import difflib
 import re
+import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import hydra
 import yaml
-from hydra import version
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.utils import create_config_search_path
-from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException, MissingConfigException
-from hydra.types import RunMode
+from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torch_geic.common.constants import FACTORS, LABEL_ERRORS
+from torch_geic.configuration.defaults import store_defaults
 from torch_geic.errors import InputError
 from torch_geic.settings.spelling import choose
 
 _PACKAGE = Path(__file__).parents[1]
 # In a wheel, conf/ lies inside the package; in a checkout, beside it.
 CONF = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if folder.is_dir())
-_USER_FILE = "torch_geic_user_file"
+PRIMARY = "torch_geic_primary"
+_lock = threading.RLock()
 
 
 def _option(group: str, name: str, folder: Path | None) -> str:
@@ -80,22 +80,13 @@ def _keys(node: Any, prefix: str = "") -> Iterator[str]:
         yield from _keys(value, f"{prefix}{key}.")
 
 
-class _Loader(ConfigLoaderImpl):
-    """Lets an override replace a variable's list by an interval, or the reverse. Hydra would try to merge the two."""
-
-    def load_configuration(self, config_name: str | None, overrides: list[str], *args: Any, **options: Any) -> Any:
-        found = [re.match(r"(\w+)=[\[{]", override) for override in overrides]
-        cleared = [f"{match[1]}=null" for match in found if match and match[1] in (*FACTORS, *LABEL_ERRORS)]
-        return super().load_configuration(config_name, [*cleared, *overrides], *args, **options)
-
-
 class Composer:
     """One command's configuration: ours, extended by the user's folder and file."""
 
     def __init__(
         self, command: str, config_dir: str | Path | None = None, config_name: str | Path | None = None
     ) -> None:
-        self.command, self.user_file = command, None
+        self.command, self._primary = command, dict[str, Any](defaults=[command, "_self_"])
         self.folder = None if config_dir is None else Path(config_dir).expanduser().absolute()
         if self.folder is not None and not self.folder.is_dir():
             raise InputError(f"{config_dir}: there is no such config folder")
@@ -106,30 +97,30 @@ class Composer:
             ]
             file = next((place for place in places if place.is_file()), name)
             self.folder = self.folder or file.absolute().parent
-            self.user_file = _read(file, command, self.folder)
-
-    @property
-    def name(self) -> str:
-        return self.command if self.user_file is None else _USER_FILE
+            self._primary = _read(file, command, self.folder)
+        if self.folder is not None:
+            own = self._primary.setdefault("hydra", {})
+            own["searchpath"] = [f"file://{self.folder}".replace("${", r"\${"), *own.get("searchpath", [])]
 
     @contextlib.contextmanager
-    def loader(self) -> Iterator[ConfigLoaderImpl]:
-        """A loader whose errors become one line. It is our own: `hydra.initialize` would claim the global one."""
-        shared = version.VersionBase.instance()
-        before, store = shared.version_base, ConfigStore.instance()
-        version.setbase("1.3")
+    def in_hydra(self) -> Iterator[None]:
+        """Hydra, with this configuration under the name `PRIMARY`. Its errors become one line.
+
+        A process has one Hydra, so that of an application around us is set aside meanwhile.
+        """
+        shared, base, store = GlobalHydra.instance(), VersionBase.instance(), ConfigStore.instance()
+        outer_hydra, outer_version, outer_configs = shared.hydra, base.version_base, dict(store.repo)
+        shared.clear()
         try:
-            if self.user_file is not None:
-                store.store(_USER_FILE, self.user_file)
-            path = create_config_search_path(f"file://{CONF}")
-            if self.folder is not None:
-                path.prepend("user", f"file://{self.folder}", SearchPathQuery(provider="schema"))
-            yield _Loader(path)
+            store_defaults()
+            store.store(PRIMARY, self._primary)
+            hydra.initialize_config_dir(str(CONF), job_name="torch-geic", version_base="1.3")
+            yield
         except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeDecodeError) as error:
             raise InputError(self._explain(error)) from None
         finally:
-            shared.version_base = before
-            store.repo.pop(f"{_USER_FILE}.yaml", None)
+            shared.hydra, base.version_base = outer_hydra, outer_version
+            store.repo |= outer_configs  # a job that composes must leave `PRIMARY` to the next job
 
     def respell(self, overrides: Sequence[str]) -> list[str]:
         """The overrides, with the options of groups spelt as their files are."""
@@ -142,8 +133,8 @@ class Composer:
         return result
 
     def compose(self, overrides: Sequence[str]) -> DictConfig:
-        with self.loader() as loader:
-            return loader.load_configuration(self.name, self.respell(overrides), RunMode.RUN, from_shell=False)
+        with _lock, self.in_hydra():
+            return hydra.compose(PRIMARY, self.respell(overrides), return_hydra_config=True)
 
     def _explain(self, error: BaseException) -> str:
         if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
@@ -154,9 +145,7 @@ class Composer:
             return f"{match[1]}: there is no such setting" + (f"; did you mean {similar[0]}?" if similar else "")
         where = f"{error.problem_mark.name}: " if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark else ""
         where = f"{key}: " if (key := getattr(error, "full_key", None)) else where
-        return where + ": ".join(_problem(e) for e in (error, error.__cause__) if e).replace(
-            _USER_FILE, "the config file"
-        )
+        return where + ": ".join(_problem(e) for e in (error, error.__cause__) if e).replace(PRIMARY, "the config file")
 
 
 def similar_keys(command: str, word: str) -> list[str]:

@@ -12,22 +12,11 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torch_geic.configuration.composition import Composer
+from torch_geic.configuration.defaults import COMMANDS
 from torch_geic.configuration.overrides import from_keyword, rewrite
 from torch_geic.errors import InputError
-from torch_geic.settings.check import CheckSettings
-from torch_geic.settings.enhance import EnhanceSettings
-from torch_geic.settings.report import ReportSettings
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.settings.sweep import AXES, PaperSettings, SweepSettings
-
-_SCHEMAS: dict[str, Any] = {
-    "scene": SceneSettings,
-    "sweep": SweepSettings,
-    "paper": PaperSettings,
-    "enhance": EnhanceSettings,
-    "report": ReportSettings,
-    "check": CheckSettings,
-}
 
 
 def _build(key: str, node: Any) -> Any:
@@ -98,7 +87,7 @@ def to_settings(config: DictConfig, composer: Composer) -> Any:
     values |= {key: _build(key, values[key]) for key in ("nonlinearity", "labels") if key in values}
     if isinstance(extra := values.get("extra_algorithms"), dict):
         values["extra_algorithms"] = {name: _build(f"extra_algorithms.{name}", node) for name, node in extra.items()}
-    return _SCHEMAS[composer.command](**values)
+    return COMMANDS[composer.command](**values)
 
 
 @overload
@@ -127,8 +116,8 @@ def configure(
     Raises:
         InputError: one line that names the wrong setting.
     """
-    if command not in _SCHEMAS:
-        raise InputError(f"{command}: must be one of {', '.join(_SCHEMAS)}")
+    if command not in COMMANDS:
+        raise InputError(f"{command}: must be one of {', '.join(COMMANDS)}")
     composer = Composer(command, config_dir, config_name)
     given = [*overrides, *[from_keyword(key, value) for key, value in values.items()]]
     return to_settings(composer.compose(rewrite(given, multirun=False)), composer)

@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,22 +17,10 @@ from torch_geic.errors import InputError
 from torch_geic.settings.points import MOST_LISTED
 
 # Their values are taken literally, whatever spaces, commas, brackets or accents they hold.
-_TEXT = (
-    "speech",
-    "noise",
-    "room.responses",
-    "labels",
-    "output",
-    "results",
-    "against",
-    "export",
-    "title",
-    "mic",
-    "loudspeaker",
-    "masks",
-    "figure",
-)
 _LISTS_OF_TEXT = ("mic", "loudspeaker")
+_SINGLE_TEXTS = ("output", "title", "figure", "export")  # never one job for each
+_TEXT = ("speech", "noise", "room.responses", "labels", "results", "against", "masks", *_LISTS_OF_TEXT, *_SINGLE_TEXTS)
+_QUOTES = "'", '"'
 
 
 def _quote(text: str) -> str:
@@ -41,17 +28,32 @@ def _quote(text: str) -> str:
     return QuotedString(text.replace("${", r"\${") if os.path.lexists(text) else text, Quote.single).with_quotes()
 
 
-def _detectors(value: str, multirun: bool) -> str:
-    """Several values of `labels`, each a word, a path or a {_target_: ...}. They are an axis, or with -m a job each."""
-    listed = re.fullmatch(r"\[(.*)\]", value)
-    items, depth = [""], 0
-    for token in re.findall(r"""(?<![^\s,:\[])(?:'[^']*'|"[^"]*")|.""", listed[1] if listed else value):
-        depth += (token in "{[") - (token in "}]")
-        if token == "," and not depth:
+def _is_list(value: str) -> bool:
+    return value.startswith("[") and value.endswith("]")
+
+
+def _split(text: str) -> list[str]:
+    """At the commas that lie in no bracket and no quote. An apostrophe within a word opens none."""
+    items, depth, quote = [""], 0, ""
+    for place, letter in enumerate(text):
+        if quote:
+            quote = "" if letter == quote else quote
+        elif letter in _QUOTES and text[:place][-1:] in ("", *" \t,:[") and letter in text[place + 1 :]:
+            quote = letter
+        else:
+            depth += (letter in "{[") - (letter in "}]")
+        if letter == "," and not (depth or quote):
             items.append("")
         else:
-            items[-1] += token
-    joined = ",".join(item if item[:1] in ("{", "'", '"') else _quote(item) for item in map(str.strip, items))
+            items[-1] += letter
+    return [item.strip() for item in items]
+
+
+def _detectors(value: str, multirun: bool) -> str:
+    """Several values of `labels`, each a word, a path or a {_target_: ...}. They are an axis, or with -m a job each."""
+    listed = _is_list(value)
+    items = _split(value[1:-1] if listed else value)
+    joined = ",".join(item if item.startswith(("{", *_QUOTES)) else _quote(item) for item in items)
     return joined if not listed and (multirun or len(items) == 1) else f"[{joined}]"
 
 
@@ -63,17 +65,14 @@ def _text(key: str, value: str, multirun: bool) -> str:
         value = str(Path.cwd() / value)  # nobody's home, for which pathlib's own expanduser would raise
     if os.path.lexists(expanded):
         return _quote(value)
-    if re.fullmatch(r"""(['"]).*\1""", value) and key != "labels":
-        return value
-    if key == "labels" and ("," in value or value.startswith(("[", "{", "'", '"'))):
+    if key == "labels" and ("," in value or value.startswith(("[", "{", *_QUOTES))):
         return _detectors(value, multirun)
-    if key in _LISTS_OF_TEXT and re.fullmatch(r"\[.*\]", value):
-        return (
-            value
-            if re.match(r"""\[\s*['"]""", value)
-            else f"[{','.join(_quote(x.strip()) for x in value[1:-1].split(','))}]"
-        )
-    if multirun and key not in ("output", "title", "figure", "export"):
+    if len(value) > 1 and value[0] == value[-1] in _QUOTES:
+        return value
+    if key in _LISTS_OF_TEXT and _is_list(value):
+        is_quoted = value[1:].lstrip().startswith(_QUOTES)
+        return value if is_quoted else f"[{','.join(_quote(item.strip()) for item in value[1:-1].split(','))}]"
+    if multirun and key not in _SINGLE_TEXTS:
         return ",".join(x if x == "null" else _quote(x) for x in value.split(","))
     return _quote(value)
 
@@ -150,6 +149,8 @@ def rewrite(overrides: Sequence[str], multirun: bool) -> list[str]:
             key in ("axes", "extra_algorithms", "vary") and equals
         ):
             head = f"++{key}"  # these take keys of the user's own
+        if head in (*FACTORS, *LABEL_ERRORS) and value.startswith(("[", "{")):
+            result.append(f"++{key}=null")  # or Hydra would try to merge a list with an interval
         result.append(head + equals + value)
     if any(override.startswith("++axes.nonlinearity=") for override in result):
         result = [_onto_axis(override) for override in result]

@@ -1,11 +1,12 @@
-"""Stored results: reading, summarising and drawing them. None of it needs torch."""
+"""Stored results: reading, summarising and drawing them."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 from torch_geic.results.analysis.comparison import compare
+from torch_geic.results.analysis.difference import difference
 from torch_geic.results.analysis.error_rates import realised
-from torch_geic.results.analysis.means import difference, summarise
+from torch_geic.results.analysis.means import summarise
 from torch_geic.results.analysis.model_fit import theory_gap
 from torch_geic.results.analysis.sensitivity import sensitivity
 from torch_geic.results.analysis.tolerance import tolerance

@@ -5,7 +5,7 @@ from torch_geic.settings.base import Device, PathText, settings
 
 @settings
 class CheckSettings:
-    """conf/check.yaml explains the keys."""
+    """The device to check, and the file for the report, which replaces an earlier one."""
 
     device: Device = "auto"
     output: PathText = "torch-geic-check.txt"

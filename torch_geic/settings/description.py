@@ -39,8 +39,14 @@ def describe(value: Any) -> Any:
     return {"_target_": f"{target_of(value).__module__}.{target_of(value).__name__}"} | describe(fields)
 
 
+def defaults_of(cls: Any) -> dict[str, Any]:
+    """The described default of each field of a class of settings."""
+    fields = cls.__pydantic_fields__
+    return {name: describe(field.get_default(call_default_factory=True)) for name, field in fields.items()}
+
+
 def fingerprint_code(function: Any) -> str | None:
-    """A hash of the text of a user's function or class alone. It names default folders, and checks format 1."""
+    """A hash of the text of a user's function or class alone. It names default folders, and checks old sweeps."""
     if str(target_of(function).__module__).startswith("torch_geic."):
         return None
     try:

@@ -19,12 +19,13 @@ class MethodSettings:
     """How a recording is processed, wherever it comes from."""
 
     algorithm: Literal["mwf_ext", "geic_gevd"] = "mwf_ext"
-    postfilter: Annotated[Number, Field(ge=0, le=4)] = 1.0
-    past_frames: Index = 16
-    future_frames: Index = 2
+    postfilter: Annotated[Number, Field(ge=0, le=4)] = 1.0  # the strength against residual echo and noise; 0 is off
+    past_frames: Index = 16  # of the feed: the echo's tail
+    future_frames: Index = 2  # of the feed: echo ahead of its strongest arrival
+    # The powers of the feed that model distortion.
     expansion: tuple[Annotated[Count, Field(le=9)], ...] = (1, 2, 3, 5, 7)
     device: Device = "auto"
-    live: StrictBool = False
+    live: StrictBool = False  # true runs the causal Enhancer
 
     def __post_init__(self) -> None:
         if 1 not in self.expansion or len(set(self.expansion)) < len(self.expansion):
@@ -48,13 +49,13 @@ class MethodSettings:
 class EnhanceSettings(MethodSettings):
     """The files of one recording, and the method. The channels of a list of files are numbered on through the list."""
 
-    mic: str | list[str] | None = None
-    loudspeaker: str | list[str] | None = None
-    output: str | None = None
-    mic_channels: Index | list[Index] | None = None
-    loudspeaker_channels: Index | list[Index] | None = None
-    masks: str | None = None
-    figure: str | None = None
+    mic: str | list[str] | None = None  # a file, or a file for each microphone
+    loudspeaker: str | list[str] | None = None  # the feed, likewise
+    output: str | None = None  # a new .wav, .flac or .ogg file
+    mic_channels: Index | list[Index] | None = None  # the reference first; null is all that are not the feed
+    loudspeaker_channels: Index | list[Index] | None = None  # null is all of the loudspeaker file
+    masks: str | None = None  # a .npy file of where the near end talks; null asks the detector
+    figure: str | None = None  # a new file for the spectrograms before and after
 
     def __post_init__(self) -> None:
         super().__post_init__()

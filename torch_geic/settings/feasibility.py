@@ -1,16 +1,13 @@
 """Whether every scene of some settings can be made: all sources fit the room, and all sounds arrive in time."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from torch_geic.errors import InputError
+from torch_geic.settings.groups import ActivitySettings, ArraySettings, Point, RoomSettings, SourceSettings
+from torch_geic.settings.hardware import HardwareSettings
 from torch_geic.settings.reverberation import SPEED_OF_SOUND
-
-if TYPE_CHECKING:
-    from torch_geic.settings.scene import Point, SceneSettings
 
 MIN_DISTANCE = 0.02  # between a point source and a microphone
 PULSE_TAPS = 8  # a response must go on this long after the direct sound arrives, to hold its band-limited pulse
@@ -18,7 +15,21 @@ MEASURED_LEAD = 0.002  # kept of a measured response before its first arrival
 MAX_IMAGES = 1e8  # per source
 
 
-def check_feasible(scene: SceneSettings) -> None:
+class Scene(Protocol):
+    """What these checks read of `SceneSettings`."""
+
+    room: RoomSettings
+    array: ArraySettings
+    sources: SourceSettings
+    activity: ActivitySettings
+    hardware: HardwareSettings
+    loudspeakers: int
+    path_change: float | None
+    sample_rate: int
+    num_taps: int
+
+
+def check_feasible(scene: Scene) -> None:
     """Raise an `InputError` that names the setting at fault."""
     _check_timing(scene, _check_shoebox(scene) if scene.room.responses is None else _check_measured(scene))
 
@@ -27,7 +38,7 @@ def _inside(size: Point, centre: Point, radius: float = 0.0) -> bool:
     return all(r < x < side - r for x, side, r in zip(centre, size, (radius, radius, 0), strict=True))
 
 
-def _source_regions(scene: SceneSettings) -> Iterator[tuple[str, Point, float, float]]:
+def _source_regions(scene: Scene) -> Iterator[tuple[str, Point, float, float]]:
     """Where sources can be in any scene: (the setting, a horizontal circle's centre and radius, a margin)."""
     sources, moving = scene.sources, bool(scene.path_change and scene.loudspeakers)
     move, note = (sources.move, f" with sources.move={sources.move}") if moving else (0.0, "")
@@ -44,7 +55,7 @@ def _source_regions(scene: SceneSettings) -> Iterator[tuple[str, Point, float, f
         yield f"sources.loudspeakers={list(point)}", point, 0.0, 0.0
 
 
-def _check_shoebox(scene: SceneSettings) -> float:
+def _check_shoebox(scene: Scene) -> float:
     """Refuse an impossible geometry, and return the latest that a direct sound can arrive."""
     size, array = scene.room.size, scene.array
     outside = f"outside room.size={list(size)}"
@@ -74,7 +85,7 @@ def _check_shoebox(scene: SceneSettings) -> float:
     return farthest / SPEED_OF_SOUND
 
 
-def _check_measured(scene: SceneSettings) -> float:
+def _check_measured(scene: Scene) -> float:
     """Refuse positions, which would have no effect, and return the latest that a direct sound can arrive."""
     for group, key in (("array", "positions"), *(("sources", key) for key in ("talker", "noise", "loudspeakers"))):
         if (value := getattr(getattr(scene, group), key)) is not None:
@@ -82,7 +93,7 @@ def _check_measured(scene: SceneSettings) -> float:
     return 2 * MEASURED_LEAD
 
 
-def _check_timing(scene: SceneSettings, arrival: float) -> None:
+def _check_timing(scene: Scene, arrival: float) -> None:
     activity = scene.activity
     needed = math.ceil(arrival * scene.sample_rate) + PULSE_TAPS
     if scene.num_taps < needed:

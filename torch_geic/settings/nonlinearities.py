@@ -1,6 +1,6 @@
 """Memoryless loudspeaker distortions f(x), for a feed x of unit RMS. At a `strength` of 0 each is the identity.
 
-Each has a method `_at`, which takes the strength as a number, or as a tensor with one for each scene.
+Each has a method `at_strength`, which takes the strength as a number, or as a tensor with one for each scene.
 """
 
 from __future__ import annotations
@@ -28,9 +28,9 @@ class Cubic:
     strength: Share = 1.0
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._at(x, self.strength)
+        return self.at_strength(x, self.strength)
 
-    def _at(self, x: Tensor, strength: Any) -> Tensor:
+    def at_strength(self, x: Tensor, strength: Any) -> Tensor:
         return x.lerp(x**3, strength)
 
 
@@ -50,9 +50,9 @@ class Polynomial:
         return [1 - strength + first, *higher]
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._at(x, self.strength)
+        return self.at_strength(x, self.strength)
 
-    def _at(self, x: Tensor, strength: Any) -> Tensor:
+    def at_strength(self, x: Tensor, strength: Any) -> Tensor:
         result = x.new_zeros(())
         for coefficient in reversed(self._blended(strength)):
             result = (result + coefficient) * x
@@ -66,9 +66,9 @@ class Clipping:
     strength: Drive = 1.0
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._at(x, self.strength) if self.strength > NEGLIGIBLE else x
+        return self.at_strength(x, self.strength) if self.strength > NEGLIGIBLE else x
 
-    def _at(self, x: Tensor, strength: Any) -> Tensor:
+    def at_strength(self, x: Tensor, strength: Any) -> Tensor:
         return x.clamp(-1 / strength, 1 / strength)
 
 
@@ -79,9 +79,9 @@ class Sigmoid:
     strength: Drive = 1.0
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._at(x, self.strength) if self.strength > NEGLIGIBLE else x
+        return self.at_strength(x, self.strength) if self.strength > NEGLIGIBLE else x
 
-    def _at(self, x: Tensor, strength: Any) -> Tensor:
+    def at_strength(self, x: Tensor, strength: Any) -> Tensor:
         return (strength * x).tanh() / strength
 
 

@@ -14,7 +14,7 @@ _Value = Number | str
 
 @settings
 class ReportSettings:
-    """A report on stored results. conf/report.yaml explains each key."""
+    """A report on stored results. `results.write_report` explains the keys, and `select` is its `filters`."""
 
     results: PathText | None = None
     output: PathText | None = None

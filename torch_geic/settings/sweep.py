@@ -29,7 +29,9 @@ AXES = (
     "labels",
 )
 # These say how and where a job runs, and change none of its results.
-EXECUTION = ("output", "device", "batch_size", "memory_gb", "compile", "shard", "shards")
+EXECUTION = ("output", "device", "batch_size", "memory_gb", "compile", "accept_changed_code", "shard", "shards")
+# These came after the first stored sweeps. They count only where they are set, so that those sweeps still resume.
+LATER_KEYS = ("hardware", "vary")
 DEFAULT_DRAWS = 256
 
 Forgetting = Annotated[Number, Field(ge=0, lt=1)]
@@ -38,19 +40,21 @@ Forgetting = Annotated[Number, Field(ge=0, lt=1)]
 class Condition(NamedTuple):
     """One combination of the axes' values, and the settings that have them."""
 
-    labels: dict[str, float | str]
+    labels: dict[str, float | str]  # or energy, detector, a .npz file or a _target_
     settings: "SweepSettings"
 
 
 @settings
 class SweepSettings(SceneSettings):
-    """A sweep over scenes, points and axes. conf/sweep.yaml explains each key."""
+    """A sweep over scenes, points and axes. docs/sweeps.md explains them."""
 
     mode: Literal["model", "labels"] = "model"
     scenes: Count = 16
-    points: Count | None = None
+    points: Count | None = None  # the draws in each cell of the grid; null is 256, or 1 if nothing is drawn
+    # Further settings to cross, as key: [values].
     axes: dict[str, Annotated[tuple[Any, ...], Field(min_length=1)]] = Field(default_factory=dict)
 
+    # The factors of mode=model. One that is not set follows the preset, or else is drawn from 0 to 1.
     vad: Literal["error_free", "double_talk", "microphones_only"] | None = None
     alpha_s: Choice = None
     alpha_e: Choice = None
@@ -60,8 +64,8 @@ class SweepSettings(SceneSettings):
     gamma_e: Choice = None
 
     labels: PathText | Callable[..., Any] = "oracle"
-    detectors: Literal["auto", "separate", "joint"] = "auto"
-    errors_in: Literal["both", "speech", "echo"] = "both"
+    detectors: Literal["auto", "separate", "joint"] = "auto"  # joint tells only noise from activity
+    errors_in: Literal["both", "speech", "echo"] = "both"  # whose labels have the errors
     miss: Choice = None
     false_alarm: Choice = None
     burst: Choice = None
@@ -70,26 +74,28 @@ class SweepSettings(SceneSettings):
 
     echo_paths: Annotated[tuple[Literal["linear", "hammerstein"], ...], Field(min_length=1)] = ("linear", "hammerstein")
     algorithms: tuple[str, ...] = PAPER_ALGORITHMS
-    baselines: StrictBool = False
-    extra_algorithms: dict[str, Callable[..., Any]] = Field(default_factory=dict)
-    rank: Count = 1
-    mu: NonNegative = 1.0
-    clamp: StrictBool = True
-    forgetting: Forgetting | None = None
-    start: Positive | None = None
-    past_frames: Annotated[Index, Field(le=32)] = 0
+    baselines: StrictBool = False  # true adds all four
+    extra_algorithms: dict[str, Callable[..., Any]] = Field(default_factory=dict)  # your own, by name
+    rank: Count = 1  # the GEVD modes that the Wiener filters keep
+    mu: NonNegative = 1.0  # their speech-distortion weight
+    clamp: StrictBool = True  # floor each mode's speech power at 0
+    forgetting: Forgetting | None = None  # null averages whole signals
+    start: Positive | None = None  # the diagonal from which the paper's plain recursion starts
+    past_frames: Annotated[Index, Field(le=32)] = 0  # of each feed, as further channels
     future_frames: Annotated[Index, Field(le=8)] = 0
+    # The powers of each feed, as channels.
     expansion: Annotated[tuple[Annotated[Count, Field(le=9)], ...], Field(min_length=1)] = (1,)
     n_fft: Annotated[Count, Field(ge=16, multiple_of=2)] = 512
     hop: Count = 256
     precision: Literal["single", "double"] = "single"
 
-    output: PathText | None = None
+    output: PathText | None = None  # null is results/<command>-<hash of the settings>
     device: Device = "auto"
-    batch_size: Count | Literal["auto"] = "auto"
-    memory_gb: Positive | Literal["auto"] = "auto"
-    compile: StrictBool | Literal["auto"] = "auto"
-    shard: Index = 0
+    batch_size: Count | Literal["auto"] = "auto"  # the scenes at a time
+    memory_gb: Positive | Literal["auto"] = "auto"  # auto is most of a GPU's free memory, or 2 on a CPU
+    compile: StrictBool | Literal["auto"] = "auto"  # false runs plain PyTorch
+    accept_changed_code: StrictBool = False  # go on although the code of a _target_ has changed
+    shard: Index = 0  # this job's share of the sweep, from 0
     shards: Count = 1
 
     def __post_init__(self) -> None:

@@ -49,7 +49,7 @@ def make_schedules(batch: Batch) -> tuple[Schedule, Schedule]:
     """The talker's schedule and the loudspeakers'."""
     settings = batch.settings
     if settings.activity.pattern == "double_talk":
-        turns = [(REGIMES[-1:], np.array([settings.num_samples - settings._onset]))] * len(batch)
+        turns = [(REGIMES[-1:], np.array([settings.num_samples - settings.first_sample]))] * len(batch)
     else:
         turns = [_conversation(*pair) for pair in zip(batch.each, batch.streams(Aspect.ACTIVITY), strict=True)]
     if settings.activity.pattern == "barge_in":

@@ -78,9 +78,9 @@ def scene_bytes(settings: SceneSettings) -> int:
     babble do not grow with the batch, and are not counted.
     """
     mics, feeds, taps = settings.num_mics, settings.loudspeakers, settings.num_taps
-    paths, padded = settings._num_positions * mics, settings.num_samples + 2 * taps
+    paths, padded = settings.num_positions * mics, settings.num_samples + 2 * taps
     results = (4 * mics + feeds + 1) * settings.num_samples + paths * taps
-    working = 9 * mics * padded + 14 * (1 + feeds) * (padded - settings._onset)
+    working = 9 * mics * padded + 14 * (1 + feeds) * (padded - settings.first_sample)
     if any(key.startswith("hardware.") for key in settings.vary) or settings.hardware != HardwareSettings():
         working += 32 * mics * padded  # an oversampled echo
     rooms = 2 * (20 * IMAGE_ELEMENTS + 4 * TERMS * paths * taps)  # in double precision, and done before the signals

@@ -22,7 +22,7 @@ def distort(batch: Batch, feed: Tensor) -> Tensor:
     for kind in dict.fromkeys(filter(None, kinds)):
         chosen, first = [own == kind for own in kinds], functions[kinds.index(kind)]
         strengths = [max((f if own else first).strength, NEGLIGIBLE) for f, own in zip(functions, chosen, strict=True)]
-        distorted = first(feed) if len(set(strengths)) == 1 else first._at(feed, batch.column(strengths))
+        distorted = first(feed) if len(set(strengths)) == 1 else first.at_strength(feed, batch.column(strengths))
         played = batch.where(chosen, distorted, played)
     return played / played.abs().amax((1, 2), keepdim=True)
 

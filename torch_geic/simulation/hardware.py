@@ -96,10 +96,10 @@ class Lag:
         shifts = [round(delay * settings.sample_rate) for delay in batch.values("hardware.delay")]
         self.batch, self.drifting, self.lags = batch, list(map(bool, drifts)), any(shifts) or any(drifts)
         if self.lags:
-            time = torch.arange(settings._onset, settings.num_samples, device=batch.device)
+            time = torch.arange(settings.first_sample, settings.num_samples, device=batch.device)
             # In single precision whatever the scene's is, so that both have the same labels.
             self.latency = batch.column(shifts).float() + time * batch.column([x * 1e-6 for x in drifts]).float()
-            self.sources = time - settings._onset - self.latency.round().long()
+            self.sources = time - settings.first_sample - self.latency.round().long()
 
     def __call__(self, signal: Tensor) -> Tensor:
         """The echo, or the flags of when it is on, (scene, channel, sample)."""

@@ -38,7 +38,7 @@ def mix(batch: Batch) -> Scenes:
         echo_active = torch.zeros_like(far.active)
 
     def whole(signal: Tensor) -> Tensor:
-        return pad(signal, (settings._onset, 0)) if settings._onset else signal.contiguous()
+        return pad(signal, (settings.first_sample, 0)) if settings.first_sample else signal.contiguous()
 
     taps = rooms.responses.shape[-1]
     scenes = Scenes(
@@ -115,7 +115,7 @@ def _echoes(
         played = loudspeakers(signal)
         echo = convolve(played, before)
         if settings.path_change is not None:
-            change = round(settings.path_change * settings.num_samples) - settings._onset
+            change = round(settings.path_change * settings.num_samples) - settings.first_sample
             echo[..., change:] = convolve(played, after)[..., change:]
         echo = microphones(hardware.add_movement(batch, echo))
         echoes.append(echo * _gain(batch, _reference_power(batch, far, echo), _below(batch.values("ser_db"))))

@@ -44,7 +44,7 @@ def make_rooms(batch: Batch) -> Rooms:
         size=np.array(batch.values("room.size"), float),
         sources=np.stack(list(map(_place_sources, batch.each, batch.streams(Aspect.PLACES), moves))),
         mics=np.array(batch.values("array.points"), float),
-        reflection=np.array(batch.values("_reflection"), float),
+        reflection=np.array(batch.values("wall_reflection"), float),
         seeds=np.array([rng.integers(1 << 63) for rng in batch.streams(Aspect.IMAGES)]),
         randomisation=settings.room.randomisation,
         taps=max(taps),
@@ -99,13 +99,13 @@ def _horizontal(turns: np.ndarray) -> np.ndarray:
 def _measured_rooms(batch: Batch) -> Rooms:
     """Each scene takes one room, a run of neighbouring channels, and a position of its own for each source."""
     settings = batch.settings
-    rooms, rate, taps = settings._measured_rooms, settings.sample_rate, settings.num_taps
-    responses = np.zeros((len(batch), settings._num_positions, settings.num_mics, taps), np.float32)
+    rooms, rate, taps = settings.measured_rooms, settings.sample_rate, settings.num_taps
+    responses = np.zeros((len(batch), settings.num_positions, settings.num_mics, taps), np.float32)
     delays = np.zeros((len(batch), settings.num_mics))
     for scene, rng in enumerate(batch.streams(Aspect.PLACES)):
         room = rooms[int(rng.random() * len(rooms))]
         channels = (int(rng.random() * room.channels) + np.arange(settings.num_mics)) % room.channels
-        for source, choice in enumerate(rng.permutation(len(room.files))[: settings._num_positions]):
+        for source, choice in enumerate(rng.permutation(len(room.files))[: settings.num_positions]):
             response = remembered(room.files[choice], rate, _trim_lead_in)[channels]
             if (latest := _onsets(response).max()) >= taps:
                 raise InputError(f"room.taps={taps}: the direct path in {room.files[choice]} comes at tap {latest}")

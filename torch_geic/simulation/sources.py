@@ -33,15 +33,15 @@ def speech_material(batch: Batch, samples: int) -> Tensor:
     material = np.empty((len(streams), count, samples), np.float32)
     with unset_fake_temporarily():  # files are read through real tensors
         for scene, casting in enumerate(batch.streams(Aspect.TALKERS)):
-            for part, talker in enumerate(casting.permutation(len(settings._talkers))[:count]):
-                material[scene, part] = _speak(settings._talkers[talker], streams[scene][part], samples, rate)
+            for part, talker in enumerate(casting.permutation(len(settings.talkers))[:count]):
+                material[scene, part] = _speak(settings.talkers[talker], streams[scene][part], samples, rate)
     return batch.tensors(material)[0]
 
 
 def noise_material(batch: Batch) -> Tensor:
     """The noise source's signal, `(scene, 1, sample)`."""
     settings = batch.settings
-    rate, samples, files = settings.sample_rate, settings.num_samples, settings._noise_files
+    rate, samples, files = settings.sample_rate, settings.num_samples, settings.noise_files
     if not files:
         return _babble(batch).to(batch.dtype)
     material = np.empty((len(batch), 1, samples), np.float32)
@@ -52,7 +52,7 @@ def noise_material(batch: Batch) -> Tensor:
         with unset_fake_temporarily():
             for done, start, count in _loop(len(clip), rng.integers(spare + 1 if spare >= 0 else len(clip)), samples):
                 out[done : done + count] = clip[start : start + count]
-        if not out[settings._onset :].any():
+        if not out[settings.first_sample :].any():
             raise InputError(f"{file}: the file is silent for all the time that a scene's talker is on")
     return batch.tensors(material)[0]
 

@@ -22,6 +22,6 @@ def draw_settings(settings: SceneSettings, index: int) -> dict[str, Any]:
 def with_drawn(settings: SceneSettings, index: int, drawn: dict[str, Any]) -> SceneSettings:
     """One scene's own settings."""
     try:
-        return settings._with(drawn)
+        return settings.with_values(drawn)
     except InputError as error:
         raise InputError(f"vary: the values drawn for scene {index} do not go together: {error}") from None

@@ -5,18 +5,16 @@ import platform
 from pathlib import Path
 from typing import Any
 
-import torch_geic
 from torch_geic.audio.talkers import fingerprint_talkers
-from torch_geic.common.versions import version_of
+from torch_geic.common.versions import __version__, version_of
 from torch_geic.experiments.jobs.label_sources import read_labels
 from torch_geic.nn.detector import WEIGHTS
 from torch_geic.results.store.format import Manifest
 from torch_geic.results.store.growth import CODE, TALKERS
-from torch_geic.settings.code import fingerprint_reach
-from torch_geic.settings.description import describe, fingerprint_code
-from torch_geic.settings.hardware import HardwareSettings
+from torch_geic.settings.code import hashes_of
+from torch_geic.settings.description import defaults_of, describe, fingerprint_code
 from torch_geic.settings.points import Interval
-from torch_geic.settings.sweep import EXECUTION, LABELS, PaperSettings, SweepSettings
+from torch_geic.settings.sweep import EXECUTION, LABELS, LATER_KEYS, PaperSettings, SweepSettings
 from torch_geic.simulation import describe_sources, fingerprint_sources
 
 _LIBRARIES = ("torch", "numpy", "pyroomacoustics", "pyarrow", "hydra-core")
@@ -38,9 +36,8 @@ def _labels(labels: Any) -> Any:
 def _identity(settings: SweepSettings) -> dict[str, Any]:
     """All that the results depend on. Files count by what they are, so a corpus may be reached by another path."""
     identity = {key: value for key, value in describe(settings).items() if key not in EXECUTION}
-    # Sweeps that were stored without these keys must keep their identity, and so their folder.
-    for key, default in (("hardware", describe(HardwareSettings())), ("vary", {})):
-        if identity[key] == default:
+    for key in LATER_KEYS:
+        if identity[key] == defaults_of(SweepSettings)[key]:
             del identity[key]
     for node, key in ((identity, "speech"), (identity, "noise"), (identity["room"], "responses")):
         node[key] = node[key] and Path(node[key]).expanduser().resolve().name
@@ -50,7 +47,7 @@ def _identity(settings: SweepSettings) -> dict[str, Any]:
     functions = [*settings.extra_algorithms.values(), *settings.axes.get("labels", [settings.labels])]
     functions += [condition.settings.nonlinearity for condition in settings.conditions]
     functions += settings.vary.get("nonlinearity", ())
-    if talkers := fingerprint_talkers(settings._speech_root, settings._talkers, settings._speech_files):
+    if talkers := fingerprint_talkers(settings.speech_root, settings.talkers, settings.speech_files):
         identity[TALKERS] = talkers
     return identity | {
         "the order of the axes": list(settings.axes),
@@ -66,7 +63,7 @@ def _code(settings: SweepSettings) -> dict[str, dict[str, str]]:
         values = settings.axes.get(key, [getattr(settings, key)])
         roles |= {f"{key}[{k}]" if k else key: value for k, value in enumerate(values)}
     roles |= {f"vary.nonlinearity[{k}]": value for k, value in enumerate(settings.vary.get("nonlinearity", ()))}
-    return {role: found for role, f in roles.items() if callable(f) and (found := fingerprint_reach(f))}
+    return {role: found for role, f in roles.items() if callable(f) and (found := hashes_of(f))}
 
 
 def labels_digest(settings: SweepSettings, scenes: int) -> str | None:
@@ -88,7 +85,7 @@ def _part_size(settings: SweepSettings) -> tuple[int, int]:
 
 def manifest_of(settings: SweepSettings) -> Manifest:
     scenes, points = _part_size(settings)
-    versions = {"torch_geic": torch_geic.__version__, "python": platform.python_version()}
+    versions = {"torch_geic": __version__, "python": platform.python_version()}
     return Manifest(
         kind="paper" if isinstance(settings, PaperSettings) else "sweep",
         mode=settings.mode,
@@ -105,7 +102,8 @@ def manifest_of(settings: SweepSettings) -> Manifest:
         conditions=[condition.labels for condition in settings.conditions],
         sources=describe_sources(settings),
         versions=versions | {library: version_of(library) for library in _LIBRARIES},
-        settings=describe(settings) | {"shard": 0, "shards": 1},  # they describe the whole sweep
+        # They describe the whole sweep, and not this one job.
+        settings=describe(settings) | {"shard": 0, "shards": 1, "accept_changed_code": False},
         identity=_identity(settings),
         rates=settings.mode == "labels",
         code=_code(settings),

@@ -49,7 +49,7 @@ def _with_algorithms(settings: SweepSettings, names: Sequence[str]) -> SweepSett
 
 
 def _announce(settings: SweepSettings, writer: Writer, done: int, parts: int) -> None:
-    if talkers := settings._talkers:
+    if talkers := settings.talkers:
         logger.info("Speech: %s talkers in %s files.", f"{len(talkers):,}", f"{sum(map(len, talkers)):,}")
     if (before := writer.before) is not None:
         added = [name for name in settings.algorithm_names if name not in before.algorithms]
@@ -81,7 +81,8 @@ def run_sweep(settings: SweepSettings, *, progress: bool = True) -> Results:
     for condition in settings.conditions:
         if condition.settings.labels_file is not None:
             read_labels(condition.settings)
-    writer = Writer(manifest_of(settings), settings.output, functools.partial(labels_digest, settings))
+    labels = functools.partial(labels_digest, settings)
+    writer = Writer(manifest_of(settings), settings.output, labels, settings.accept_changed_code)
     shard_parts = list(writer.manifest.parts(settings.shard, settings.shards))
     grouped: dict[tuple[int, tuple[str, ...]], list[Part]] = {}
     for part in shard_parts:

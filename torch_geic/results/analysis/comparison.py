@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from torch_geic.errors import InputError
-from torch_geic.results.analysis.intervals import Estimate, View, estimate_views
-from torch_geic.results.analysis.means import is_clear
-from torch_geic.results.analysis.selection import Chance, Names, Rows, Selection, Series, Source, as_names, better_sign
+from torch_geic.results.analysis.intervals import Estimate, View, estimate_views, is_clear
+from torch_geic.results.analysis.metrics import better_sign
+from torch_geic.results.analysis.selection import Chance, Names, Rows, Selection, Series, Source, as_names
 from torch_geic.results.store.reading import Filters
 
 CONTESTS = ("delta_snr_i", "delta_ser_i", "abs_sd_i")

@@ -20,10 +20,10 @@ def realised(
     Results of format version 1 hold no rates. The arguments are those of `summarise`.
     """
     selection = Selection(results, filters, pool, "all", bins)
-    found, m = selection.results, selection.results._manifest
-    if m.mode != "labels":
-        raise InputError(f"{found.folder}: has mode={m.mode}, and only mode=labels has a detector")
-    rates = RATES if m.rates else ()
+    found = selection.results
+    if found.mode != "labels":
+        raise InputError(f"{found.folder}: has mode={found.mode}, and only mode=labels has a detector")
+    rates = RATES if found.has_rates else ()
 
     def series(rows: Rows) -> list[Series]:
         selected = rows.selected.max(0)[None]  # the algorithms share their labels

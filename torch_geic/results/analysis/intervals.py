@@ -36,6 +36,11 @@ def half_width(*terms: tuple[np.ndarray, np.ndarray | int]) -> np.ndarray:
     return stdtrit(np.where(spread > 0, divide_or_nan(total**2, spread), 1), 0.975) * np.sqrt(total)
 
 
+def is_clear(lead: np.ndarray, ci: np.ndarray) -> np.ndarray:
+    """Whether a lead exceeds its interval. One of less than 0.01 dB is taken for rounding, however steady it is."""
+    return (lead > ci) & (lead > 0.01)
+
+
 @functools.lru_cache(maxsize=2)
 def _block_of_each_draw(draws: int) -> np.ndarray:
     # At random, since runs of consecutive Sobol draws share their errors, which would then go unseen.

@@ -8,7 +8,8 @@ import pandas as pd
 
 from torch_geic.errors import InputError
 from torch_geic.results.analysis.intervals import cell_of
-from torch_geic.results.analysis.selection import MUTED_DB, Chance, Names, Selection, Source
+from torch_geic.results.analysis.metrics import MUTED_DB
+from torch_geic.results.analysis.selection import Chance, Names, Selection, Source
 from torch_geic.results.store.format import FRAME_COUNTS, PREDICTED
 from torch_geic.results.store.reading import Filters
 
@@ -37,16 +38,15 @@ class Agreement(NamedTuple):
 
 
 def agreement(selection: Selection) -> Agreement:
-    results = selection.results
-    m, by = results._manifest, selection.grouping(())
-    if m.mode != "labels":
-        raise InputError(f"{results.folder}: has mode={m.mode}, and only mode=labels measures beside the model")
+    results, by = selection.results, selection.grouping(())
+    if results.mode != "labels":
+        raise InputError(f"{results.folder}: has mode={results.mode}, and only mode=labels measures beside the model")
     cells = selection.cells(by)
-    shape = (len(PREDICTED), len(cells), len(m.algorithms))
+    shape = (len(PREDICTED), len(cells), len(results.algorithms))
     joint, gaps = np.zeros((*shape, len(EDGES) - 1, len(EDGES) - 1), int), np.zeros((*shape, _STEPS), int)
     muted = np.zeros(shape[1:], int)
     for rows in itertools.chain.from_iterable(parts for _, parts in selection.scene_runs()):
-        places = cell_of(rows, by, np.arange(len(m.echo_paths)))
+        places = cell_of(rows, by, np.arange(len(results.echo_paths)))
         # A mask that selects nothing has no factors.
         defined = rows.counted & np.all([rows[name] > 0 for name in FRAME_COUNTS], 0)
         heard = defined & rows.audible & (rows[PREDICTED["sd_i"]] < MUTED_DB)

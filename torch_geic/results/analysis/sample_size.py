@@ -7,60 +7,56 @@ of the two parts' squares. So more scenes can halve an interval only if p < h / 
 
 import bisect
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import stdtrit
 
 from torch_geic.results.analysis.intervals import estimate_views
-from torch_geic.results.analysis.means import JUDGED_METRICS, PAPER_METRICS, means_view
+from torch_geic.results.analysis.means import means_view
+from torch_geic.results.analysis.metrics import JUDGED_METRICS, PAPER_METRICS
 from torch_geic.results.analysis.selection import Selection
-from torch_geic.results.report.summary import Answers
+from torch_geic.results.analysis.tolerance import Loss
 
 _MOST_GROWTH = 100  # an interval that needs more times as many scenes is better narrowed by more points
 
 
-class _Interval(NamedTuple):
+class Interval(NamedTuple):
     half_width: float
     from_points: float
     scenes: int
 
 
-def _widest_tolerance(answers: Answers) -> _Interval | None:
+def widest_tolerance(losses: Sequence[Loss], limits: pd.DataFrame, within_db: float) -> Interval | None:
     """A tolerance's interval is as wide as that of the loss which sets it, at the first level beyond its low end."""
-    limits = answers.main.data
     widths = (np.minimum(limits["high"], limits["tried"]) - limits["low"]).to_numpy()
     if not (widths > 0).any():
         return None
     row = int(np.nanargmax(widths))
-    loss = [loss for found in answers.losses.values() for loss in found][row]
+    loss = losses[row]
     level = np.searchsorted(loss.errors, limits["low"][row], side="right")
     upper = np.nan_to_num(loss.mean + loss.ci, nan=-np.inf)[:, level]
-    at = np.argmax(upper / loss.allowed(answers.within_db)), level
-    return _Interval(loss.ci[at], loss.ci_from_points[at], loss.scenes) if loss.ci[at] > 0 else None
+    at = np.argmax(upper / loss.allowed(within_db)), level
+    return Interval(loss.ci[at], loss.ci_from_points[at], loss.scenes) if loss.ci[at] > 0 else None
 
 
-def _widest_mean(selection: Selection) -> _Interval | None:
+def widest_mean(selection: Selection) -> Interval | None:
     view = means_view(selection, (), list({*PAPER_METRICS, *JUDGED_METRICS}))
     (estimate,) = estimate_views(selection, [view])
     widths = np.nan_to_num(estimate.ci)
     widths[: 2 * len(selection.algorithms)] = 0  # these series are shares of the rows, and no metrics
     at = divmod(int(widths.argmax()), widths.shape[1])
-    return _Interval(widths[at], estimate.ci_from_points[at], estimate.scenes[at]) if widths[at] else None
+    return Interval(widths[at], estimate.ci_from_points[at], estimate.scenes[at]) if widths[at] else None
 
 
 def _spread(scenes: int) -> float:
     return float(stdtrit(scenes - 1, 0.975)) / math.sqrt(scenes)
 
 
-def scenes_to_halve(answers: Answers) -> float | None:
-    """The scenes that halve the widest interval of the tolerances, or else of the means, to two digits.
-
-    It is infinite where the drawn points keep the interval wide, and None where there is no interval.
-    """
-    widest = _widest_tolerance(answers) if answers.main.name == "tolerance" else None
-    if (widest := widest or _widest_mean(answers.selection)) is None:
-        return None
+def scenes_to_halve(widest: Interval, scenes_of_sweep: int) -> float:
+    """The scenes that halve an interval, to two digits. It is infinite where the drawn points keep it wide."""
     half_width, from_points, scenes = widest
     if from_points >= half_width / 2:
         return math.inf
@@ -68,5 +64,5 @@ def scenes_to_halve(answers: Answers) -> float | None:
     sizes = range(scenes, _MOST_GROWTH * scenes)
     needed = scenes + bisect.bisect(sizes, False, key=lambda size: _spread(size) <= shrinking * _spread(scenes))
     # Not every scene need have counted, as where the talker was muted.
-    total = needed * answers.selection.results._manifest.scenes / scenes
+    total = needed * scenes_of_sweep / scenes
     return float(f"{math.ceil(total):.2g}") if needed in sizes else math.inf

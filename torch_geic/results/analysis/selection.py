@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 
 from torch_geic.common.constants import FACTORS, LABEL_ERRORS, VAD_PRESETS
 from torch_geic.errors import InputError
+from torch_geic.results.analysis.metrics import CAPPED_DB, DERIVED, MUTED_DB, loss_columns
 from torch_geic.results.store.format import Part
 from torch_geic.results.store.reading import Filters, Results, as_results
 
@@ -25,15 +26,7 @@ Chance = Literal["better", "worse", "all"]
 Found = TypeVar("Found")
 
 ERROR_FREE = dict(zip(FACTORS, VAD_PRESETS["error_free"], strict=True)) | LABEL_ERRORS
-# A silent band is stored as a loss of 100 dB, so an SD this high is mostly that cap, and the talker is gone either way.
-MUTED_DB = 40.0
-_CAPPED_DB = 99.0
 _MOST_KEPT = 128  # columns of points, each of at most 256 kB
-_LOWER_IS_BETTER = ("sd", "sd_i", "abs_sd_i")
-# Metrics that are not stored: the columns they need, and the formula.
-_DERIVED = {"delta_ser_i": (("erle_i", "sd_i"), np.subtract), "abs_sd_i": (("sd_i",), np.abs)}
-# The columns whose sum is the loss of noise or echo behind a metric.
-_LOSSES = {"delta_snr": ("delta_snr", "sd"), "delta_snr_i": ("delta_snr_i", "sd_i"), "delta_ser_i": ("erle_i",)}
 
 
 def cores() -> int:
@@ -46,11 +39,6 @@ def as_names(names: Names, needed: str | None = None) -> list[str]:
     if needed and not len(names):
         raise InputError(f"{needed}=[]: name at least one")
     return [names] if isinstance(names, str) else list(names)
-
-
-def better_sign(metric: str) -> int:
-    """1 if more of the metric is better, and −1 if less is."""
-    return -1 if metric.removeprefix("predicted_") in _LOWER_IS_BETTER else 1
 
 
 class Scale(NamedTuple):
@@ -68,16 +56,16 @@ class Scale(NamedTuple):
 
 def scales(results: Results, bins: int = 8) -> dict[str, Scale]:
     """Everything that results can be grouped by."""
-    m, found = results._manifest, {}
-    variables = m.variables | ({name: {"interval": [0, 1]} for name in FACTORS} if m.mode == "labels" else {})
+    found, conditions = {}, results.conditions
+    variables = results.variables | {name: {"interval": [0, 1]} for name in FACTORS if results.mode == "labels"}
     for name, variable in variables.items():
         if "values" in variable:
             found[name] = Scale(name, sorted(variable["values"]), None)
         else:
             edges = np.linspace(variable["interval"][0], variable["interval"][1], bins + 1)
             found[name] = Scale(name, ((edges[1:] + edges[:-1]) / 2).round(12).tolist(), edges)
-    for name in m.conditions[0]:
-        levels: list = list(dict.fromkeys(condition[name] for condition in m.conditions))
+    for name in conditions[0]:
+        levels: list = list(dict.fromkeys(condition[name] for condition in conditions))
         found[name] = Scale(name, levels if isinstance(levels[0], str) else sorted(levels), None)
     return found
 
@@ -97,7 +85,7 @@ class Rows:
     """
 
     def __init__(self, selection: "Selection", part: Part, used: dict[str, None]) -> None:
-        self.selection, self.part, self._manifest, self._used = selection, part, selection.results._manifest, used
+        self.selection, self.part, self._results, self._used = selection, part, selection.results, used
         self.shape = len(selection.algorithms), len(part.scenes), len(selection.echo_paths), len(part.points)
         self._stored: dict[str, pa.ChunkedArray] = {}
         self._columns: dict[str, np.ndarray] = {}
@@ -110,7 +98,7 @@ class Rows:
     def _read(self, names: Sequence[str]) -> pa.Table:
         if missing := [name for name in names if name not in self._stored]:
             others = [name for name in list(self._used) if name not in self._stored]
-            table = self.selection.results._read(self.part, list(dict.fromkeys(missing + others)), None)
+            table = self._results.read(self.part, list(dict.fromkeys(missing + others)))
             self._stored |= zip(table.column_names, table.columns, strict=True)
             self._used |= dict.fromkeys(missing)
         return pa.table({name: self._stored[name] for name in names})
@@ -120,16 +108,17 @@ class Rows:
         known, key = self.selection.points, (name, self.part.points)
         if key in known:
             return known[key]
-        values: np.ndarray = self.selection.results._read(self.part, [name], None)[name].to_numpy()[: self.shape[3]]
+        values: np.ndarray = self._results.read(self.part, [name])[name].to_numpy()[: self.shape[3]]
         if len(known) < _MOST_KEPT:
             known[key] = values.copy()
         return values
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._columns:
-            if name in _DERIVED:
-                self._columns[name] = _DERIVED[name][1](*[self[column] for column in _DERIVED[name][0]])
-            elif name in self._manifest.variables:
+            if name in DERIVED:
+                needed, formula = DERIVED[name]
+                self._columns[name] = formula(*[self[column] for column in needed])
+            elif name in self._results.variables:
                 self._columns[name] = np.broadcast_to(self._variable(name), self.shape)
             else:
                 column = self._read([name])[name]
@@ -141,8 +130,8 @@ class Rows:
     def level(self, scale: Scale) -> np.ndarray:
         """Each row's place on a scale. It broadcasts to (scene, echo path, point)."""
         if scale.name not in self._levels:
-            condition = self._manifest.conditions[self.part.condition]
-            if scale.name in self._manifest.variables:
+            condition = self._results.conditions[self.part.condition]
+            if scale.name in self._results.variables:
                 values = self._variable(scale.name)
             else:
                 values = np.array(condition[scale.name]) if scale.name in condition else self[scale.name][0]
@@ -151,7 +140,7 @@ class Rows:
 
     @cached_property
     def selected(self) -> np.ndarray:
-        count, filters = self._manifest.rows(self.part), self.selection.filters
+        count, filters = math.prod(self.shape), self.selection.filters
         if not filters:
             return np.ones(self.shape, bool)
         table = self._read([rule[0] for rule in filters])
@@ -164,7 +153,7 @@ class Rows:
     @cached_property
     def worse_than_chance(self) -> np.ndarray:
         """Whether the detector is worse than chance: it says "speech" more readily without speech than with it."""
-        if self._manifest.mode == "model":
+        if self._results.mode == "model":
             return self["gamma_s"] > self["beta_s"]
         return self["miss"] + self["false_alarm"] > 1 + 1e-9
 
@@ -184,8 +173,8 @@ class Rows:
 
     def measured(self, metric: str) -> Series:
         """A metric, which counts where the talker is heard and no loss behind it is at the cap."""
-        values, losses = self[metric], _LOSSES.get(metric, (metric,) if "erle" in metric else ())
-        return Series(values, self.audible & (sum(self[name] for name in losses) < _CAPPED_DB))
+        values, loss = self[metric], sum(self[name] for name in loss_columns(metric))
+        return Series(values, self.audible & (loss < CAPPED_DB))
 
 
 class Selection:
@@ -202,15 +191,15 @@ class Selection:
             raise InputError(f"filters={filters!r}: must be a list of rules, as in [('gamma_s', '<', 0.1)]")
         self.results, self.filters, self.pool = as_results(source), list(filters or ()), as_names(pool)
         self.chance, self.bins, self.scales = chance, bins, scales(self.results, bins)
-        m = self.results._manifest
-        self.echo_paths, self.algorithms = m.echo_paths, m.algorithms
-        if unknown := [name for name in self.pool if name not in m.conditions[0]]:
-            axes = ", ".join(m.conditions[0]) or "none"
-            raise InputError(f"pool={unknown[0]}: is not an axis of these results, which have {axes}")
-        self.axes = [name for name in m.conditions[0] if len(self.scales[name].levels) > 1 and name not in self.pool]
-        self.drawn = [name for name, variable in m.variables.items() if "interval" in variable]
-        self.varied = [name for name in m.variables if name in self.drawn or len(self.scales[name].levels) > 1]
-        self.draws = m.points // math.prod(len(v["values"]) for v in m.variables.values() if "values" in v)
+        self.echo_paths, self.algorithms = self.results.echo_paths, self.results.algorithms
+        axes, variables = list(self.results.conditions[0]), self.results.variables
+        if unknown := [name for name in self.pool if name not in axes]:
+            known = ", ".join(axes) or "none"
+            raise InputError(f"pool={unknown[0]}: is not an axis of these results, which have {known}")
+        self.axes = [name for name in axes if len(self.scales[name].levels) > 1 and name not in self.pool]
+        self.drawn = [name for name, variable in variables.items() if "interval" in variable]
+        self.varied = [name for name in variables if name in self.drawn or len(self.scales[name].levels) > 1]
+        self.draws = self.results.points // math.prod(len(v["values"]) for v in variables.values() if "values" in v)
         self.points: dict[tuple[str, range], np.ndarray] = {}  # what `Rows` has read of the variables
 
     def with_filters(self, filters: Filters) -> "Selection":
@@ -233,8 +222,8 @@ class Selection:
 
     def scene_runs(self) -> Iterator[tuple[range, Iterator[Rows]]]:
         """Each run of scenes, with all the parts that hold it."""
-        self.results._check()
-        by_scene = sorted(self.results._parts, key=lambda part: part.scenes.start)
+        self.results.check_complete()
+        by_scene = sorted(self.results.parts, key=lambda part: part.scenes.start)
         used: dict[str, None] = {}
         for scenes, parts in itertools.groupby(by_scene, lambda part: part.scenes):
             yield scenes, (Rows(self, part, used) for part in list(parts))

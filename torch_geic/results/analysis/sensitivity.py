@@ -34,19 +34,19 @@ class _PointSums:
     """A metric's sums at each point, for each group of scenes: (group, algorithm, cell, point)."""
 
     def __init__(self, selection: Selection, by: list[Scale], metric: str) -> None:
-        m = selection.results._manifest
+        results = selection.results
         self.cells = selection.cells(by)
-        shape = (len(m.algorithms), len(self.cells), m.points)
+        shape = (len(results.algorithms), len(self.cells), results.points)
         # The groups serve only the interval, so a vast sweep makes do with fewer.
-        groups = min(m.scenes, _SCENE_GROUPS, max(4, 2**24 // math.prod(shape)))
+        groups = min(results.scenes, _SCENE_GROUPS, max(4, 2**24 // math.prod(shape)))
         self.totals, self.counts = np.zeros((groups, *shape)), np.zeros((groups, *shape), np.int32)
         self.muted, self.selected = np.zeros(shape[:2], int), np.zeros(shape[:2], int)
-        self.values = np.zeros((len(selection.varied), m.points))
+        self.values = np.zeros((len(selection.varied), results.points))
         for scenes, parts in selection.scene_runs():
             totals, counts = np.zeros((2, len(scenes), *shape))
             for rows in parts:
                 span = slice(rows.part.points.start, rows.part.points.stop)
-                cell = cell_of(rows, by, np.arange(len(m.echo_paths)))
+                cell = cell_of(rows, by, np.arange(len(results.echo_paths)))
                 values, valid = rows.measured(metric)
                 totals[:, :, cell, span] += np.where(valid, values, 0).swapaxes(0, 1)
                 counts[:, :, cell, span] += valid.swapaxes(0, 1)

@@ -10,18 +10,8 @@ import pandas as pd
 
 from torch_geic.errors import InputError
 from torch_geic.results.analysis.intervals import SceneMeans, View, estimate_views
-from torch_geic.results.analysis.means import JUDGED_METRICS
-from torch_geic.results.analysis.selection import (
-    ERROR_FREE,
-    Names,
-    Rows,
-    Scale,
-    Selection,
-    Series,
-    Source,
-    as_names,
-    better_sign,
-)
+from torch_geic.results.analysis.metrics import JUDGED_METRICS, better_sign
+from torch_geic.results.analysis.selection import ERROR_FREE, Names, Rows, Scale, Selection, Series, Source, as_names
 from torch_geic.results.store.reading import Filters
 
 MOST_MUTED = 0.05  # the further share of the rows that may be muted
@@ -85,7 +75,7 @@ def losses(
     selection: Selection, variable: str, metrics: Sequence[str], by: Sequence[str] = (), origin: float | None = None
 ) -> list[Loss]:
     """The paired loss at each level of a variable, for each echo path, value of the axes and algorithm."""
-    if variable not in selection.results._manifest.variables:
+    if variable not in selection.results.variables:
         known = ", ".join(selection.varied) or "none"
         raise InputError(f"{variable}: is not a VAD error of these results; those that vary are: {known}")
     scale, origin = selection.scale(variable), ERROR_FREE[variable] if origin is None else origin

@@ -13,11 +13,11 @@ from matplotlib.patches import Patch, Rectangle
 from torch_geic.common.figures import COLOURS, colour
 from torch_geic.errors import InputError
 from torch_geic.results.analysis.comparison import NOBODY
-from torch_geic.results.analysis.means import PAPER_METRICS, describe_average
+from torch_geic.results.analysis.metrics import PAPER_METRICS
 from torch_geic.results.analysis.model_fit import EDGES, Agreement
 from torch_geic.results.analysis.selection import Scale, Selection
 from torch_geic.results.report.panels import Canvas, Panels, facets, style, typeset
-from torch_geic.results.report.wording import describe_cell, display, explained, level, with_unit
+from torch_geic.results.report.wording import describe_average, describe_cell, display, explained, level, with_unit
 
 _GREY = "#DDDDDD"
 _DASHES = ("-", "--", ":", "-.")

@@ -19,7 +19,9 @@ from torch_geic.common.figures import final_png
 from torch_geic.common.files import write_new
 from torch_geic.errors import InputError
 from torch_geic.results.analysis.comparison import CONTESTS, contests
-from torch_geic.results.analysis.means import JUDGED_METRICS, PAPER_METRICS, difference, summaries
+from torch_geic.results.analysis.difference import difference
+from torch_geic.results.analysis.means import summaries
+from torch_geic.results.analysis.metrics import JUDGED_METRICS, PAPER_METRICS
 from torch_geic.results.analysis.model_fit import agreement
 from torch_geic.results.analysis.selection import Names, Selection, Source, as_names, cores
 from torch_geic.results.report import error_figures, mean_figures, tables
@@ -33,7 +35,7 @@ from torch_geic.results.report.export import (
 )
 from torch_geic.results.report.panels import Canvas, TooManyPanelsError, Width
 from torch_geic.results.report.summary import TERMS, Answer, Answers
-from torch_geic.results.report.wording import FACTOR_SYMBOL, display, explained, without_folders
+from torch_geic.results.report.wording import FACTOR_SYMBOL, credits_for, display, explained, without_folders
 from torch_geic.results.store.reading import Filters, as_results
 from torch_geic.settings.description import differences
 
@@ -121,7 +123,7 @@ def _folds(answers: Answers, maps: Sequence[tuple[str, str]] | None) -> Iterator
     if answers.worse:
         yield _Fold(answers.worse.title, [answers.worse])
     yield from _over_variables(answers, maps)
-    if s.results._manifest.mode == "labels" and not (gaps := (found := agreement(s)).table()).empty:
+    if s.results.mode == "labels" and not (gaps := (found := agreement(s)).table()).empty:
         caption = "The median and the 90th percentile of the distance between measured and predicted metrics, in dB."
         table = Answer("theory", "Distances", caption, gaps, tables.format_table(gaps))
         picture = _Picture(
@@ -180,12 +182,12 @@ def _drawn(folds: Iterable[_Fold], processes: int) -> dict[str, str]:
 def _page(
     title: str, selection: Selection, first: Sequence[Answer], folds: Sequence[_Fold], drawn: dict[str, str]
 ) -> Iterator[str]:
-    results, m = selection.results, selection.results._manifest
+    results = selection.results
     yield from (_HEAD, _tag("title", title), _STYLE, _tag("h1", title))
     if not results.complete:
-        yield _tag('p class="warning"', f"This sweep is {results._status()}. Running its command again resumes it.")
-    facts = f"{m.scenes:,} scenes × {m.points:,} points, mode {m.mode}, {results._status()}. "
-    facts += " ".join(f"{key.capitalize()}: {value}." for key, value in without_folders(results.sources).items())
+        yield _tag('p class="warning"', f"This sweep is {results.status}. Running its command again resumes it.")
+    facts = f"{results.scenes:,} scenes × {results.points:,} points, mode {results.mode}, {results.status}. "
+    facts += credits_for(without_folders(results.sources))
     facts += f" Labels: {', '.join(results.detectors)}." * bool(results.detectors)
     if selection.filters:
         facts += f" Selected: {', '.join(' '.join(map(str, rule)) for rule in selection.filters)}."
@@ -195,7 +197,7 @@ def _page(
     for k, fold in enumerate(folds):
         content = "".join(drawn[item.name] if isinstance(item, _Picture) else _html(item) for item in fold.items)
         yield f"<details{' open' * (k == 0)}>{_tag('summary', fold.title)}{content}</details>"
-    plain = {"settings": without_folders(m.settings), "versions": m.versions}
+    plain = {"settings": without_folders(results.settings), "versions": results.versions}
     settings = _tag("pre", yaml.safe_dump(plain, sort_keys=False, allow_unicode=True))
     yield f"<details>{_tag('summary', 'Settings and versions')}{settings}</details></html>"
 

@@ -144,7 +144,7 @@ class Panels:
             self.figure.legend(handles=handles, loc="outside upper center", ncols=across, frameon=False, **options)
         sources = without_folders(results.sources)
         lines = [] if self.article else [note, f"Speech: {sources['speech']}. Noise: {sources['noise']}."]
-        lines += [] if results.complete else [f"The sweep is {results._status()}."]
+        lines += [] if results.complete else [f"The sweep is {results.status}."]
         if lines:
             text = textwrap.fill(" ".join(lines), int(width * 16))
             self.figure.supxlabel(typeset(text), fontsize="small", color="#555555")

@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
+from torch_geic.results.analysis import sample_size
 from torch_geic.results.analysis.comparison import contests
 from torch_geic.results.analysis.error_rates import realised
-from torch_geic.results.analysis.means import JUDGED_METRICS, PAPER_METRICS, describe_average, error_free, summaries
+from torch_geic.results.analysis.means import error_free, summaries
+from torch_geic.results.analysis.metrics import JUDGED_METRICS, PAPER_METRICS
 from torch_geic.results.analysis.selection import ERROR_FREE, Selection
 from torch_geic.results.analysis.sensitivity import TooFewPointsError, shares_of
 from torch_geic.results.analysis.tolerance import UNCERTAIN, Loss, NoToleranceError, limits_of, losses
 from torch_geic.results.report import tables
-from torch_geic.results.report.wording import display
+from torch_geic.results.report.wording import describe_average, display
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -171,10 +173,10 @@ class Answers:
         caption = (
             "The shares of frames that the detector got wrong, and the factors that followed, with 95 % intervals."
         )
-        variables = s.results._manifest.variables
+        variables = s.results.variables
         if any(v.get("values") != [ERROR_FREE[n]] for n, v in variables.items() if n not in (*at_error_free, "burst")):
             caption += " They include the errors that the sweep added."
-        caption += "" if s.results._manifest.rates else " These results were stored without the rates."
+        caption += "" if s.results.has_rates else " These results were stored without the rates."
         return Answer("detectors", "What the detector did", caption, data, tables.realised_table(data))
 
     @property
@@ -186,6 +188,16 @@ class Answers:
     def main(self) -> Answer:
         """The one table that the sweep is best suited to give."""
         return (self.tolerance if self.on_a_grid else self.sensitivity) or self.means
+
+    @property
+    def scenes_to_halve(self) -> float | None:
+        """Those for the widest interval of the tolerances, or else of the means. None where there is no interval."""
+        widest = None
+        if self.main.name == "tolerance":
+            all_losses = [loss for found in self.losses.values() for loss in found]
+            widest = sample_size.widest_tolerance(all_losses, self.main.data, self.within_db)
+        widest = widest or sample_size.widest_mean(self.selection)
+        return widest and sample_size.scenes_to_halve(widest, self.selection.results.scenes)
 
     def tolerance_figure(self, canvas: "Canvas") -> "Figure":
         from torch_geic.results.report import error_figures

@@ -5,8 +5,10 @@ from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Any
 
+import pandas as pd
+
 from torch_geic.common.constants import FACTORS
-from torch_geic.results.analysis.selection import ERROR_FREE
+from torch_geic.results.analysis.selection import ERROR_FREE, Selection
 
 _METRICS = {
     "delta_snr": "ΔSNR",
@@ -123,6 +125,23 @@ def describe_cell(cell: Mapping[str, Any]) -> str:
         return f"{display(name)} = {level(value)} {'' if value == 'none' else _unit(name)}".rstrip()
 
     return ", ".join(words(name, value) for name, value in cell.items())
+
+
+def describe_average(selection: Selection, table: pd.DataFrame) -> str:
+    """In words, what a summary has averaged over and what it has kept apart."""
+    fixed = [*table, *[name for name, relation, _ in selection.filters if relation in ("=", "==")]]
+    others = [display(name) for name in (*selection.varied, *selection.pool) if name not in fixed]
+    scenes = int(table["scenes"].max()) or selection.results.scenes
+    text = f"Means over {scenes} scene{'s' * (scenes != 1)}" + (f" and over {', '.join(others)}." if others else ".")
+    if selection.chance == "worse":
+        text += " Only detectors worse than chance count."
+    elif selection.chance == "better" and table["worse_than_chance"].any():
+        text += " Detectors worse than chance are left out."
+    return text + " Muted rows, in which the talker is lost, are left out." * bool(table["muted"].any())
+
+
+def credits_for(sources: Mapping[str, str]) -> str:
+    return " ".join(f"{key.capitalize()}: {value}." for key, value in sources.items())
 
 
 def without_folders(value: Any, key: str = "") -> Any:

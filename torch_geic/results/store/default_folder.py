@@ -13,20 +13,27 @@ from pathlib import Path
 from torch_geic.common.files import DRAFTS
 from torch_geic.errors import InputError
 from torch_geic.results.store.format import MANIFEST, Manifest, manifest_name
-from torch_geic.results.store.growth import LabelDigest, changed_code, conflicts, same_size, stage_for
+from torch_geic.results.store.growth import (
+    LabelDigest,
+    changed_code,
+    conflicts,
+    knows_only_targets,
+    same_size,
+    stage_for,
+)
 
 logger = logging.getLogger(__name__)
 
 
-def default_folder(job: Manifest) -> Path:
+def default_folder(job: Manifest, accept_changed_code: bool) -> Path:
     """`results/<command>-<hash of the settings>`, with a number after it for each change to the user's code."""
     digest = hashlib.sha256(json.dumps(job.identity, sort_keys=True).encode()).hexdigest()
     first, notice = Path(f"results/{job.kind}-{digest[:8]}"), None
     for number in itertools.count(1):
         folder = first if number == 1 else first.with_name(f"{first.name}-{number}")
-        if not (folder / MANIFEST).is_file() or not (
-            change := changed_code(stage_for(Manifest.history(folder), job), job)
-        ):
+        if accept_changed_code or not (folder / MANIFEST).is_file():
+            break
+        if not (change := changed_code(stage_for(Manifest.history(folder), job), job)):
             break
         notice = f"Since {folder} was made, {change}."
     if notice:
@@ -43,7 +50,8 @@ def _smaller_sweeps(folder: Path, job: Manifest, labels: LabelDigest) -> Iterato
             continue  # it is no part of this job
         for stage in history:
             # Nobody asked for these rows, so they are taken only where nothing about them is in doubt.
-            certain = stage.versions == job.versions and stage.rates == job.rates and (stage.code or not job.code)
+            certain = stage.versions == job.versions and stage.rates == job.rates
+            certain = certain and not (knows_only_targets(stage, job) or changed_code(stage, job))
             smaller = not same_size(stage, job) and not any(conflicts(stage, job, labels))
             if certain and smaller and (rows := stage.stored_rows(file.parent)):
                 yield rows, file.parent, stage

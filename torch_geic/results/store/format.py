@@ -152,9 +152,11 @@ class Manifest:
         }
 
     def stored_rows(self, folder: Path) -> int:
-        return sum(self.rows(part) // len(self.algorithms) * len(held) for part, held in self.stored(folder).items())
+        return sum(self.rows_per_algorithm(part) * len(held) for part, held in self.stored(folder).items())
 
-    def rows(self, part: Part | None = None) -> int:
-        """The rows of a part, or of the whole."""
-        cells = len(part.scenes) * len(part.points) if part else self.scenes * self.points * len(self.conditions)
-        return cells * len(self.echo_paths) * len(self.algorithms)
+    def rows_per_algorithm(self, part: Part) -> int:
+        return len(part.scenes) * len(part.points) * len(self.echo_paths)
+
+    @property
+    def rows(self) -> int:
+        return self.scenes * self.points * len(self.conditions) * len(self.echo_paths) * len(self.algorithms)

@@ -38,19 +38,25 @@ def _settings(manifest: Manifest, other: Manifest, same_labels: bool) -> dict[st
     return {key: value for key, value in identity.items() if key not in (CODE, TALKERS)}
 
 
+def knows_only_targets(stored: Manifest, given: Manifest) -> bool:
+    """Whether an earlier release began the sweep. Only its hashes of each target's own text can be compared."""
+    names = [{name for hashes in (m.code or {}).values() for name in hashes} for m in (stored, given)]
+    return bool(stored.identity[CODE] or names[0]) and names[0].isdisjoint(names[1])
+
+
 def changed_code(stored: Manifest, given: Manifest) -> str | None:
     """A sentence on the user's code that has changed, if any has."""
-    roles = given.code or {}
-    if stored.code is None:  # version 1 kept one hash for the text of each target, and no names
+    before, roles = stored.code or {}, given.code or {}
+    if knows_only_targets(stored, given):
         same = set(stored.identity[CODE]) <= set(given.identity[CODE])
         return None if same else f"{CODE} has changed, in {' or '.join(roles) or 'the settings'}"
-    names = sorted({name for role in roles for name in changed_names(stored.code.get(role, {}), roles[role])})
+    names = sorted({name for role in roles for name in changed_names(before.get(role, {}), roles[role])})
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return f"{CODE} has changed: {', '.join(names[:_MOST_NAMED])}{more}" if names else None
 
 
 def conflicts(stored: Manifest, given: Manifest, labels: LabelDigest) -> Iterator[str]:
-    """Each reason why the job's rows would not be those that are stored."""
+    """Each reason in the settings why the job's rows would not be those that are stored."""
     # A file of labels has to grow with the scenes, so only those of the stored scenes must be the same.
     same_labels = stored.labels is not None and stored.scenes <= given.scenes and stored.labels == labels(stored.scenes)
     there, here = _settings(stored, given, same_labels), _settings(given, stored, same_labels)
@@ -65,8 +71,6 @@ def conflicts(stored: Manifest, given: Manifest, labels: LabelDigest) -> Iterato
         yield f"scenes is {stored.scenes} there and {given.scenes} here, and a sweep can only grow"
     if lacking := [name for name in stored.algorithms if name not in given.algorithms]:
         yield f"it has {', '.join(lacking)}, and a sweep can only grow, so name those algorithms too"
-    elif change := changed_code(stored, given):
-        yield change
 
 
 def same_size(stored: Manifest, given: Manifest) -> bool:

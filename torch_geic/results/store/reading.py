@@ -1,6 +1,5 @@
 """Reading stored results, whole or piece by piece."""
 
-import dataclasses
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -46,69 +45,40 @@ def _interleave(table: pa.Table, files: list[list[str]], shown: list[str], point
     )
 
 
-class Results:
-    """A folder of stored results. Parts that a running sweep writes after this object was made are not seen.
+class Reader:
+    """A stored sweep as the analysis sees it: its design, and the rows of the parts that are there.
 
-    Attributes:
-        folder: the path of the folder.
-        settings: the resolved settings, as plain data.
-        sources: the speech, the noise and the rooms that were used.
-        versions: the versions of the libraries with which the sweep was begun.
-        detectors: with `mode=labels`, the name of each source of labels, such as "oracle" or "energy".
-        rows: the number of rows stored so far. A complete sweep has `expected_rows`.
+    Args:
+        stage: the size that it had before it grew further, counted from 0. By default it is taken as it is.
     """
 
-    def __init__(self, folder: "str | os.PathLike[str] | Results") -> None:
-        self.folder: Path = folder.folder if isinstance(folder, Results) else Path(folder).expanduser()
-        self._open(folder._stage if isinstance(folder, Results) else None)
-
-    @classmethod
-    def _at_stage(cls, folder: Path, stage: int | None) -> "Results":
-        """A sweep as it was before it grew further, or with None as it is."""
-        results = cls.__new__(cls)
-        results.folder = folder
-        results._open(stage)
-        return results
-
-    def _open(self, stage: int | None) -> None:
-        self._stage = stage
-        self._full_manifest = m = Manifest.read(self.folder, stage)
+    def __init__(self, folder: Path, stage: int | None = None) -> None:
+        self.folder, self.stage = folder, stage
+        self._manifest = m = Manifest.read(folder, stage)
         self.settings, self.sources, self.versions = m.settings, m.sources, m.versions
+        self.mode, self.scenes, self.points, self.echo_paths = m.mode, m.scenes, m.points, m.echo_paths
+        self.variables, self.conditions, self.has_rates = m.variables, m.conditions, m.rates
+        self.scene_origins = {key: m.identity[key] for key in ("seed", "the audio files")}
         if "labels" in m.conditions[0]:
             self.detectors = list(dict.fromkeys(str(condition["labels"]) for condition in m.conditions))
         else:
             self.detectors = detector_names([m.settings["labels"]]) if m.mode == "labels" else []
-        stored = m.stored(self.folder)
-        sizes = [set(stage["algorithms"]) for stage in m.stages]
-        self._parts = [part for part, algorithms in stored.items() if algorithms >= sizes[0]]
+        stored, sizes = m.stored(folder), [set(stage["algorithms"]) for stage in m.stages]
+        self.parts = [part for part, algorithms in stored.items() if algorithms >= sizes[0]]
         # Every part shows the same algorithms, so one that is still being added waits until all have it.
-        shown = next(size for size in reversed(sizes) if all(stored[part] >= size for part in self._parts))
-        self._manifest = dataclasses.replace(m, algorithms=[name for name in m.algorithms if name in shown])
-        self.rows, self.expected_rows = sum(self._manifest.rows(part) for part in self._parts), m.rows()
+        shown = next(size for size in reversed(sizes) if all(stored[part] >= size for part in self.parts))
+        self.algorithms = [name for name in m.algorithms if name in shown]
+        self.rows = sum(map(m.rows_per_algorithm, self.parts)) * len(shown)
+        self.expected_rows = m.rows
+        self.complete = self.rows == self.expected_rows
 
     @property
-    def complete(self) -> bool:
-        return self.rows == self.expected_rows
-
-    def _status(self) -> str:
+    def status(self) -> str:
         if self.complete:
             return f"{self.rows:,} rows"
-        waiting = [name for name in self._full_manifest.algorithms if name not in self._manifest.algorithms]
+        waiting = [name for name in self._manifest.algorithms if name not in self.algorithms]
         without = f", without {', '.join(waiting)} until every stored scene has that" if waiting else ""
         return f"incomplete: {self.rows:,} of {self.expected_rows:,} rows{without}"
-
-    def _credits(self) -> str:
-        return " ".join(f"{key.capitalize()}: {value}." for key, value in self.sources.items())
-
-    def __repr__(self) -> str:
-        m = self._manifest
-        sizes = f"{m.scenes:,} scenes × {m.points:,} points" + (
-            f" × {len(m.conditions)} conditions" if m.conditions[0] else ""
-        )
-        return (
-            f"Results({str(self.folder)!r}: {m.kind}, mode={m.mode}, {sizes}, {self._status()}; "
-            f"{', '.join(m.algorithms)}; speech: {m.sources['speech']}, noise: {m.sources['noise']})"
-        )
 
     def _read_file(self, path: Path, rows: int, columns: Sequence[str] | None, filters: Filters | None) -> pa.Table:
         try:
@@ -124,31 +94,50 @@ class Results:
             raise InputError(f"{path}: has {table.num_rows} rows, and should have {rows}")
         return table
 
-    def _read(self, part: Part, columns: Sequence[str] | None, filters: Filters | None) -> pa.Table:
+    def read(self, part: Part, columns: Sequence[str] | None, filters: Filters | None = None) -> pa.Table:
         """A part's rows, ordered by scene, echo path, algorithm and point, however many files hold them."""
-        shown = self._manifest.algorithms
-        files = {
-            path: algorithms
-            for path, algorithms in self._full_manifest.files(part).items()
-            if set(algorithms) & set(shown)
-        }
-        each = self._manifest.rows(part) // len(shown)
-        tables = [
-            self._read_file(self.folder / path, each * len(algorithms), columns, filters)
-            for path, algorithms in files.items()
-        ]
-        table = _joined(tables)
+        shown, each = self.algorithms, self._manifest.rows_per_algorithm(part)
+        files = {path: held for path, held in self._manifest.files(part).items() if set(held) & set(shown)}
+        table = _joined(
+            self._read_file(self.folder / path, each * len(held), columns, filters) for path, held in files.items()
+        )
         if list(files.values()) != [shown]:
             table = _interleave(table, list(files.values()), shown, len(part.points))
         if filters:
             table = table.filter(pq.filters_to_expression(list(filters)))
         return table.select(list(columns)) if columns else table
 
-    def _check(self) -> None:
-        if not self._parts:
-            raise InputError(f"{self.folder}: {self._status()}; the sweep's command resumes it")
+    def check_complete(self) -> None:
+        if not self.parts:
+            raise InputError(f"{self.folder}: {self.status}; the sweep's command resumes it")
         if not self.complete:
-            warnings.warn(f"{self.folder}: {self._status()}", IncompleteResultsWarning, stacklevel=3)
+            warnings.warn(f"{self.folder}: {self.status}", IncompleteResultsWarning, stacklevel=3)
+
+
+class Results(Reader):
+    """A folder of stored results. Parts that a running sweep writes after this object was made are not seen.
+
+    Attributes:
+        folder: the path of the folder.
+        settings: the resolved settings, as plain data.
+        sources: the speech, the noise and the rooms that were used.
+        versions: the versions of the libraries with which the sweep was begun.
+        detectors: with `mode=labels`, the name of each source of labels, such as "oracle" or "energy".
+        rows: the number of rows stored so far. A complete sweep has `expected_rows`.
+    """
+
+    def __init__(self, folder: "str | os.PathLike[str] | Reader") -> None:
+        place, stage = (folder.folder, folder.stage) if isinstance(folder, Reader) else (Path(folder), None)
+        super().__init__(place.expanduser(), stage)
+
+    def __repr__(self) -> str:
+        sizes = f"{self.scenes:,} scenes × {self.points:,} points"
+        if self.conditions[0]:
+            sizes += f" × {len(self.conditions)} conditions"
+        return (
+            f"Results({str(self.folder)!r}: {self._manifest.kind}, mode={self.mode}, {sizes}, {self.status}; "
+            f"{', '.join(self.algorithms)}; speech: {self.sources['speech']}, noise: {self.sources['noise']})"
+        )
 
     def _frame(self, table: pa.Table) -> pd.DataFrame:
         frame: pd.DataFrame = table.to_pandas()
@@ -161,13 +150,13 @@ class Results:
 
     def load(self, columns: Sequence[str] | None = None, filters: Filters | None = None) -> pd.DataFrame:
         """All selected rows as one DataFrame; see `load_results`."""
-        self._check()
-        return self._frame(_joined(self._read(part, columns, filters) for part in self._parts))
+        self.check_complete()
+        return self._frame(_joined(self.read(part, columns, filters) for part in self.parts))
 
     def pieces(self, columns: Sequence[str] | None = None, filters: Filters | None = None) -> Iterator[pd.DataFrame]:
         """Yield the selected rows as one DataFrame for each stored part, so that they need not all fit in memory."""
-        self._check()
-        return (self._frame(self._read(part, columns, filters)) for part in self._parts)
+        self.check_complete()
+        return (self._frame(self.read(part, columns, filters)) for part in self.parts)
 
 
 def as_results(source: str | os.PathLike[str] | Results) -> Results:

@@ -21,8 +21,16 @@ from torch_geic.common.files import DRAFTS, FileTakenError, new_file, write_new
 from torch_geic.errors import InputError, RunError
 from torch_geic.results.store.default_folder import default_folder, start_from_smaller_sweep
 from torch_geic.results.store.format import MANIFEST, METRICS, PREDICTED, RATES, Manifest, Part, manifest_name
-from torch_geic.results.store.growth import CODE, LabelDigest, as_next_stage, conflicts, same_size, stage_for
-from torch_geic.results.store.reading import Results
+from torch_geic.results.store.growth import (
+    LabelDigest,
+    as_next_stage,
+    changed_code,
+    conflicts,
+    knows_only_targets,
+    same_size,
+    stage_for,
+)
+from torch_geic.results.store.reading import Reader, Results
 
 logger = logging.getLogger(__name__)
 _BYTES_PER_FILE = 8192
@@ -74,9 +82,9 @@ class Writer:
         before: the stage that this job grows, if it does.
     """
 
-    def __init__(self, manifest: Manifest, output: str | None, labels: LabelDigest) -> None:
-        self.folder = Path(output or default_folder(manifest)).expanduser().absolute()
-        self.manifest, self._labels = manifest, labels
+    def __init__(self, manifest: Manifest, output: str | None, labels: LabelDigest, accept_changed_code: bool) -> None:
+        self.folder = Path(output or default_folder(manifest, accept_changed_code)).expanduser().absolute()
+        self.manifest, self._labels, self._accepts = manifest, labels, accept_changed_code
         self.before: Manifest | None = None
         self._lock, self._recorded = threading.Lock(), True
         try:
@@ -99,19 +107,14 @@ class Writer:
                 raise InputError(
                     f"output={self.folder}: holds other files, such as {others[0].name}; name a new folder"
                 )
-            self._check_space(manifest.rows())
+            self._check_space(manifest.rows)
             with contextlib.suppress(FileTakenError):
                 write_new(file, manifest.to_json().encode())
         history = Manifest.history(self.folder)
         stored = stage_for(history, manifest)
         if found := list(conflicts(stored, manifest, self._labels)):
             raise InputError(f"output={self.folder}: holds results of other settings: {'; '.join(found)}")
-        if stored.code is None and stored.identity[CODE]:
-            logger.warning(
-                "%s is in format 1, which knows only the text of each _target_ itself. If a helper or a constant of "
-                "yours has changed since, name a new output.",
-                self.folder,
-            )
+        self._check_code(stored)
         if same_size(stored, manifest):
             self.manifest = stored
         else:
@@ -119,8 +122,21 @@ class Writer:
             self._check_leftovers()
         if len(self.manifest.stages) < len(history):
             logger.info("%s has grown since. This run gives the part of it that these settings name.", self.folder)
-        self._check_space(self.manifest.rows() - stored.stored_rows(self.folder))
+        self._check_space(self.manifest.rows - stored.stored_rows(self.folder))
         self._write_config(history)
+
+    def _check_code(self, stored: Manifest) -> None:
+        if (change := changed_code(stored, self.manifest)) and not self._accepts:
+            advice = "name a new output, or set accept_changed_code=true if the results are not affected"
+            raise InputError(f"output={self.folder}: {change}; {advice}")
+        if change:
+            logger.warning("Going on although %s.", change)
+        elif knows_only_targets(stored, self.manifest):
+            logger.warning(
+                "%s is from an earlier release, so only the text of each _target_ itself is compared. If a helper or "
+                "a constant of yours has changed since, name a new output.",
+                self.folder,
+            )
 
     def _check_leftovers(self) -> None:
         stage = len(self.manifest.earlier)
@@ -144,9 +160,8 @@ class Writer:
             with contextlib.suppress(FileTakenError):
                 write_new(self.folder / manifest_name(stage), self.manifest.to_json().encode())
             history = Manifest.history(self.folder)
-            if history[stage].stages != self.manifest.stages or any(
-                conflicts(history[stage], self.manifest, self._labels)
-            ):
+            differs = any(conflicts(history[stage], self.manifest, self._labels))
+            if differs or history[stage].stages != self.manifest.stages or changed_code(history[stage], self.manifest):
                 raise RunError(f"{self.folder}: another job has grown it in another way meanwhile; nothing was written")
             self._write_config(history)
             self._recorded = True
@@ -219,4 +234,4 @@ class Writer:
             for draft in drafts:
                 draft.unlink(missing_ok=True)
         stage = len(self.manifest.earlier)
-        return whole if stage == len(whole._full_manifest.earlier) else Results._at_stage(self.folder, stage)
+        return Results(Reader(self.folder, stage)) if (self.folder / manifest_name(stage + 1)).exists() else whole
