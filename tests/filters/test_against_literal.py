@@ -1,10 +1,9 @@
-"""The filters beside a slow per-bin SciPy implementation, and beside torchaudio."""
+"""The filters beside a slow per-bin SciPy implementation."""
 
 import literal
 import numpy as np
 import pytest
 import torch
-import torchaudio
 from literal import per_bin
 from models import close, error_db, model, positive, rand, randn, scene
 
@@ -70,15 +69,11 @@ def test_own_quiescent_beamformer_and_blocking_matrix(device):
     close(found, per_bin(literal.geic, cov, rtf, quiescent, blocking))
 
 
-# From 8192 matrices on, sizes 3 to 6 take Jacobi rotations and not LAPACK.
-@pytest.mark.parametrize("count", [7, 8192])
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 6, 7])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.complex128, 1e-12), (torch.complex64, 1e-4)])
-def test_gevd(size, count, dtype, tolerance, device):
-    a, b = (
-        positive(size, (count,), 1, device) - 0.5 * torch.eye(size, device=device),
-        positive(size, (count,), 2, device),
-    )
+def test_gevd(size, dtype, tolerance, route, device):
+    a = positive(size, (300,), 1, device) - 0.5 * torch.eye(size, device=device)
+    b = positive(size, (300,), 2, device)
     a[0], a[1], a[2] = b[0], 0, b[2] + a[2, :, :1] @ a[2, :, :1].mH  # repeated ratios
     ratios, q = tg.GEVD()(a.to(dtype), b.to(dtype))
     assert (ratios.diff() <= 0).all()
@@ -148,12 +143,30 @@ def test_tracked_functions_equal_the_module(device):
     close(F.apply_tracked_weights(weights, x)[..., 20:], expected[..., 20:])
 
 
-@pytest.mark.parametrize("mics", [1, 2, 5])
-def test_torchaudio_agrees_without_loudspeakers(mics, device):
-    s = scene(mics, 0, batch=(2,), device=device)
-    mask = rand(2, 5, 60, device=device)
-    cov = F.covariance(s.mic, mask)
-    close(cov, torchaudio.functional.psd(s.mic, mask))
-    expected = torchaudio.functional.mvdr_weights_rtf(s.rtf, cov, 0, diagonal_loading=False, eps=0)
-    close(F.geic_weights(cov, s.rtf), expected)
-    close(tg.GEIC()(s.mic, None, mask, s.rtf), torchaudio.functional.apply_beamforming(expected, s.mic))
+@pytest.mark.parametrize(("mics", "echo_path"), [(2, "linear"), (2, "hammerstein"), (3, "hammerstein")])
+def test_the_papers_filters_on_a_simulated_scene_at_the_readmes_precision(mics, echo_path, device):
+    """What test_golden.py does with the authors' outputs, for a clone without them."""
+    settings = tg.configure("scene", "activity.duration=4", f"array.mics={mics}")
+    simulated = tg.simulation.simulate(settings, [0], dtype=torch.float64, device=device)
+    bins, frames = slice(8, None, 16), range(175, 250, 5)  # once the matrices have left their start
+    mic, feed = (F.stft(x[0])[:, bins] for x in (simulated.mic(echo_path), simulated.loudspeaker))
+    rtf, on = simulated.rtf(512)[0, bins], tg.vad.frame_activity(simulated.speech_active[0])
+    start = 1e-6 * torch.eye(mics + 2, dtype=mic.dtype, device=device)
+    found = [
+        tg.GEIC(0.995)(mic, feed, on, rtf, start=(start,)),
+        tg.GEICGEVD(0.995)(mic, feed, on, ~on, start=(start, start)),
+        tg.MWFExt(forgetting=0.995)(mic, feed, on, ~on, start=(start, start)),
+    ]
+
+    def in_one_bin(x, h):
+        beta, gamma = (literal.tracked(x, m[0].cpu().numpy(), 0.995, 1e-6 * np.eye(len(x))) for m in (on, ~on))
+        outputs = []
+        for t in frames:
+            steered = literal.geic(beta[t], literal.rtf(beta[t], gamma[t], mics))
+            weights = literal.geic(beta[t], h), steered, literal.mwf_ext(beta[t], gamma[t], mics)
+            outputs.append([np.vdot(w, x[:, t]) for w in weights])
+        return outputs
+
+    expected = per_bin(in_one_bin, torch.cat([mic, feed]).transpose(0, 1), rtf)
+    for k, output in enumerate(found):
+        assert error_db(output[:, frames], expected[..., k]) < -220

@@ -13,10 +13,10 @@ def db(signal, reference):
     return float(10 * (signal.abs().square().sum() / reference.abs().square().sum()).log10())
 
 
-def echoes(mics=2, feeds=1, taps=3, bins=4, frames=400, dtype=torch.complex128, seed=0):
+def echoes(mics=2, feeds=1, taps=3, bins=4, frames=400, dtype=torch.complex128, seed=0, playing=1):
     """An echo that `taps` frames explain exactly, and its feed."""
     generator = torch.Generator().manual_seed(seed)
-    feed = torch.randn(feeds, bins, frames, dtype=dtype, generator=generator)
+    feed = torch.randn(feeds, bins, frames, dtype=dtype, generator=generator) * playing
     path = torch.randn(mics, feeds * taps, bins, dtype=dtype, generator=generator)
     return torch.einsum("mkf,kft->mft", path, F.stack_frames(feed, taps - 1)), feed
 
@@ -90,15 +90,23 @@ def test_a_feed_that_fades_in_under_noise_causes_no_burst():
     assert max(db(y, x) for y, x in zip(output.split(20, -1), mic.split(20, -1), strict=True)) < 3
 
 
-def test_the_path_outlasts_a_long_pause_and_a_muted_microphone():
+def test_the_path_outlasts_a_muted_microphone():
     echo, feed = echoes(frames=4000, dtype=torch.complex64)
     on = (torch.arange(4000) < 200) | (torch.arange(4000) >= 3980)
     canceller = tg.EchoCanceller(2, 1e-3)
     muted = canceller(echo * on, feed)
     fresh = canceller(echo[..., 3980:], feed[..., 3980:])
     assert not muted[..., ~on].any() and db(muted[..., 3980:3985], fresh[..., :5]) < -6
-    paused = canceller(echo * on + 0.01 * randn(2, 4, 4000, dtype=torch.complex64), feed * on)
-    assert db(paused[..., 3985:], echo[..., 3985:]) < -15
+
+
+# The path keeps turning through a pause, by the clock drift that it has estimated, and that estimate's error adds up.
+# After 47 s, that leaves −19.7 dB in the first 20 frames. A canceller that has lost the path leaves −11 dB.
+@pytest.mark.parametrize(("frames", "limit"), [(1000, -40), (4000, -18)])
+def test_the_path_outlasts_a_pause(frames, limit):
+    playing = (torch.arange(frames) < 200) | (torch.arange(frames) >= frames - 20)
+    echo, feed = echoes(frames=frames, dtype=torch.complex64, playing=playing)
+    output = tg.EchoCanceller(2, 1e-3)(echo + 0.01 * randn(2, 4, frames, dtype=torch.complex64), feed)
+    assert db(output[..., -20:], echo[..., -20:]) < limit
 
 
 @pytest.mark.parametrize(("heard", "played"), [(1e-5, 1e-5), (3e4, 3e4), (1e-3, 1e3), (1e3, 1e-3)])

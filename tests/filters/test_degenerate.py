@@ -16,17 +16,16 @@ precisions = pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128
 SETTLED = 35  # by this frame, both masks have selected more frames than there are channels
 
 
+def layer(name, forgetting, mics):
+    options = {"mwf_full_rank": {"rank": mics}, "mwf_literal": {"method": "full"}}.get(name, {})
+    return {"geic": tg.GEIC, "geic_gevd": tg.GEICGEVD}.get(name, tg.MWFExt)(forgetting=forgetting, **options)
+
+
 def run(name, forgetting, s, **changes):
     """The output, after checking that it and every gradient are finite."""
     inputs = {key: getattr(s, key) for key in ("mic", "loudspeaker", "on", "off", "rtf")} | changes
     mic, feed, on, off, rtf = leaves = [x.clone().requires_grad_() for x in inputs.values()]
-    if name == "geic":
-        output = tg.GEIC(forgetting)(mic, feed, off, rtf)
-    elif name == "geic_gevd":
-        output = tg.GEICGEVD(forgetting)(mic, feed, on, off)
-    else:
-        options = {"mwf": {}, "mwf_full_rank": {"rank": mic.shape[-3]}, "mwf_literal": {"method": "full"}}[name]
-        output = tg.MWFExt(forgetting=forgetting, **options)(mic, feed, on, off)
+    output = layer(name, forgetting, mic.shape[-3])(mic, feed, *((off, rtf) if name == "geic" else (on, off)))
     assert output.isfinite().all()
     (output - s.speech[..., 0, :, :]).abs().sum().backward()
     assert mic.grad is not None
@@ -117,7 +116,7 @@ class TestDegenerateInput:
 @pytest.mark.parametrize("mics", [2, 3])
 def test_a_bad_item_stays_visible_and_touches_no_other(name, forgetting, mics, device):
     s = scene(mics, batch=(2,), device=device)
-    module = {"geic": tg.GEIC, "geic_gevd": tg.GEICGEVD}.get(name, tg.MWFExt)(forgetting=forgetting)
+    module = layer(name, forgetting, mics)
     arguments = (s.off, s.rtf) if name == "geic" else (s.on, s.off)
     expected = module(s.mic, s.loudspeaker, *arguments)
     s.mic[0, 1, 2, 5] = torch.nan

@@ -53,11 +53,11 @@ def waveform_error(spectrum, expected):
 @scenes
 def test_outputs_in_double_precision(data, name, device):
     file, spectra, mic, weights, module = load(data, name, device, torch.float64)
-    assert waveform_error(module, file["geic"]) < -120
+    assert waveform_error(module, file["geic"]) < -220
     for algorithm, w in weights.items():
         output = F.apply_tracked_weights(w, torch.cat([mic, spectra["loudspeaker"]]))
         # Their program keeps most negative eigenvalue differences, and `clamp=False` keeps all.
-        limit = -50 if (name, algorithm) == ("three_mics", "mwf_ext") else -120
+        limit = -50 if (name, algorithm) == ("three_mics", "mwf_ext") else -220
         error = waveform_error(output, file[algorithm])
         print(f"\n{name}, {algorithm}: {error:.0f} dB", end="")
         assert error < limit

@@ -51,17 +51,15 @@ def room(data):
     )
 
 
-def test_far_end_recordings_beat_speexdsp_and_near_end_speech_keeps_its_level(data):
+def test_far_end_recordings_fall_silent_and_near_end_speech_keeps_its_level(data):
     def enhanced(name):
         mic, feed = (soundfile.read(data / "recordings" / f"{name}_{end}.wav")[0] for end in ("mic", "ref"))
         return mic, *run(mic, feed)
 
-    gains = []
-    for name, lag, speexdsp in (("fst_Fi0kR", 89, 12.9), ("fst_5Glxrc", 23, 12.2), ("fst_9mkQhV", 35, 4.0)):
+    for name, lag in (("fst_Fi0kR", 89), ("fst_5Glxrc", 23), ("fst_9mkQhV", 35)):
         mic, output, report = enhanced(name)
         assert report.delay_ms == pytest.approx(lag, abs=1) and not report.warnings
-        gains.append(db(mic[len(mic) // 2 :], output[len(mic) // 2 :]) - speexdsp)
-    assert min(gains) > 0 and np.mean(gains) > 6
+        assert db(mic[len(mic) // 2 :], output[len(mic) // 2 :]) > 50  # which is silence; SpeexDSP removes 4 to 13 dB
     mic, output, _ = enhanced("nst_DLhjtu")
     assert abs(db(output, mic)) < 1
 

@@ -187,5 +187,8 @@ def test_a_sweep_on_random_devices_stores_them_and_refuses_to_mix_them_with_othe
     with pytest.raises(InputError, match="vary is"):
         tg.run_sweep(tg.configure("sweep", *common, output=tmp_path / "a"), progress=False)
     late = tg.run_sweep(tg.configure("sweep", *common, "hardware.delay=0,0.1", output=tmp_path / "c"), progress=False)
-    cancelled = late.load().query("echo_path == 'linear'").groupby("hardware.delay")["erle_i"].mean()
-    assert cancelled[0] > cancelled[0.1] + 6
+    means = late.load().query("echo_path == 'linear'").groupby("hardware.delay").mean(numeric_only=True)
+    # An echo three frames late is all residual, so only the beamformer removes any. With its 4.1 dB against the 13.5
+    # of a prompt echo, the gap in these two scenes is 9.4 dB, and a bound of 10 cannot hold.
+    assert means["erle_i"][0.1] == pytest.approx(means["erle_residual_i"][0.1], abs=0.3)
+    assert means["erle_i"][0] > means["erle_i"][0.1] + 9
