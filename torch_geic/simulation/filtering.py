@@ -11,7 +11,11 @@ _OVERSAMPLING = 4
 
 
 def fft_size(samples: int) -> int:
-    """The least of 2ᵏ, 1.25·2ᵏ and 1.5·2ᵏ that holds `samples`."""
+    """The least of 2ᵏ, 1.25·2ᵏ and 1.5·2ᵏ that holds `samples`.
+
+    Stored sweeps depend on it, so it is not SciPy's `next_fast_len`: it sets the length of a random equaliser, and the
+    period of the interpolation in `delayed`.
+    """
     power = 1 << max(samples - 1, 7).bit_length()
     return next(size for size in (power * 5 // 8, power * 3 // 4, power) if size >= samples)
 
