@@ -84,5 +84,5 @@ def stage_for(history: Sequence[Manifest], given: Manifest) -> Manifest:
 
 def as_next_stage(stored: Manifest, given: Manifest) -> Manifest:
     """The job as a further stage. It keeps the stored parts' columns and bounds."""
-    kept = {key: getattr(stored, key) for key in ("rates", "conditions", "points_per_part", "versions")}
+    kept = {key: getattr(stored, key) for key in ("rates", "variables", "conditions", "points_per_part", "versions")}
     return dataclasses.replace(given, earlier=stored.stages, **kept)

@@ -17,6 +17,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import yaml
 
+from torch_geic.common.constants import LABEL_ERRORS
 from torch_geic.common.files import DRAFTS, FileTakenError, new_file, write_new
 from torch_geic.errors import InputError, RunError
 from torch_geic.results.store.default_folder import default_folder, start_from_smaller_sweep
@@ -221,9 +222,9 @@ class Writer:
             yield name, pa.DictionaryArray.from_arrays(flat(np.arange(len(names), dtype=np.int32).reshape(axis)), names)
         for name in m.conditions[0]:
             yield name, pa.repeat(pa.array([c[name] for c in m.conditions])[part.condition], math.prod(shape))
-        for name, values in columns.items():
-            if m.rates or name not in RATES:
-                yield name, pa.array(flat(values))
+        # A sweep that an earlier release began keeps its columns.
+        unknown = {*LABEL_ERRORS, *(() if m.rates else RATES)} - m.variables.keys()
+        yield from ((name, pa.array(flat(values))) for name, values in columns.items() if name not in unknown)
 
     def finish(self) -> Results:
         """The stage that was filled. The drafts of killed jobs go, once no job has anything left to write."""
