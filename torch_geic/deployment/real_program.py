@@ -220,7 +220,8 @@ class RealProgram(nn.Module):
         return self.get_buffer(f"{node.name}_real")
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        given, values = iter(inputs), dict[fx.Node, Any]((node, self._constant(node)) for node in self._constants)
+        given = iter(inputs)
+        values = dict[fx.Node, Any]((node, self._constant(node)) for node in self._constants)
         with _ExactNumbers():
             for node in self._nodes:
                 values[node] = next(given) if node.op == "placeholder" else _value(node, values)

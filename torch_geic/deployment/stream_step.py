@@ -79,7 +79,8 @@ class StreamStep(Unscriptable):
             leaves, self._structure = tree_flatten(state)
             if others := [x for x in leaves if x is not None and not isinstance(x, Tensor)]:
                 raise TypeError(f"the state must hold only tensors, since an export would freeze {others[0]!r}")
-            self._signal_forms, self._state_forms = [_form(x) for x in signals], [_form(x) for x in leaves]
+            self._signal_forms = [_form(x) for x in signals]
+            self._state_forms = [_form(x) for x in leaves]
             self._example = _plain(signals)
             self._zeros = [torch.zeros_like(x) for x in _plain(leaves)]
             names = ["mic", "loudspeaker", *[f"input_{k}" for k in range(len(inputs))]]

@@ -78,13 +78,13 @@ class Explorer:
 
         found = self.evaluate(vad.PRESETS["error_free"]._replace(**factors), echo_path)
         figure = new_figure(12, 4.2)
-        bars, ratios, beams = figure.add_subplot(131), figure.add_subplot(132), figure.add_subplot(133, polar=True)
+        bars = figure.add_subplot(131)
+        ratios = figure.add_subplot(132)
+        beams = figure.add_subplot(133, polar=True)
         shown, width = ("delta_snr_i", "erle_i", "sd_i"), 0.84 / len(found.scores)
         for k, (name, scores) in enumerate(found.scores.items()):
-            at, values = (
-                [j + (k + 0.5) * width - 0.42 for j in range(3)],
-                [float(getattr(scores, key)) for key in shown],
-            )
+            at = [j + (k + 0.5) * width - 0.42 for j in range(3)]
+            values = [float(getattr(scores, key)) for key in shown]
             heights = [min(max(value, -10), 45) for value in values]
             drawn = bars.bar(at, heights, width, color=colour(k), label=plain(display(name)))
             bars.bar_label(drawn, [str(round(value)) for value in values], fontsize="small")

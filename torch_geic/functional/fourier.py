@@ -119,10 +119,8 @@ def whole_waveform(spectrum: Tensor, length: int, window: Tensor, hop: int) -> T
     # An export with a free length cannot prove that a reshape or a slice fits, so each sample gathers its terms.
     parts = -(-n_fft // hop)
     frames = pad(_windowed_frames(spectrum, window, hop), (0, parts * hop - n_fft))
-    time, earlier = (
-        torch.arange(length, device=window.device) + (n_fft - hop),
-        torch.arange(parts, device=window.device),
-    )
+    time = torch.arange(length, device=window.device) + (n_fft - hop)
+    earlier = torch.arange(parts, device=window.device)
     return frames[..., time[:, None] // hop - earlier, time[:, None] % hop + earlier * hop].sum(-1)
 
 

@@ -53,7 +53,8 @@ def _predicted(old: Memory, mic_power: Matrix, feed: Matrix, restart: Matrix, pr
     mic_level, feed_level, echo_level = [x * (1 - restart) for x in (old.mic_level, old.feed_level, old.echo_level)]
     # The levels hold while the feed pauses, and so does the path.
     rate = _LEVEL_RATE * _at_most_one(feed_power, feed_level) * (mic_power > 0)
-    mic_level, feed_level = mic_level + rate * (mic_power - mic_level), feed_level + rate * (feed_power - feed_level)
+    mic_level = mic_level + rate * (mic_power - mic_level)
+    feed_level = feed_level + rate * (feed_power - feed_level)
     scale = mic_level * safe_reciprocal(feed_level)
     # Near 1 when this frame outweighs all the feed so far. What was learnt from so faint a feed is noise.
     novelty = (rate * feed_power * safe_reciprocal(feed_level)).power()

@@ -84,7 +84,8 @@ def mwf_ext_weights(
 def _speech_covariance(mixture: Matrix, interference: Matrix, *, mics: int, rank: int, clamp: bool) -> Matrix:
     pair = Reduction([mixture, interference], mics)
     excess, interference_power = pair.pencil.powers(rank)
-    kept, patterns = is_speech(excess, interference_power, clamp), pair.amplitudes * pair.pencil.patterns(rank)
+    kept = is_speech(excess, interference_power, clamp)
+    patterns = pair.amplitudes * pair.pencil.patterns(rank)
     return (patterns @ pair.pencil.diagonal(excess * kept, kept @ kept.H) @ patterns.H).hermitian()
 
 

@@ -94,7 +94,8 @@ class Reduction:
     def distortionless(self, rtf: Matrix) -> Matrix:
         """The weights on all channels that pass h at gain 1 with the least output power, for one covariance R."""
         # A constraint vector scales like the signals, by the same gains that take weights back.
-        scales, factor = self._all_gains * self.amplitudes.sum(), cholesky(self.matrices[0], self._errors(0))
+        scales = self._all_gains * self.amplitudes.sum()
+        factor = cholesky(self.matrices[0], self._errors(0))
         constraint = scales[: len(rtf)] * rtf
         weights = spatial.distortionless(factor, constraint)
         for fit in self._fits:

@@ -81,7 +81,9 @@ def tracked(design: Formula, with_prior: bool) -> Formula:
     state = [*AVERAGE * count, *[SCALAR] * (count * with_prior)]
 
     def step(mic: Matrix, feed: Matrix, *rest: Matrix, **options: Any) -> list[Matrix]:
-        masks, (forgetting, *others), before = rest[:count], rest[count : -len(state)], rest[-len(state) :]
+        masks = rest[:count]
+        (forgetting, *others) = rest[count : -len(state)]
+        before = rest[-len(state) :]
         x = stack(mic, feed)
         after = track(x, masks, forgetting, before[: 2 * count])
         matrices, weights = after[::2], after[1::2]

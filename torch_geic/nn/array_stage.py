@@ -111,7 +111,8 @@ def combine(
         pauses, averages, window = state.pauses, state.averages, append("mic", state.past, mics)
     share = talkers_share(mask, mics.select(-3, reference))
     in_cells, *pauses = novelty_of_cells(mics[..., _NOVELTY_BINS, :], share, *pauses)
-    novelty, clean = (_NOVELTY_SLOPE * in_cells.mean(-2, keepdim=True)).sigmoid(), unfiltered_share(mask, algorithm)
+    novelty = (_NOVELTY_SLOPE * in_cells.mean(-2, keepdim=True)).sigmoid()
+    clean = unfiltered_share(mask, algorithm)
     output, *averages = filter_array(window, share, novelty, clean, *averages, reference=reference, wiener=wiener)
     return output, ArrayState(pauses, averages, keep_from(window, mics.shape[-1]))
 

@@ -81,7 +81,8 @@ def within(lengths: Tensor, batch: Sequence[int], size: int, unit: str, device: 
 def append(name: str, held: Tensor, new: Tensor) -> Tensor:
     """Add a block to what a stream has held back."""
     if held.shape[:-1] != new.shape[:-1] or held.dtype != new.dtype:
-        expected, found = f"{tuple(held.shape[:-1])} of {held.dtype}", f"{tuple(new.shape[:-1])} of {new.dtype}"
+        expected = f"{tuple(held.shape[:-1])} of {held.dtype}"
+        found = f"{tuple(new.shape[:-1])} of {new.dtype}"
         raise ValueError(f"{name}: expected blocks of leading shape {expected}, as the state has, found {found}")
     return torch.cat([held, new], -1) if held.shape[-1] else new
 
@@ -191,7 +192,8 @@ class SpectralFilter(Unscriptable):
     ) -> Tensor:
         feed, masks, lanes = self._prepare(problem, mic, loudspeaker)
         if lengths is not None:
-            valid, zero = within(lengths, lanes[:-1], mic.shape[-1], "frames", mic.device), as_real(0, mic)
+            valid = within(lengths, lanes[:-1], mic.shape[-1], "frames", mic.device)
+            zero = as_real(0, mic)
             by_channel = valid.unsqueeze(-3)
             mic, feed = [torch.where(by_channel, x, zero) for x in (mic, feed)]
             masks = [torch.where(valid, mask, zero) for mask in masks]
@@ -221,7 +223,8 @@ class SpectralFilter(Unscriptable):
         feed, masks, lanes = self._prepare(problem, mic, loudspeaker)
         blocks = [mic, *[mask.expand(*lanes, mask.shape[-1]) for mask in masks]]
         if state is None:
-            averages, feed = self._start(mic, feed, lanes, len(masks), start), padded(feed, self.past_frames, 0)
+            averages = self._start(mic, feed, lanes, len(masks), start)
+            feed = padded(feed, self.past_frames, 0)
         elif not state.waiting:  # AFTER_SILENCE
             averages, state = self._start(mic, feed, lanes, len(masks), start), None
             feed = padded(feed, self.past_frames + self.future_frames, 0)

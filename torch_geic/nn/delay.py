@@ -94,7 +94,9 @@ def align(mic: Tensor, feed: Tensor, state: DelayState | None) -> tuple[AlignedF
     """Align the next frames of the feeds (..., L, freq, frame) with one microphone (..., freq, frame)."""
     frames, real = mic.shape[-1], real_type(mic)
     if state is None:
-        history, cross, decision = padded(feed, LAGS - 1, 0), mic.new_zeros(LAGS), [mic.new_zeros((), dtype=real)] * 3
+        history = padded(feed, LAGS - 1, 0)
+        cross = mic.new_zeros(LAGS)
+        decision = [mic.new_zeros((), dtype=real)] * 3
     else:
         history, cross, decision = append("loudspeaker", state.feed, feed), state.cross, state.decision
     scores, cross = lag_scores(mic, history, cross)

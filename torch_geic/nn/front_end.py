@@ -50,7 +50,8 @@ class FrontEnd(nn.Module):
     def __init__(self, reference: int = 0, past_frames: int = PAST_FRAMES) -> None:
         super().__init__()
         self.reference = reference
-        self.canceller, self.corrector = EchoCanceller(past_frames, _STEADY_NOISE), EchoCanceller(0, _QUICK_NOISE)
+        self.canceller = EchoCanceller(past_frames, _STEADY_NOISE)
+        self.corrector = EchoCanceller(0, _QUICK_NOISE)
 
     def correct(
         self, mic: Tensor, cancelled: Tensor, state: CancellerState | None = None, restart: Tensor | None = None

@@ -40,14 +40,16 @@ class _Taps:
 
     def _segments(self, feed: Tensor) -> Iterator[Tensor]:
         """`stack_frames` of (..., L, freq, frame), as segments (..., freq, taps·L, length)."""
-        taps, padded = self.past + 1 + self.future, pad(feed, (self.past, self.future)).transpose(-3, -2)
+        taps = self.past + 1 + self.future
+        padded = pad(feed, (self.past, self.future)).transpose(-3, -2)
         for start in range(0, feed.shape[-1], self.length):
             yield shifted_frames(padded[..., None, start : start + self.length + taps - 1], taps)[..., 0, :]
 
     def sums(self, mic: Tensor, feed: Tensor, weight: Tensor, gain: Tensor | float = 1.0) -> Tensor:
         """Each segment's Σ weight·xxᴴ for x = [mic; gain·feed], (segment, ..., freq, C, C)."""
         # Scaling the microphones down and the weights up is the same, and spares scaling every tap.
-        mics, weights = (mic / gain).transpose(-3, -2).split(self.length, -1), (weight * gain**2).split(self.length, -1)
+        mics = (mic / gain).transpose(-3, -2).split(self.length, -1)
+        weights = (weight * gain**2).split(self.length, -1)
         size = mic.shape[-3] + feed.shape[-3] * (self.past + 1 + self.future)
         result = mic.new_empty(len(mics), *mics[0].shape[:-2], size, size)
         for k, stacked in enumerate(self._segments(feed)):
@@ -87,7 +89,8 @@ def _curve(mic: Tensor, echoes: Tensor) -> Tensor:
 
     All orders pass through the same room, so a few numbers serve every bin, too few to fit the talker.
     """
-    channels, curve = torch.cat([mic[None], echoes]), torch.eye(len(echoes), device=mic.device)[0].to(mic.dtype)
+    channels = torch.cat([mic[None], echoes])
+    curve = torch.eye(len(echoes), device=mic.device)[0].to(mic.dtype)
     for _ in range(_PASSES):  # the distorted cells gain weight only as the curve comes to explain them
         weight = _cell_weights((mic - torch.tensordot(curve, echoes, 1))[None], mic[None])
         cov = weighted_sums(channels, weight).real.double().sum(0)

@@ -19,7 +19,8 @@ class Spectrograms:
     def __init__(self, length: int, rate: int) -> None:
         self.grid, self.length = Grid(rate), length
         columns = min(_COLUMNS, length // self.grid.hop)
-        self._sums, self._counts = torch.zeros(2, self.grid.n_fft // 2 + 1, columns), torch.zeros(columns)
+        self._sums = torch.zeros(2, self.grid.n_fft // 2 + 1, columns)
+        self._counts = torch.zeros(columns)
 
     def add(self, block: Block) -> None:
         powers = power(self.grid.stft(torch.stack([block.before, block.after]).float()))

@@ -94,7 +94,8 @@ def run_enhance(settings: EnhanceSettings, progress: bool = True) -> Report:
         beyond, peak, hidden = 0, 0.0, None if progress else True
         with tqdm(total=mic.length, unit_scale=1 / rate, bar_format=_BAR, leave=False, disable=hidden) as bar:
             for block in _blocks(mic, feed, rate, settings, masks):
-                beyond, peak = beyond + int((block.after.abs() > 1).sum()), max(peak, float(block.after.abs().max()))
+                beyond = beyond + int((block.after.abs() > 1).sum())
+                peak = max(peak, float(block.after.abs().max()))
                 write((block.after.clamp(-1, 1) if clips else block.after)[None])
                 tally.add(block)
                 if figure is not None:

@@ -94,7 +94,9 @@ class Lag:
     def __init__(self, batch: Batch) -> None:
         settings, drifts = batch.settings, batch.values("hardware.drift_ppm")
         shifts = [round(delay * settings.sample_rate) for delay in batch.values("hardware.delay")]
-        self.batch, self.drifting, self.lags = batch, list(map(bool, drifts)), any(shifts) or any(drifts)
+        self.batch = batch
+        self.drifting = list(map(bool, drifts))
+        self.lags = any(shifts) or any(drifts)
         if self.lags:
             time = torch.arange(settings.first_sample, settings.num_samples, device=batch.device)
             # In single precision whatever the scene's is, so that both have the same labels.

@@ -77,7 +77,8 @@ def _below(decibels: Sequence[float]) -> list[float]:
 
 def _noise(batch: Batch, near: Schedule, responses: Tensor, microphones: hardware.Response) -> Tensor:
     """The noise source and the sensors' own noise at the set SNR, and any rumble."""
-    image, levels = convolve(noise_material(batch), responses, looped=True), _below(batch.values("snr_db"))
+    image = convolve(noise_material(batch), responses, looped=True)
+    levels = _below(batch.values("snr_db"))
 
     def with_sensor_noise(sensor_levels: list[float]) -> Tensor:
         gain = _gain(batch, _reference_power(batch, near, image), _below(sensor_levels))
@@ -87,7 +88,8 @@ def _noise(batch: Batch, near: Schedule, responses: Tensor, microphones: hardwar
     noise = noise.mul_(_gain(batch, _reference_power(batch, near, noise), levels))
 
     def with_rumble(above_noise: list[float]) -> Tensor:
-        rumble, rumble_levels = hardware.rumble(batch), list(map(sum, zip(levels, above_noise, strict=True)))
+        rumble = hardware.rumble(batch)
+        rumble_levels = list(map(sum, zip(levels, above_noise, strict=True)))
         return noise.addcmul(rumble, _gain(batch, _reference_power(batch, near, rumble), rumble_levels))
 
     return batch.optional("hardware.rumble_db", noise, with_rumble)

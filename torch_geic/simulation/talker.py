@@ -117,7 +117,9 @@ def _pulses(terms: Tensor, hop: int) -> Tensor:
 def _articulate(rng: np.random.Generator, times: np.ndarray) -> np.ndarray:
     """Draw a voice and its syllables: `(track, time)` of pitch, voicing, frication, its band and the formants."""
     height = rng.random()  # from a low voice with a long vocal tract to a high one with a short tract
-    pitch, tract, pace = 95 * 2.5**height, 1 + 0.17 * height + rng.uniform(-0.04, 0.04), rng.uniform(0.85, 1.15)
+    pitch = 95 * 2.5**height
+    tract = 1 + 0.17 * height + rng.uniform(-0.04, 0.04)
+    pace = rng.uniform(0.85, 1.15)
     count = math.ceil(times[-1] / 0.1) + 2  # more syllables than can fit
     length, unvoiced, share, pause, stress, force, band, accent, *vowel = rng.random((count, 12)).T
     length = pace * (0.14 + 0.18 * length)

@@ -83,7 +83,9 @@ class ModelMode:
         # The smallest positive factor still tells that there is echo in the matrix.
         factors = torch.where(factors > 0, factors.clamp_min(1e-30), 0).to(dtype).mT.contiguous().mT
         basis = [x.to(dtype.to_complex() if x.is_complex() else dtype) for x in self.basis]
-        bands, before, mu = self.bands.like(factors), self.before.to(dtype).unbind(), factors.new_full((), filters.mu)
+        bands = self.bands.like(factors)
+        before = self.before.to(dtype).unbind()
+        mu = factors.new_full((), filters.mu)
         options = filters.options | {
             "echo_may_be_absent": self.echo_may_be_absent,
             "linear_passes": self.echo_may_be_absent or "mwf" in filters.names,

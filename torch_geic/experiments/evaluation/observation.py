@@ -78,7 +78,8 @@ class Observation:
         def averages(mic: Tensor, feed: Tensor, masks: Sequence[Tensor]) -> list[Tensor]:
             return [cov.unsqueeze(1) for cov in masked_covariances(mic, feed, [mask.double() for mask in masks])]
 
-        speech, noise = averages(self.speech, no_feed, speech_masks), averages(self.noise, no_feed, noise_masks)
+        speech = averages(self.speech, no_feed, speech_masks)
+        noise = averages(self.noise, no_feed, noise_masks)
         echoes = {path: averages(echo, self.feed, echo_masks) for path, echo in self.echo.items()}
         return [
             {

@@ -50,7 +50,8 @@ _given_weights_powers = formula(Slot("t.r"), *_SIGNALS, returns=POWERS)(_frame_p
 
 
 def _tracked_step(*inputs: Matrix, joint: bool, chosen: int, reference: int, rank: int, clamp: bool) -> list[Matrix]:
-    signals, (mic, *masks, forgetting, rtf, steering, mu) = inputs[: len(_SIGNALS)], inputs[len(_SIGNALS) : -4]
+    signals = inputs[: len(_SIGNALS)]
+    (mic, *masks, forgetting, rtf, steering, mu) = inputs[len(_SIGNALS) : -4]
     averages = track(stack(mic, signals[3]), masks, forgetting, inputs[-4:])
     given = Given.of(three_matrices(averages[0], averages[2], joint), rtf, steering, mu, reference, rank, clamp)
     return [stack(*[_frame_powers(w, *signals) for w in given.weights(chosen)]), *averages]

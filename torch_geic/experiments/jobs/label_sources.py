@@ -24,7 +24,8 @@ from torch_geic.simulation import Scenes
 def read_labels(settings: SweepSettings) -> np.ndarray:
     """The `speech` and `echo` arrays of the settings' file, as booleans (2, scene, frame)."""
     assert settings.labels_file is not None
-    status, frames = settings.labels_file.stat(), F.num_frames(settings.num_samples, settings.n_fft, settings.hop)
+    status = settings.labels_file.stat()
+    frames = F.num_frames(settings.num_samples, settings.n_fft, settings.hop)
     version = status.st_ino, status.st_mtime_ns, status.st_size
     return _read(f"labels={settings.labels}", settings.labels_file.absolute(), version, settings.scenes, frames)
 

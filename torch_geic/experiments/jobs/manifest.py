@@ -68,7 +68,8 @@ def _code(settings: SweepSettings) -> dict[str, dict[str, str]]:
 
 def labels_digest(settings: SweepSettings, scenes: int) -> str | None:
     """A hash of the first scenes' labels, where they come from files."""
-    digest, conditions = hashlib.sha256(), [c.settings for c in settings.conditions if c.settings.labels_file]
+    digest = hashlib.sha256()
+    conditions = [c.settings for c in settings.conditions if c.settings.labels_file]
     for condition in conditions:
         digest.update(read_labels(condition)[:, :scenes].tobytes())
     return digest.hexdigest()[:16] if conditions else None

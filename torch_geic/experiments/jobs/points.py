@@ -1,6 +1,6 @@
 """The points of a sweep: a grid, with the same quasi-random draws in each of its cells."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import torch
@@ -8,13 +8,18 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from torch_geic.settings.points import Interval, Variable
+from torch_geic.settings.sweep import LATER_KEYS
 
 
-def _sobol(dimensions: int, seed: int, first: int, count: int) -> Tensor:
-    # Each variable keeps its own dimension, so that fixing one leaves the others' draws as they were.
-    engine = SobolEngine(dimensions, scramble=True, seed=seed % 2**63)
-    draws = (engine.fast_forward(first) if first else engine).draw(count, dtype=torch.float64)
-    return draws.clamp(2**-31, 1 - 2**-31)  # a factor of exactly 0 is a case of its own
+def _sobol(names: Collection[str], seed: int, first: int, count: int) -> Tensor:
+    """Each variable keeps its own dimension, so that fixing one leaves the others' draws as they were."""
+    # An engine's scrambling depends on its number of dimensions, so a variable that came later has its own engine.
+    later = sum(name in LATER_KEYS for name in names)
+    columns = []
+    for k, dimensions in enumerate([len(names) - later, *[1] * later]):
+        engine = SobolEngine(dimensions, scramble=True, seed=(seed + k) % 2**63)
+        columns.append((engine.fast_forward(first) if first else engine).draw(count, dtype=torch.float64))
+    return torch.cat(columns, 1).clamp(2**-31, 1 - 2**-31)  # a factor of exactly 0 is a case of its own
 
 
 def points_of(variables: Mapping[str, Variable], draws: int, seed: int, indices: range) -> np.ndarray:
@@ -27,12 +32,10 @@ def points_of(variables: Mapping[str, Variable], draws: int, seed: int, indices:
     cell, draw = numbers // draws, numbers % draws
     start, count = indices.start % draws, len(indices)
     if count >= draws:
-        uniform = _sobol(len(variables), seed, 0, draws)[draw]
+        uniform = _sobol(variables, seed, 0, draws)[draw]
     else:
         head = min(count, draws - start)
-        uniform = torch.cat(
-            [_sobol(len(variables), seed, *span) for span in ((start, head), (0, count - head)) if span[1]]
-        )
+        uniform = torch.cat([_sobol(variables, seed, *span) for span in ((start, head), (0, count - head)) if span[1]])
     columns = []
     for k, variable in reversed(list(enumerate(variables.values()))):
         if isinstance(variable, Interval):

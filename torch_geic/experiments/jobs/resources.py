@@ -68,9 +68,12 @@ def _memory(settings: SweepSettings, device: torch.device) -> float:
 
 def _bytes_per_scene(settings: SweepSettings, points: int) -> int:
     """An upper estimate of what each scene adds to a batch, beside the workspace."""
-    mics, feeds, paths = settings.num_mics, settings.loudspeakers * len(settings.expansion), len(settings.echo_paths)
+    mics = settings.num_mics
+    feeds = settings.loudspeakers * len(settings.expansion)
+    paths = len(settings.echo_paths)
     channels = mics + feeds * (settings.past_frames + 1 + settings.future_frames)
-    bins, frames = settings.n_fft // 2 + 1, num_frames(settings.num_samples, settings.n_fft, settings.hop)
+    bins = settings.n_fft // 2 + 1
+    frames = num_frames(settings.num_samples, settings.n_fft, settings.hop)
     waveforms = 4 * (4 * mics + feeds + 1) * settings.num_samples
     spectra = 8 * bins * frames * (6 * mics + 3 * feeds)  # with the frames that are being transformed
     rows = 160 * points * paths * len(settings.algorithm_names)

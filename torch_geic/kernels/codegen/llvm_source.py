@@ -163,7 +163,8 @@ class _Printer:
         reach = self.add(f"mul i64 {self.name(stride)}, {self.name(last)}")
         self.lines.append(f"{name}.shared = icmp eq i64 {reach}, 0")
         # Lanes beyond the end repeat the last one, so they read and write nothing else.
-        counting, limit = f"<{', '.join(f'i64 {k}' for k in range(self.width))}>", self.splat(self.name(last), "i64")
+        counting = f"<{', '.join(f'i64 {k}' for k in range(self.width))}>"
+        limit = self.splat(self.name(last), "i64")
         within = self.add(f"icmp slt {lanes} {counting}, {limit}")
         clamped = self.add(f"select {self.m} {within}, {lanes} {counting}, {lanes} {limit}")
         offsets = self.add(f"mul {lanes} {clamped}, {self.splat(self.name(stride), 'i64')}")

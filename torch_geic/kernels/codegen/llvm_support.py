@@ -64,7 +64,9 @@ class Storage:
 
     def __init__(self, dtype: torch.dtype, width: int) -> None:
         self.real = "double" if dtype.to_real() == torch.float64 else "float"
-        self.name, self.parts, self.width = str(dtype).removeprefix("torch."), 1 + dtype.is_complex, width
+        self.name = str(dtype).removeprefix("torch.")
+        self.parts = 1 + dtype.is_complex
+        self.width = width
         self.bytes = dtype.itemsize * width
         self.part, self.whole = f"<{width} x {self.real}>", f"<{width * self.parts} x {self.real}>"
         # A complex64 moves as one double.

@@ -94,7 +94,8 @@ def log(x: Real) -> Real:
     """With x = 2ⁿm and m near 1, it is n·ln 2 + 2·atanh((m − 1)/(m + 1)). LLVM's own would go lane by lane."""
     if not isinstance(x, Value):
         return math.log(x)
-    mantissa, exponent = x.program.pure(Code.MANTISSA, Kind.REAL, x), x.program.pure(Code.EXPONENT, Kind.REAL, x)
+    mantissa = x.program.pure(Code.MANTISSA, Kind.REAL, x)
+    exponent = x.program.pure(Code.EXPONENT, Kind.REAL, x)
     high = less(math.sqrt(2), mantissa)
     near_one, doublings = select(high, 0.5 * mantissa, mantissa), select(high, exponent + 1.0, exponent)
     ratio, series = (near_one - 1.0) / (near_one + 1.0), 0.0

@@ -78,7 +78,8 @@ def _run_states(recording: Recording, known: dict[Matrix, Tensor], steps: int) -
 
     Only what lies between a state and its next value is done step by step. All else is done for all steps at once.
     """
-    old, new = [recording.inputs[k] for k, _ in recording.carried], [recording.outputs[k] for _, k in recording.carried]
+    old = [recording.inputs[k] for k, _ in recording.carried]
+    new = [recording.outputs[k] for _, k in recording.carried]
     recurrent = set(old)
     for node in ancestors(new):
         if not recurrent.isdisjoint(node.args):

@@ -71,7 +71,8 @@ def eigh(lower: Tensor) -> Tensor:
     for partner, off_diagonal, side in rounds * sweeps:
         entries = a.flatten(0, 1)
         values, coupled = entries.real.index_select(0, diagonal), entries.index_select(0, off_diagonal)
-        gap, coupled = values - values.index_select(0, partner), coupled + coupled.index_select(0, partner).conj()
+        gap = values - values.index_select(0, partner)
+        coupled = coupled + coupled.index_select(0, partner).conj()
         coupled = coupled * side.abs() if size % 2 else coupled
         coupling = coupled.real.square() + coupled.imag.square() if a.is_complex() else coupled.square()
         leg = (gap * gap + coupling).sqrt() + gap.abs()

@@ -73,7 +73,8 @@ def free_bytes(device: torch.device) -> int:
 
 def blocks_for(lanes: int, lane_bytes: int, device: torch.device) -> int:
     """The blocks of threads of a launch: a thread for each lane, as far as their scratch memory fits."""
-    blocks, block_bytes = min(-(-lanes // THREADS_PER_BLOCK), _MOST_BLOCKS), THREADS_PER_BLOCK * lane_bytes
+    blocks = min(-(-lanes // THREADS_PER_BLOCK), _MOST_BLOCKS)
+    block_bytes = THREADS_PER_BLOCK * lane_bytes
     if blocks * block_bytes > _SMALL_SCRATCH_BYTES:
         blocks = min(blocks, int(_SHARE_OF_FREE * free_bytes(device)) // block_bytes)
     return max(1, blocks)

@@ -43,7 +43,8 @@ def agreement(selection: Selection) -> Agreement:
         raise InputError(f"{results.folder}: has mode={results.mode}, and only mode=labels measures beside the model")
     cells = selection.cells(by)
     shape = (len(PREDICTED), len(cells), len(results.algorithms))
-    joint, gaps = np.zeros((*shape, len(EDGES) - 1, len(EDGES) - 1), int), np.zeros((*shape, _STEPS), int)
+    joint = np.zeros((*shape, len(EDGES) - 1, len(EDGES) - 1), int)
+    gaps = np.zeros((*shape, _STEPS), int)
     muted = np.zeros(shape[1:], int)
     for rows in itertools.chain.from_iterable(parts for _, parts in selection.scene_runs()):
         places = cell_of(rows, by, np.arange(len(results.echo_paths)))

@@ -94,7 +94,8 @@ def _explained_variance(
     """Each variable's share, that share's `ci`, and the standard deviation between points."""
     totals, counts = points.totals[:, algorithm, cell], points.counts[:, algorithm, cell]
     used = np.flatnonzero(counts.sum(0))
-    draws, needed = len(np.unique(used % selection.draws)), _DRAWS_PER_COEFFICIENT * len(selection.drawn)
+    draws = len(np.unique(used % selection.draws))
+    needed = _DRAWS_PER_COEFFICIENT * len(selection.drawn)
     if draws < max(needed, 1):
         yield from itertools.repeat((math.nan,) * 3, len(selection.varied))
         return

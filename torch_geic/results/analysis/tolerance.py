@@ -79,10 +79,8 @@ def losses(
         known = ", ".join(selection.varied) or "none"
         raise InputError(f"{variable}: is not a VAD error of these results; those that vary are: {known}")
     scale, origin = selection.scale(variable), ERROR_FREE[variable] if origin is None else origin
-    contrast, fixed = (
-        functools.partial(_subtract_baseline, _baseline_weights(scale, origin)),
-        errors_held_fixed(selection, variable, by),
-    )
+    contrast = functools.partial(_subtract_baseline, _baseline_weights(scale, origin))
+    fixed = errors_held_fixed(selection, variable, by)
     apart = [name for name in selection.varied if name not in (variable, *by, *fixed, *selection.drawn)]
     groups = selection.grouping([variable, *by, *apart])[1:]
 

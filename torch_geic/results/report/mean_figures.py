@@ -101,7 +101,8 @@ def draw_curves(
     keys.remove(lines)
     # Given axes for the metrics alone, every line goes into them.
     crowded = canvas.ax is not None and np.size(np.array(canvas.ax, dtype=object)) == len(metrics)
-    groups, kinds = facets(table, [] if crowded else keys), [key for key in keys if table[key].nunique() > 1] * crowded
+    groups = facets(table, [] if crowded else keys)
+    kinds = [key for key in keys if table[key].nunique() > 1] * crowded
     named = {"algorithm": selection.algorithms, "echo_path": selection.echo_paths}
     hues, scale = list(named.get(lines) or selection.scale(lines).levels), selection.scale(x)
     panels = Panels(selection, canvas, len(groups), len(metrics))

@@ -249,7 +249,8 @@ def write_report(
     path = checked_path(output or folder / "report.html", (*pages, *FIGURE_SUFFIXES, *TABLE_SUFFIXES))
     if export is not None and Path(export).expanduser().is_file():
         raise InputError(f"export={export}: is a file, and must be a folder")
-    answers, suffix = Answers(selection, within_db, None if among is None else as_names(among)), path.suffix.lower()
+    answers = Answers(selection, within_db, None if among is None else as_names(among))
+    suffix = path.suffix.lower()
     if suffix in FIGURE_SUFFIXES and against is not None and export is None:
         raise InputError(f"against: gives a table, so output={path} cannot show it; name a .html, .csv or .tex file")
     if suffix in pages or export is not None:

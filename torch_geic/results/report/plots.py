@@ -135,11 +135,9 @@ def plot_tolerance(
 
     `over` may also be another variable. The rest is as in `tolerance` and `plot_means`.
     """
-    selection, metrics, canvas = (
-        Selection(results, filters, pool, bins=bins),
-        as_names(metrics, "metrics"),
-        Canvas(ax, width),
-    )
+    selection = Selection(results, filters, pool, bins=bins)
+    metrics = as_names(metrics, "metrics")
+    canvas = Canvas(ax, width)
     found = {
         name: losses(selection, name, metrics, [over] if over else []) for name in as_names(variables, "variables")
     }
