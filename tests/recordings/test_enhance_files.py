@@ -118,7 +118,8 @@ def test_masks_are_read_from_a_file_on_any_grid():
     [
         (lambda: {"mic": "none.wav"}, "none.wav: No such file"),
         (lambda: {"mic": None}, "mic is not set"),
-        (lambda: {"loudspeaker": None}, "loudspeaker is not set"),
+        (lambda: {"loudspeaker": None}, "loudspeaker is not set.*loudspeaker=none"),
+        (lambda: {"loudspeaker": "none", "loudspeaker_channels": 1}, "loudspeaker_channels=1: cannot go with"),
         (lambda: {"loudspeaker": save("nan.wav", np.append(FEED, np.nan))}, "nan.wav: .*NaN"),
         (lambda: {"loudspeaker": save("brief.wav", FEED[:800])}, "loudspeaker=brief.wav: too short, at 0.1 s"),
         (lambda: {"mic": save("slow.wav", FEED, 4000)}, "mic=slow.wav: the sample rate of 4000 Hz"),
@@ -215,3 +216,30 @@ def test_the_settings_load_no_torch(monkeypatch):
     monkeypatch.setenv("TORCH_GEIC_DEFER_TORCH", "1")  # as under the command
     code = "import sys, torch_geic.settings.enhance; assert not {'torch', 'numpy', 'soundfile'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("live", [False, True])
+def test_without_a_loudspeaker_only_noise_is_removed(live):
+    scene = tg.simulation.simulate(
+        tg.configure("scene", "activity=conversation", "activity.duration=4", loudspeakers=0), [0]
+    )
+    noise = torch.randn(1, 64000, generator=torch.Generator().manual_seed(0))
+    speech, mic = 0.05 * scene.speech[0, :1], 0.05 * (scene.speech[0, :1] + 0.3 * noise)
+    settings = tg.configure(
+        "enhance", f"mic={save('noisy.wav', mic.numpy(), 16000)}", "loudspeaker=none", "output=o.wav", live=live
+    )
+    report = tg.recordings.run_enhance(settings, progress=False)
+    output = read_audio("o.wav")[0]
+    assert (report.loudspeakers, report.warnings, report.delay_ms) == (0, (), None) and "echo" not in str(report)
+    assert tg.metrics.si_sdr(output, speech) > tg.metrics.si_sdr(mic, speech) + 3
+    assert torch.equal(output[0], enhance_signals(mic, None, 16000, live=live)[0])
+
+
+@pytest.mark.parametrize("name", ["dump.pcm", "dump.RAW", "dump.bin"])
+@pytest.mark.parametrize("first", [0, -1])
+def test_a_file_without_a_header_is_named_with_a_way_to_convert_it(name, first):
+    np.r_[first, 3 * np.random.default_rng(1).normal(size=12000)].astype("<i2").tofile(name)
+    with pytest.raises(InputError, match=f"^{name}: has no header.*ffmpeg -f s16le -ar 16000 -ac 1 -i {name} "):
+        enhance(name, "feed.wav", "out.wav")
+    Path("feed.wav").rename("wave.pcm")  # a header counts, whatever the name
+    assert read_audio("wave.pcm")[1] == 8000

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shlex
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,6 +20,15 @@ if TYPE_CHECKING:
 
 UNKNOWN_LENGTH = 2**63 - 1  # what libsndfile reports for a stream whose header has no sample count
 BLOCK = 1 << 16
+_UNRECOGNISED = 1  # libsndfile's code for a file of no known format
+_HEADERLESS = (".pcm", ".bin", ".dat", ".s16", ".s16le", ".s32", ".f32", ".sw", ".l16")
+
+
+def _without_header(path: str | os.PathLike[str]) -> InputError:
+    return InputError(
+        f"{path}: has no header, so its sample rate, sample type and channels are unknown; convert it with its own "
+        f"values, as in: ffmpeg -f s16le -ar 16000 -ac 1 -i {shlex.quote(str(path))} converted.wav"
+    )
 
 
 @contextmanager
@@ -34,17 +44,20 @@ def open_audio(path: str | os.PathLike[str]) -> Iterator[soundfile.SoundFile]:
     file = Path(path).expanduser()
     try:
         with file.open("rb") as stream:  # libsndfile would report any of the system's refusals as "System error"
-            if not stream.read(1):
+            if not (first := stream.read(1)):
                 raise InputError(f"{path}: the file is empty")
             check_complete(path, stream)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
-    if file.suffix.lower() == ".raw":
-        raise InputError(f"{path}: a raw file does not state its sample rate and format")
+    # Samples of −1 look like the start of an MP3, which libsndfile would then decode as noise.
+    if file.suffix.lower() == ".raw" or (file.suffix.lower() in _HEADERLESS and first == b"\xff"):
+        raise _without_header(path)
     try:
         with Sequential(os.fsencode(file) if os.name == "posix" else file) as sound:
             yield sound
     except soundfile.LibsndfileError as error:
+        if error.code == _UNRECOGNISED and file.suffix.lower() in _HEADERLESS:
+            raise _without_header(path) from error
         raise InputError(f"{path}: libsndfile cannot read it: {error.error_string}") from error
 
 

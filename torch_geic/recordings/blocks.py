@@ -37,6 +37,11 @@ class Source:
     length: int
     read: Callable[[int, int], Tensor]
 
+    @classmethod
+    def without_loudspeaker(cls, mic: "Source") -> "Source":
+        """It counts no channel, and reads as one silent one, in which the search for an echo finds nothing."""
+        return cls("loudspeaker=none", 0, mic.length, lambda start, stop: torch.zeros(1, stop - start))
+
 
 @dataclass(frozen=True)
 class Block:

@@ -65,9 +65,8 @@ def open_inputs(settings: EnhanceSettings) -> Iterator[tuple[Source, Source, int
     with ExitStack() as stack:
         paths: list[str] = _listed(settings.mic)
         mics = _choose("mic_channels", settings.mic_channels, paths, stack)
-        feeds = _choose(
-            "loudspeaker_channels", settings.loudspeaker_channels, _listed(settings.loudspeaker or paths), stack
-        )
+        feed_paths = _listed(settings.loudspeaker or paths) if settings.has_loudspeaker else []
+        feeds = _choose("loudspeaker_channels", settings.loudspeaker_channels, feed_paths, stack)
         taken = {_place(channel) for channel in feeds}
         others = [channel for channel in mics if _place(channel) not in taken]
         if not others or (len(others) < len(mics) and settings.mic_channels is not None):
@@ -77,4 +76,5 @@ def open_inputs(settings: EnhanceSettings) -> Iterator[tuple[Source, Source, int
             )
         rate = others[0][0].rate
         warnings = uneven({str(stream.path): stream.length / stream.rate for stream, _ in others + feeds})
-        yield _source(others, rate, "mic"), _source(feeds, rate, "loudspeaker"), rate, warnings
+        mic = _source(others, rate, "mic")
+        yield mic, _source(feeds, rate, "loudspeaker") if feeds else Source.without_loudspeaker(mic), rate, warnings

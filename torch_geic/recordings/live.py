@@ -27,7 +27,7 @@ def live_blocks(mic: Source, feed: Source, rate: int, method: MethodSettings) ->
         # The stream runs a frame ahead of the blocks, since its output is late.
         end = min(stop + enhancer.n_fft, mic.length)
         new = [x[:, given - start : end - start].to(device, torch.float32) for x in (heard, played[:, reach:])]
-        output, state = enhancer.stream(new[0], new[1], state=state, final=end == mic.length)
+        output, state = enhancer.stream(new[0], new[1][: feed.channels], state=state, final=end == mic.length)
         finished, before = torch.cat([finished, output.cpu()]), heard[0, : stop - start]
 
         (first, _), (feeds, feed_level) = normalised(before, device), normalised(played, device)

@@ -63,6 +63,8 @@ class Report:
             "output": self.output,
             "figure": self.figure,
         }
+        if not self.loudspeakers:
+            del rows["delay"], rows["echo removed"]
         return "\n".join(f"{name + ':':<14}{value}" for name, value in rows.items() if value is not None)
 
 
@@ -106,6 +108,8 @@ class Tally:
         delay = statistics.median(self._delays) if self._delays else None
         if not self._energies[0]:
             self.warn(f"{mic}: the reference microphone is silent, and so is the output")
+        elif not self.feed.channels:
+            pass  # the user has said that there is no echo
         elif self._feed_silent:
             self.warn(f"{feed} is silent, so no echo was removed")
         elif delay is None:

@@ -61,7 +61,8 @@ def enhance(
 
     Args:
         mic: an audio file, or one for each microphone. The first channel is the reference.
-        loudspeaker: the feed, likewise. None if `loudspeaker_channels` names it among the channels of `mic`.
+        loudspeaker: the feed, likewise. None if `loudspeaker_channels` names it among the channels of `mic`, and
+            "none" if there is no loudspeaker, so that only noise is removed.
         output: a new .wav, .flac or .ogg file. It gets one channel with the reference's rate, length and timing.
         progress: show a progress bar on a terminal.
         options: the other keys of `EnhanceSettings`, such as `postfilter=0` or `figure="spectrograms.png"`.
@@ -123,7 +124,7 @@ def _in_memory(name: str, signal: Tensor | ArrayLike) -> Source:
 @without_autocast
 def enhance_signals(
     mic: Tensor | ArrayLike,
-    loudspeaker: Tensor | ArrayLike,
+    loudspeaker: Tensor | ArrayLike | None,
     rate: int,
     *,
     masks: Tensor | ArrayLike | None = None,
@@ -133,7 +134,7 @@ def enhance_signals(
 
     Args:
         mic: (M, sample) or (sample,), floating point.
-        loudspeaker: (L, sample) or (sample,), at the same rate and of any length.
+        loudspeaker: (L, sample) or (sample,), at the same rate and of any length. None if there is no loudspeaker.
         rate: in Hz.
         masks: what the file `masks` of `enhance` would hold.
         options: `live`, `algorithm`, `postfilter`, `past_frames`, `future_frames`, `expansion` and `device`.
@@ -144,7 +145,8 @@ def enhance_signals(
     method = MethodSettings(**_plain(options))
     if not isinstance(rate, numbers.Integral) or rate < 1:
         raise InputError(f"rate={rate!r}: must be a whole number of Hz")
-    mics, feed, rate = _in_memory("mic", mic), _in_memory("loudspeaker", loudspeaker), int(rate)
+    mics, rate = _in_memory("mic", mic), int(rate)
+    feed = Source.without_loudspeaker(mics) if loudspeaker is None else _in_memory("loudspeaker", loudspeaker)
     check_recording(mics, feed, rate, method)
     warnings = uneven({x.name: x.length / rate for x in (mics, feed)})
     tally, parts = Tally(mics, feed, rate, method.live, warnings), []

@@ -50,7 +50,7 @@ class EnhanceSettings(MethodSettings):
     """The files of one recording, and the method. The channels of a list of files are numbered on through the list."""
 
     mic: str | list[str] | None = None  # a file, or a file for each microphone
-    loudspeaker: str | list[str] | None = None  # the feed, likewise
+    loudspeaker: str | list[str] | None = None  # the feed, likewise; none says that there is no loudspeaker
     output: str | None = None  # a new .wav, .flac or .ogg file
     mic_channels: Index | list[Index] | None = None  # the reference first; null is all that are not the feed
     loudspeaker_channels: Index | list[Index] | None = None  # null is all of the loudspeaker file
@@ -64,8 +64,10 @@ class EnhanceSettings(MethodSettings):
         if not self.loudspeaker and self.loudspeaker_channels is None:
             raise NotSetError(
                 "loudspeaker is not set: give the feed's file, or name its channels in the mic file with "
-                "loudspeaker_channels"
+                "loudspeaker_channels, or set loudspeaker=none to remove only noise"
             )
+        if not self.has_loudspeaker and self.loudspeaker_channels is not None:
+            raise InputError(f"loudspeaker_channels={self.loudspeaker_channels}: cannot go with loudspeaker=none")
         if not self.output:
             raise NotSetError("output is not set: give the file to write, as in output=clean.wav")
         for key in ("mic_channels", "loudspeaker_channels"):
@@ -81,3 +83,9 @@ class EnhanceSettings(MethodSettings):
         for key, path in (("output", self.output), ("figure", self.figure)):
             if path is not None and os.path.lexists(Path(path).expanduser()):
                 raise InputError(f"{key}={path}: the file exists, and is not overwritten")
+
+    @property
+    def has_loudspeaker(self) -> bool:
+        """A file that is really named "none" is still a feed."""
+        name = self.loudspeaker
+        return not (isinstance(name, str) and name.lower() == "none" and not os.path.lexists(name))
