@@ -66,7 +66,7 @@ def run(
     command: str, given: Sequence[str], multirun: bool, config_dir: str | None, config_name: str | None, show: bool
 ) -> None:
     composer = Composer(command, config_dir, config_name)
-    overrides = composer.respell(rewrite(given, multirun))
+    overrides = composer.respell(rewrite(command, given, multirun))
     # Every job is checked before the first one starts.
     configs = [composer.compose(job) for job in _overrides_of_each_job(overrides)]
     if show:

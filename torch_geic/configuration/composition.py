@@ -50,6 +50,8 @@ def _read(file: Path, command: str, folder: Path) -> dict[str, Any]:
     defaults = result.pop("defaults", [])
     if not isinstance(defaults, list):
         raise InputError(f"{file}: defaults must be a list")
+    if not isinstance(result.get("hydra", {}), dict):
+        raise InputError(f"{file}: hydra must hold lines of key: value")
     if not any(isinstance(entry, str) and entry != "_self_" for entry in defaults):
         defaults.insert(0, command)
     if "_self_" not in defaults:

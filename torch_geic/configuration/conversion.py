@@ -120,4 +120,4 @@ def configure(
         raise InputError(f"{command}: must be one of {', '.join(COMMANDS)}")
     composer = Composer(command, config_dir, config_name)
     given = [*overrides, *[from_keyword(key, value) for key, value in values.items()]]
-    return to_settings(composer.compose(rewrite(given, multirun=False)), composer)
+    return to_settings(composer.compose(rewrite(command, given, multirun=False)), composer)

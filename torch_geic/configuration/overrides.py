@@ -122,7 +122,7 @@ def from_keyword(key: str, value: Any) -> str:
         raise InputError(f"{key}: a {type(value).__name__} cannot be an override; use dataclasses.replace") from None
 
 
-def rewrite(overrides: Sequence[str], multirun: bool) -> list[str]:
+def rewrite(command: str, overrides: Sequence[str], multirun: bool) -> list[str]:
     """Quote paths, and turn Hydra's sweeps into lists and intervals. With `multirun`, its lists stay separate jobs."""
     result = []
     for override in overrides:
@@ -149,7 +149,7 @@ def rewrite(overrides: Sequence[str], multirun: bool) -> list[str]:
             key in ("axes", "extra_algorithms", "vary") and equals
         ):
             head = f"++{key}"  # these take keys of the user's own
-        if head in (*FACTORS, *LABEL_ERRORS) and value.startswith(("[", "{")):
+        if command == "sweep" and head in (*FACTORS, *LABEL_ERRORS) and value.startswith(("[", "{")):
             result.append(f"++{key}=null")  # or Hydra would try to merge a list with an interval
         result.append(head + equals + value)
     if any(override.startswith("++axes.nonlinearity=") for override in result):
