@@ -155,6 +155,7 @@ cases = {
 }
 
 
+@pytest.mark.slow
 @given(**cases, level=st.floats(-7, 7), feed=st.floats(-4, 4))
 def test_scale_invariance(name, forgetting, mics, feeds, seed, level, feed, device):
     s = scene(mics, feeds, seed=seed, device=device)

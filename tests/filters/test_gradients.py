@@ -141,6 +141,7 @@ def test_modules(mics, tracked, name, device):
     check(output, s.mic, s.loudspeaker, on, 1 - on, s.rtf, *scalars)
 
 
+@pytest.mark.slow
 def test_checkpoints_in_time_change_no_gradient_and_keep_few_matrices(monkeypatch, device):
     s = scene(frames=400, device=device)
 
