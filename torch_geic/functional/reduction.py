@@ -98,7 +98,8 @@ class Reduction:
         factor = cholesky(self.matrices[0], self._errors(0))
         constraint = scales[: len(rtf)] * rtf
         weights = spatial.distortionless(factor, constraint)
-        for fit in self._fits:
+        if self._fits:
+            (fit,) = self._fits
             weights = stack(weights, -fit.factor.H.solve(fit.cross @ weights))
         weights = weights.with_gradient_of(self._distortionless_change(factor.detach(), constraint, weights.detach()))
         passed_on = spatial.relative_to(self.reference, rtf[self.index].conj())

@@ -36,8 +36,9 @@ def _labels(labels: Any) -> Any:
 def _identity(settings: SweepSettings) -> dict[str, Any]:
     """All that the results depend on. Files count by what they are, so a corpus may be reached by another path."""
     identity = {key: value for key, value in describe(settings).items() if key not in EXECUTION}
+    defaults = defaults_of(SweepSettings)
     for key in LATER_KEYS:
-        if identity[key] == defaults_of(SweepSettings)[key]:
+        if identity[key] == defaults[key]:
             del identity[key]
     for node, key in ((identity, "speech"), (identity, "noise"), (identity["room"], "responses")):
         node[key] = node[key] and Path(node[key]).expanduser().resolve().name
