@@ -8,9 +8,9 @@ import torch
 from torch_geic import checking
 from torch_geic.checking import filters, kernels
 from torch_geic.cli import main
+from torch_geic.enhancement import Detector
 from torch_geic.kernels.runtime import execution, routes
 from torch_geic.kernels.runtime.launching import Launch
-from torch_geic.nn import Detector
 
 
 @pytest.fixture

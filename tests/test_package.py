@@ -30,7 +30,9 @@ def test_every_command_runs_from_an_installation(origin, tmp_path):
     run(*pip, "install", "--no-deps", "--target", site, source)
     # Every file that git tracks in the package must arrive, data as well as code.
     tracked = run("git", "ls-files", "torch_geic", "conf", cwd=ROOT).splitlines()
-    assert {"torch_geic/py.typed", "torch_geic/nn/detector.safetensors", "conf/sweep.yaml"} <= set(tracked)
+    assert {"torch_geic/py.typed", "torch_geic/enhancement/detection/detector.safetensors", "conf/sweep.yaml"} <= set(
+        tracked
+    )
     assert not [name for name in tracked if not (site / "torch_geic" / name.removeprefix("torch_geic/")).is_file()]
     folder.mkdir()
     options = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(site)}}

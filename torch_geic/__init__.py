@@ -23,10 +23,11 @@ if TYPE_CHECKING:
         vad,
     )
     from torch_geic.configuration.conversion import configure
+    from torch_geic.enhancement import Detector, Enhancer
     from torch_geic.errors import InputError, RunError
     from torch_geic.experiments import run_paper, run_sweep
     from torch_geic.kernels import use_route
-    from torch_geic.nn import GEIC, GEICGEVD, GEVD, Detector, EchoCanceller, Enhancer, MWFExt, WaveformFilter
+    from torch_geic.nn import GEIC, GEICGEVD, GEVD, EchoCanceller, MWFExt, WaveformFilter
     from torch_geic.recordings import enhance
     from torch_geic.results import load_results
 
@@ -41,13 +42,13 @@ def _started_as_command() -> bool:
 # A saved program can load only once the formulas that it names have registered themselves. The command puts that off,
 # so that it can answer `--help` or a wrong setting without importing torch, and so do a report's drawing processes.
 if not (_started_as_command() or os.environ.get("TORCH_GEIC_DEFER_TORCH")):
-    from torch_geic import metrics, nn, vad
+    from torch_geic import enhancement, metrics, nn, vad
 
 # The other names load on first use.
 _HOMES = {
-    "Detector": "nn",
+    "Detector": "enhancement",
     "EchoCanceller": "nn",
-    "Enhancer": "nn",
+    "Enhancer": "enhancement",
     "GEIC": "nn",
     "GEICGEVD": "nn",
     "GEVD": "nn",

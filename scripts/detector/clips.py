@@ -10,8 +10,8 @@ from torch.nn.functional import interpolate, pad
 
 import torch_geic.functional as F
 from detector.scenes import SAMPLES, Components
-from torch_geic.nn.features import BINS, extract
-from torch_geic.nn.front_end import FrontEnd, framing
+from torch_geic.enhancement.cancellation.live import FrontEnd, framing
+from torch_geic.enhancement.detection.features import BINS, extract
 from torch_geic.settings import HardwareSettings, SceneSettings
 from torch_geic.simulation.draws import Batch
 from torch_geic.simulation.hardware import microphone_gain

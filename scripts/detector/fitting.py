@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from detector.clips import Clip
-from torch_geic.nn import Detector
-from torch_geic.nn.features import band_shapes
+from torch_geic.enhancement import Detector
+from torch_geic.enhancement.detection.features import band_shapes
 
 BATCH, PIECES = 16, 3  # each batch of clips is gone through in pieces, and the LSTMs' state is handed on
 LEARNING_RATE = 3e-3

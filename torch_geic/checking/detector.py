@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_geic.checking.measuring import difference_db, spectra
+from torch_geic.enhancement import Detector
+from torch_geic.enhancement.detection.features import BINS
 from torch_geic.errors import RunError
-from torch_geic.nn import Detector
-from torch_geic.nn.features import BINS
 
 _LIMIT_DB = -30.0  # cuDNN rounds an LSTM's factors to 10 bits by default, and a fault leaves about 0 dB
 

@@ -10,12 +10,13 @@ import torch_geic.functional as F
 from torch_geic import metrics
 from torch_geic.checking.measuring import decibels, spectra
 from torch_geic.configuration.conversion import configure
+from torch_geic.enhancement import Enhancer
 from torch_geic.errors import RunError
 from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.experiments.jobs.evaluators import evaluator
 from torch_geic.kernels.runtime import routes
 from torch_geic.kernels.runtime.verification import difference, tolerance
-from torch_geic.nn import GEIC, GEICGEVD, EchoCanceller, Enhancer, MWFExt
+from torch_geic.nn import GEIC, GEICGEVD, EchoCanceller, MWFExt
 
 
 def _filters(mics: int, past: int, dtype: torch.dtype, device: torch.device) -> Iterator[Tensor]:

@@ -2,8 +2,6 @@
 
 from torch_geic.nn.base import FilterState
 from torch_geic.nn.canceller import CancellerState, EchoCanceller
-from torch_geic.nn.detector import Detector
-from torch_geic.nn.enhancer import Enhancer
 from torch_geic.nn.filters import GEIC, GEICGEVD, GEVD, MWFExt
 from torch_geic.nn.waveform import StepState, WaveformFilter, WaveformState
 
@@ -12,9 +10,7 @@ __all__ = [
     "GEICGEVD",
     "GEVD",
     "CancellerState",
-    "Detector",
     "EchoCanceller",
-    "Enhancer",
     "FilterState",
     "MWFExt",
     "StepState",

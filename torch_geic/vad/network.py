@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_geic.enhancement.array.live import talkers_share
+from torch_geic.enhancement.cancellation.live import FrontEnd, framing
+from torch_geic.enhancement.detection.network import shipped_detector
 from torch_geic.functional import num_frames, stft
 from torch_geic.functional.checks import check_batches, check_integer, check_shape
 from torch_geic.functional.fourier import check_framing, frame_centres
-from torch_geic.nn.array_stage import talkers_share
-from torch_geic.nn.detector import shipped_detector
-from torch_geic.nn.front_end import FrontEnd, framing
 from torch_geic.vad.labels import energy_vad
 
 _TALKERS_SHARE = 0.2  # of the power that the canceller has left

@@ -7,8 +7,8 @@ from typing import Any
 
 from torch_geic.audio.talkers import fingerprint_talkers
 from torch_geic.common.versions import __version__, version_of
+from torch_geic.enhancement.detection.network import WEIGHTS
 from torch_geic.experiments.jobs.label_sources import read_labels
-from torch_geic.nn.detector import WEIGHTS
 from torch_geic.results.store.format import Manifest
 from torch_geic.results.store.growth import CODE, TALKERS
 from torch_geic.settings.code import hashes_of

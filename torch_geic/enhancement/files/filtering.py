@@ -6,12 +6,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_geic import functional as F
-from torch_geic.nn.array_stage import postfilter_gain, unfiltered_share
-from torch_geic.nn.front_end import framing
-from torch_geic.recordings import array_filter
-from torch_geic.recordings.canceller import cancel
-from torch_geic.recordings.cells import Grid, ratio
-from torch_geic.recordings.detection import detect
+from torch_geic.enhancement.array import ahead as array_filter
+from torch_geic.enhancement.array.live import postfilter_gain, unfiltered_share
+from torch_geic.enhancement.cancellation.ahead import cancel
+from torch_geic.enhancement.cancellation.live import framing
+from torch_geic.enhancement.detection.ahead import detect
+from torch_geic.enhancement.grids import Grid, ratio
 from torch_geic.settings.enhance import MethodSettings
 
 # From `n_fft`, `hop` and a number of frames to the user's two masks on that grid, (2, freq, frame).

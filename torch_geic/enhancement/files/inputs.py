@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_geic.audio.streaming import AudioStream
+from torch_geic.enhancement.files.blocks import Source
 from torch_geic.errors import InputError
-from torch_geic.recordings.blocks import Source
 from torch_geic.settings.enhance import EnhanceSettings
 
 T = TypeVar("T")

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import torch
 
+from torch_geic.enhancement.files.blocks import Block
+from torch_geic.enhancement.grids import Grid
 from torch_geic.functional.filtering import power
 from torch_geic.functional.fourier import frame_centres
-from torch_geic.recordings.blocks import Block
-from torch_geic.recordings.cells import Grid
 
 _COLUMNS = 1200
 _RANGE_DB = 80

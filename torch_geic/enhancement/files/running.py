@@ -19,13 +19,13 @@ from torch_geic.audio.streaming import window
 from torch_geic.audio.writing import audio_writer, container_of
 from torch_geic.common.files import new_file
 from torch_geic.common.precision import without_autocast
+from torch_geic.enhancement.files.blocks import Block, Source, check_recording, enhance_blocks
+from torch_geic.enhancement.files.figure import Spectrograms
+from torch_geic.enhancement.files.inputs import open_inputs, uneven
+from torch_geic.enhancement.files.live import live_blocks
+from torch_geic.enhancement.files.masks import Masks
+from torch_geic.enhancement.files.report import Report, Tally
 from torch_geic.errors import InputError
-from torch_geic.recordings.blocks import Block, Source, check_recording, enhance_blocks
-from torch_geic.recordings.figure import Spectrograms
-from torch_geic.recordings.inputs import open_inputs, uneven
-from torch_geic.recordings.live import live_blocks
-from torch_geic.recordings.masks import Masks
-from torch_geic.recordings.report import Report, Tally
 from torch_geic.settings.enhance import EnhanceSettings, MethodSettings
 
 File = str | os.PathLike[str]

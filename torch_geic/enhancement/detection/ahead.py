@@ -6,11 +6,11 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from torch_geic import functional as F
+from torch_geic.enhancement.array.live import talkers_share
+from torch_geic.enhancement.cancellation.live import FrontEnd, framing
+from torch_geic.enhancement.detection.network import shipped_detector
+from torch_geic.enhancement.grids import blur, ratio
 from torch_geic.functional.filtering import power
-from torch_geic.nn.array_stage import talkers_share
-from torch_geic.nn.detector import shipped_detector
-from torch_geic.nn.front_end import FrontEnd, framing
-from torch_geic.recordings.cells import blur, ratio
 
 _WARM_UP_FRAMES = 320
 _ONSET_FRAMES, _PAUSE_FRAMES = 24, 48  # 0.3 s and 0.6 s

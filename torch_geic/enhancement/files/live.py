@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import torch
 
 from torch_geic.common.devices import choose_device
-from torch_geic.nn.delay import SLACK
-from torch_geic.nn.enhancer import Enhancer
-from torch_geic.nn.front_end import PAST_FRAMES
-from torch_geic.recordings.alignment import align, find_alignment, margin
-from torch_geic.recordings.blocks import Block, Source, block_edges, is_playing, normalised
-from torch_geic.recordings.cells import Grid
+from torch_geic.enhancement.cancellation.live import PAST_FRAMES
+from torch_geic.enhancement.delay.ahead import align, find_alignment, margin
+from torch_geic.enhancement.delay.live import SLACK
+from torch_geic.enhancement.enhancer import Enhancer
+from torch_geic.enhancement.files.blocks import Block, Source, block_edges, is_playing, normalised
+from torch_geic.enhancement.grids import Grid
 from torch_geic.settings.enhance import MethodSettings
 
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_geic import functional as F
+from torch_geic.enhancement.grids import bands, blur, decay, pool, ratio, weighted_sums
 from torch_geic.functional.feed import shifted_frames
 from torch_geic.functional.filtering import power
-from torch_geic.recordings.cells import bands, blur, decay, pool, ratio, weighted_sums
 
 _PASSES = 3
 _SEGMENT, _MEMORY = 48, 5.0  # the echo path: the frames that share a filter, and its time constant in segments

@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from torch_geic import functional as F
+from torch_geic.enhancement.cancellation.live import framing
+from torch_geic.enhancement.delay.live import LAGS, lag_scores
+from torch_geic.enhancement.grids import Grid, ratio, split
 from torch_geic.functional.feed import padded
 from torch_geic.functional.filtering import power
-from torch_geic.nn.delay import LAGS, lag_scores
-from torch_geic.nn.front_end import framing
-from torch_geic.recordings.cells import Grid, ratio, split
 
 REACH_SECONDS = 0.6  # the lags that are searched, to either side
 _MAX_DRIFT, _DRIFT_STEPS = 1e-3, 4000

@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from torch_geic import functional as F
+from torch_geic.enhancement.grids import bands, decay, join, pool, ratio, split, weighted_sums
 from torch_geic.functional.filtering import power
-from torch_geic.recordings.cells import bands, decay, join, pool, ratio, split, weighted_sums
 
 _SEGMENT, _MEMORY = 64, 6.0  # the frames that share a filter, and its time constant in segments
 # A room's response outlasts a frame, so MWF_ext gets the microphones again, delayed by so many frames. Fewer are used

@@ -6,7 +6,7 @@ import statistics
 from dataclasses import dataclass
 from pathlib import Path
 
-from torch_geic.recordings.blocks import Block, Source
+from torch_geic.enhancement.files.blocks import Block, Source
 
 _LOG = logging.getLogger("torch_geic.recordings")
 _EARLIEST_MS = -55.0  # buffers can put the feed a little behind its own echo, but hardly more than this

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from torch_geic.common.constants import MOST_MICS
 from torch_geic.common.torch_internals import tree_leaves, tree_map_only
+from torch_geic.enhancement.array.live import ArrayState, combine, postfiltered
+from torch_geic.enhancement.cancellation.live import PAST_FRAMES, FrontEnd, FrontEndState, blended, framing
+from torch_geic.enhancement.delay.live import SLACK
+from torch_geic.enhancement.detection.network import Detector, DetectorState
 from torch_geic.functional.checks import check_batches, check_integer
-from torch_geic.nn.array_stage import ArrayState, combine, postfiltered
 from torch_geic.nn.base import AFTER_SILENCE
 from torch_geic.nn.canceller import checked_feed, within_lengths
-from torch_geic.nn.delay import SLACK
-from torch_geic.nn.detector import Detector, DetectorState
 from torch_geic.nn.filters import MWFExt
-from torch_geic.nn.front_end import PAST_FRAMES, FrontEnd, FrontEndState, blended, framing
 from torch_geic.nn.scripting import Unscriptable
 from torch_geic.nn.waveform import WaveformFilter
 

@@ -9,12 +9,20 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torch_geic.common.precision import without_autocast
+from torch_geic.enhancement.detection.features import (
+    BAND_FEATURES,
+    BANDS,
+    BIN_FEATURES,
+    BINS,
+    FeatureState,
+    band_shapes,
+    extract,
+)
 from torch_geic.functional.checks import check_complex
 from torch_geic.functional.filtering import power
-from torch_geic.nn.features import BAND_FEATURES, BANDS, BIN_FEATURES, BINS, FeatureState, band_shapes, extract
 from torch_geic.nn.scripting import Unscriptable
 
-WEIGHTS = files("torch_geic.nn") / "detector.safetensors"
+WEIGHTS = files("torch_geic.enhancement.detection") / "detector.safetensors"
 _WIDE, _NARROW, _HINTS = 192, 32, 6  # the two LSTMs' units, and the numbers that the first hands each band
 _TOP_OCTAVE = slice(150, 280)  # 4 to 7.5 kHz, which stands in for all that lies above 8 kHz
 # Up to this many frames, plain products are quicker than PyTorch's LSTM, which reorders its weights in every call.

@@ -13,9 +13,9 @@ from torch.utils._pytree import tree_leaves
 
 import torch_geic as tg
 import torch_geic.functional as F
-from torch_geic.nn.array_stage import combine
-from torch_geic.nn.delay import align
-from torch_geic.nn.detector import WEIGHTS
+from torch_geic.enhancement.array.live import combine
+from torch_geic.enhancement.delay.live import align
+from torch_geic.enhancement.detection.network import WEIGHTS
 
 ROOM = "room.t60=0.15", "loudspeakers=1", "feed_noise_db=null", "nonlinearity=sigmoid", "nonlinearity.strength=0.2"
 
@@ -92,7 +92,7 @@ def test_a_large_arrays_stream_equals_the_one_shot_result_from_the_first_sample(
 
 def test_a_long_signal_is_taken_in_blocks_that_change_nothing(signals, enhancer, monkeypatch):
     whole = enhancer(*signals)
-    monkeypatch.setattr(tg.nn.enhancer, "_FRAMES_AT_ONCE", 50)
+    monkeypatch.setattr(tg.enhancement.enhancer, "_FRAMES_AT_ONCE", 50)
     assert db(enhancer(*signals) - whole, whole) < -80
 
 
@@ -198,13 +198,13 @@ def test_the_array_does_not_learn_to_cancel_a_talker_whom_the_detector_missed(mo
         return db((combine(mics, mask, "mwf_ext", 0, None)[0] - speech[0])[:, 600:].abs(), speech[0, :, 600:].abs())
 
     guarded = error()
-    monkeypatch.setattr(tg.nn.array_stage, "_NOVELTY_SLOPE", 0)
+    monkeypatch.setattr(tg.enhancement.array.live, "_NOVELTY_SLOPE", 0)
     assert guarded < error() - 3
 
 
 def test_without_a_postfilter_no_part_of_the_output_is_the_masked_microphone():
     mic, combined, mask = torch.randn(3, 5, 4, generator=torch.Generator().manual_seed(0)).sigmoid()
-    assert torch.equal(tg.nn.array_stage.postfiltered(mic, combined, mask, "mwf_ext", 0), combined)
+    assert torch.equal(tg.enhancement.array.live.postfiltered(mic, combined, mask, "mwf_ext", 0), combined)
 
 
 def test_it_keeps_to_the_device():

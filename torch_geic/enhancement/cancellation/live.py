@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_geic.enhancement.delay.live import AlignedFeed, DelayState, align
 from torch_geic.functional.steps import CELLS, SPECTRUM
 from torch_geic.kernels import Matrix, formula
 from torch_geic.nn.canceller import CancellerState, EchoCanceller
-from torch_geic.nn.delay import AlignedFeed, DelayState, align
 
 PAST_FRAMES = 13  # of the steady canceller, as when the detector was trained
 _FRAME_RATE, _OVERLAP = 80, 3

@@ -1,0 +1,1 @@
+"""Step 4: combining several microphones with the paper's filters."""

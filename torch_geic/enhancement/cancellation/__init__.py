@@ -1,0 +1,1 @@
+"""Step 2: subtracting the echo that the feed predicts."""
