@@ -124,3 +124,30 @@ def test_tree_map():
 
 def test_tree_map_only():
     assert internals.tree_map_only(int, str, TREE) == Pair(["1", None], Pair(2.0, "3"))
+
+
+def test_on_one_thread():
+    before, others = torch.get_num_threads(), []
+    torch.set_num_threads(2)
+    try:
+        with internals.on_one_thread():
+            thread = threading.Thread(target=lambda: others.append(torch.get_num_threads()))
+            thread.start()
+            thread.join()
+            assert torch.get_num_threads() == 1 or sys.platform != "linux"
+        assert others == [2] and torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+
+
+def test_TorchDispatchMode():
+    seen = []
+
+    class Watching(internals.TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            seen.append(operator.__name__)
+            return operator(*args, **(kwargs or {}))
+
+    with Watching():
+        X.neg().relu_()
+    assert seen == ["neg.default", "relu_.default"]

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
         vad,
     )
     from torch_geic.configuration.conversion import configure
-    from torch_geic.enhancement import Detector, Enhancer
+    from torch_geic.enhancement import Call, CallStatus, Detector, Enhancer
     from torch_geic.errors import InputError, RunError
     from torch_geic.experiments import run_paper, run_sweep
     from torch_geic.kernels import use_route
@@ -42,10 +42,12 @@ def _started_as_command() -> bool:
 # A saved program can load only once the formulas that it names have registered themselves. The command puts that off,
 # so that it can answer `--help` or a wrong setting without importing torch, and so do a report's drawing processes.
 if not (_started_as_command() or os.environ.get("TORCH_GEIC_DEFER_TORCH")):
-    from torch_geic import enhancement, metrics, nn, vad
+    from torch_geic import metrics, nn, vad
 
 # The other names load on first use.
 _HOMES = {
+    "Call": "enhancement",
+    "CallStatus": "enhancement",
     "Detector": "enhancement",
     "EchoCanceller": "nn",
     "Enhancer": "enhancement",
@@ -67,6 +69,8 @@ __all__ = [
     "GEIC",
     "GEICGEVD",
     "GEVD",
+    "Call",
+    "CallStatus",
     "Detector",
     "EchoCanceller",
     "Enhancer",

@@ -1,24 +1,31 @@
-"""Training clips: the components of different scenes mixed anew, run through the cancellers, and kept as features."""
+"""Training clips: a talker, noise and echo mixed anew, run through the cancellers, and kept as features."""
 
-from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, pad
+from torch.nn.functional import pad
 
 import torch_geic.functional as F
-from detector.scenes import SAMPLES, Components
-from torch_geic.enhancement.cancellation.live import FrontEnd, framing
+from detector import noises
+from detector.scenes import Pool
+from detector.signals import RATE, SAMPLES, VOICE_SPEEDS, Random, at, at_speed, colour, curve, normal, room
+from torch_geic.enhancement.cancellation.live import Cancellers
 from torch_geic.enhancement.detection.features import BINS, extract
+from torch_geic.enhancement.front_end import run_front_end
+from torch_geic.enhancement.grids import framing
 from torch_geic.settings import HardwareSettings, SceneSettings
 from torch_geic.simulation.draws import Batch
 from torch_geic.simulation.hardware import microphone_gain
 
-RATE = 16000
-STRETCHED = (138240, 144000, 153600, SAMPLES, 163840, 172800, 184320)  # lengths whose FFTs are quick
 STRIDE = 5  # the loss is a sum over bins, so a clip keeps only every fifth, from an offset of its own
+WITH_ECHO = 0.58  # the share of clips
+# How much more lost speech counts than what is left of the rest. In loud noise, listeners forgive more of it.
+LOST_IN_QUIET, LOST_IN_NOISE = 2.5, 1.0
+
+_FADE_OUT = (torch.arange(SAMPLES, 0, -1) / (RATE / 4) - 1).clamp(0, 1)  # so that no tail wraps round to the start
 
 
 class Clip(NamedTuple):
@@ -26,29 +33,10 @@ class Clip(NamedTuple):
 
     bands: Tensor  # (frame, feature, band)
     bins: Tensor  # (frame, feature, kept bin)
-    spectra: Tensor  # (frame, 4, kept bin): |cancelled|, the correction's two parts against its phase, and |speech|
+    # (frame, 5, kept bin): |cancelled|, and against its phase the two parts of the correction and of the speech
+    spectra: Tensor
     kept: Tensor  # (kept bin,)
-
-
-def _curve(rng: np.random.Generator, points: int, spread_db: float, length: int) -> Tensor:
-    """A gain that wanders smoothly."""
-    decibels = torch.tensor(rng.normal(0, spread_db, points), dtype=torch.float32)
-    return 10 ** (interpolate(decibels[None, None], length, mode="linear", align_corners=True)[0, 0] / 20)
-
-
-def _colour(rng: np.random.Generator, spread_db: float, bins: int = BINS) -> Tensor:
-    """A random frequency response, which varies more at the low end."""
-    places = (torch.linspace(0, 60, bins).log1p() * (999 / np.log(61))).long()
-    return _curve(rng, 10, spread_db, 1000)[places]
-
-
-def _at(signal: Tensor, level_db: float) -> Tensor:
-    return signal * (10 ** (level_db / 20) / signal.square().mean().sqrt().clamp_min(1e-9))
-
-
-def _peaking_at(signal: Tensor, level_db: float) -> Tensor:
-    """By its loudest 50 ms. Barks and sneezes as loud as the talker would teach the network to doubt every onset."""
-    return signal * (10 ** (level_db / 20) / signal.view(-1, RATE // 20).square().mean(1).max().sqrt().clamp_min(1e-9))
+    lost_speech: Tensor  # ()
 
 
 def _through_microphone(signal: Tensor, **faults: float | None) -> Tensor:
@@ -58,98 +46,100 @@ def _through_microphone(signal: Tensor, **faults: float | None) -> Tensor:
     return microphone_gain(batch, signal[None, None]).flatten()
 
 
-def _crowd(pool: Sequence[Components], rng: np.random.Generator) -> Tensor:
-    """Voices at many distances in a hall, of which a few stand out at times."""
-    total = torch.zeros(SAMPLES)
-    for k in rng.integers(len(pool), size=rng.integers(8, 30)):
-        total.add_(pool[k].speech.roll(int(rng.integers(SAMPLES))), alpha=10 ** (rng.normal(0, 3.5) / 20))
-    decay = torch.logspace(0, -3 / rng.uniform(0.3, 1.2), RATE)
-    response = _at(torch.from_numpy(rng.standard_normal(RATE, np.float32)) * decay, rng.uniform(-48, -34))
-    response[0] = 1
-    spectrum = torch.fft.rfft(total) * torch.fft.rfft(response, SAMPLES)
-    return torch.fft.irfft(spectrum * _colour(rng, 3, len(spectrum)))
-
-
-def _talker(pool: Sequence[Components], rng: np.random.Generator) -> Tensor:
+def _talker(pool: Pool, rng: Random, takes_turns: bool) -> Tensor:
     """A talker at another speed and pitch, whose level wanders. Some begin late, and some are absent."""
-    speech, length = pool[rng.integers(len(pool))].speech.float(), int(rng.choice(STRETCHED))
-    speech = (torch.fft.irfft(torch.fft.rfft(speech), length) * (length / SAMPLES)).repeat(2)
-    speech = speech[int(rng.integers(length // 2)) :][:SAMPLES] * _curve(rng, rng.integers(2, 10), 2.5, SAMPLES)
-    if rng.random() < 0.2:
-        speech *= ((torch.arange(SAMPLES) - int(rng.integers(SAMPLES * 3 // 4))) / 200).clamp(0, 1)
-    return speech * (rng.random() > 0.07)
+    speech = pool.scenes[rng.integers(len(pool.scenes))].speech
+    if takes_turns and speech is not None:
+        speech = torch.fft.irfft(at_speed(rng, speech, VOICE_SPEEDS))
+    else:
+        spectrum = at_speed(rng, pool.voices[rng.integers(len(pool.voices))], VOICE_SPEEDS) * colour(rng, 3)
+        if rng.random() < 0.5:
+            spectrum *= room(rng, rng.uniform(0.1, 0.6), rng.uniform(-18, 4))
+        speech = at(torch.fft.irfft(spectrum), 0)
+    speech *= curve(rng, rng.integers(2, 10), 2.5)
+    if rng.random() < 0.55:
+        latest = rng.choice([SAMPLES * 3 // 4, RATE // 2, RATE // 2])
+        speech *= ((torch.arange(SAMPLES) - int(rng.integers(latest))) / 400).clamp(0, 1)
+    return speech * (rng.random() > 0.06)
 
 
-def _noise(pool: Sequence[Components], rng: np.random.Generator) -> Tensor:
-    """A recorded noise or a crowd, over a steady floor of any colour, which may hum."""
-    tilt = (1 + torch.linspace(0, 100, SAMPLES // 2 + 1)) ** -rng.uniform(0, 1.3)
-    white = torch.view_as_complex(torch.from_numpy(rng.standard_normal((len(tilt), 2), np.float32)))
-    spectrum = white * tilt * _colour(rng, 5, len(tilt))
-    if rng.random() < 0.25:
-        lines = (rng.uniform(450, 6000) * rng.integers(1, 13, rng.integers(1, 7))).astype(int)
-        spectrum[lines] *= torch.tensor(rng.uniform(20, 200, len(lines)), dtype=torch.float32)
-    floor = _at(torch.fft.irfft(spectrum), -rng.uniform(18, 65))
-    kind = rng.random()
-    if kind < 0.38:
-        return floor
-    recorded = pool[rng.integers(len(pool))].noise.float()
-    if kind < 0.68:
-        return floor + _peaking_at(recorded, -rng.uniform(2, 35))
-    return floor + _at(
-        _at(_crowd(pool, rng), 0) + _peaking_at(recorded, rng.uniform(-15, 6)), -rng.triangular(1, 5, 25)
-    )
+def _later(signal: Tensor, samples: int) -> Tensor:
+    return pad(signal, (samples, -samples))
 
 
-def _far_end(pool: Sequence[Components], rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+def _echo(pool: Pool, rng: Random) -> tuple[Tensor, Tensor]:
     """The echo at any level, and its feed. Some loudspeakers are not heard, and some feeds are silent or only hiss."""
-    scene = pool[rng.integers(len(pool))]
-    echo, feed = _at(scene.echo.float(), rng.triangular(-28, 3, 24)), scene.feed.float()
+    scene = pool.scenes[rng.integers(len(pool.scenes))]
+    echo, feed = at(scene.echo.float(), rng.triangular(-28, 3, 24)), scene.feed.float()
     if rng.random() < 0.5:
         shift = int(rng.integers(SAMPLES))
         echo, feed = echo.roll(shift), feed.roll(shift, -1)
         echo[:2000] *= torch.linspace(0, 1, 2000)  # its cause lies before the start
+    if rng.random() < 0.22:  # a loudspeaker across a live room, whose tail outlasts the canceller
+        hall = room(rng, rng.uniform(0.25, 0.8), rng.uniform(-6, 8))
+        echo = at(torch.fft.irfft(torch.fft.rfft(echo * _FADE_OUT) * hall), 0) * echo.std()
     if rng.random() < 0.15:  # a volume knob, or an automatic gain control
-        echo = echo * _curve(rng, rng.integers(3, 25), 4, SAMPLES)
+        echo = echo * curve(rng, rng.integers(3, 25), 4)
     if rng.random() < 0.07:  # a device's own suppressor, which lets only bursts through
         echo = echo * _through_microphone(echo, gate_db=rng.uniform(-6, 0)) ** 2
-    if rng.random() < 0.05:  # a buffer that slips
-        start, shift = rng.integers(SAMPLES), rng.integers(30, 2000)
-        echo = torch.cat([echo[:start], pad(echo, (shift, 0))[start:SAMPLES]])
-    if rng.random() < 0.12:
-        echo, feed = 0 * echo, feed * (rng.random() < 0.4)
+    if rng.random() < 0.04:  # a long queue
+        echo = _later(echo, int(rng.uniform(0.2, 1.6) * RATE))
+    if rng.random() < 0.1:
+        echo, feed = 0 * echo, feed * (rng.random() < 0.9)
     if rng.random() < 0.6:
-        feed = feed + torch.from_numpy(rng.standard_normal(feed.shape, np.float32)) * 10 ** rng.uniform(-4, -2)
+        feed = feed + normal(rng, *feed.shape) * 10 ** rng.uniform(-4, -2)
     return echo, feed
 
 
-def _mix(pool: Sequence[Components], rng: np.random.Generator) -> tuple[Tensor, Tensor, Tensor]:
-    """The spectra of the microphone (1, freq, frame), of the feed (L, freq, frame), and of the talker alone."""
-    speech = _talker(pool, rng)
-    echo, feed = _far_end(pool, rng)
-    mic = speech + echo + _noise(pool, rng)
-    gain = _through_microphone(
-        mic,
-        gate_db=rng.uniform(-28, 0) if rng.random() < 0.17 else None,
-        clip_db=rng.triangular(-22, 0, 0) if rng.random() < 0.17 else None,
-    )
-    mic, speech, feed = [F.stft(x, *framing(RATE)) for x in (mic[None] * gain, speech * gain, feed)]
-    heard, played = _colour(rng, 3), _colour(rng, 3)
-    if rng.random() < 0.15:  # narrower audio, down to that of a telephone
-        top = int(rng.choice([151, rng.integers(130, BINS)]))
-        heard[top:] *= rng.choice([0, 0.01])
-        played[top:] *= rng.choice([0, 1])
-    return mic * heard[:, None], feed * played[:, None], speech * heard[:, None]
+def _with_jumps(rng: Random, echo: Tensor) -> Tensor:
+    """Buffers that slip, either way."""
+    edges = [0, *np.sort(rng.integers(SAMPLES // 6, SAMPLES, rng.integers(2, 5))), SAMPLES]
+    longest = rng.choice([400, 1000, 1000, 2000, 4000])
+    return torch.cat([_later(echo, rng.integers(longest))[a:b] for a, b in pairwise(edges)])
+
+
+def _mix(pool: Pool, rng: Random) -> tuple[Tensor, Tensor, Tensor, float]:
+    """The microphone (sample,), the feed (L, sample), the talker in that microphone, and the loud noise's SNR in dB."""
+    with_echo = rng.random() < WITH_ECHO
+    speech, on = _talker(pool, rng, rng.random() < (0.65 if with_echo else 0.25)), torch.ones(SAMPLES)
+    echo, feed = _echo(pool, rng) if with_echo else (torch.zeros(SAMPLES), torch.zeros(0, SAMPLES))
+    if with_echo and (upset := rng.random()) < 0.3:
+        speech = speech * (rng.random() < 0.45)
+        if upset < 0.2:
+            echo = _with_jumps(rng, echo)
+        else:  # a mute button
+            unmuted = int(rng.integers(RATE, SAMPLES - RATE))
+            on[int(rng.integers(unmuted)) * (rng.random() < 0.3) : unmuted] = 0
+    noise, snr_db = at(noises.steady(rng), -rng.uniform(20, 65)), 60.0
+    if rng.random() < (0.33 if with_echo else 0.9):
+        snr_db = rng.triangular(1, 10, 35) if with_echo else rng.triangular(-4, 4, 22)
+        noise += noises.loud_noise(pool, rng) * 10 ** (-snr_db / 20)
+    mic, faults = speech + echo + noise, 0.17 if with_echo else 0.04
+    gate_db = rng.uniform(-28, 0) if rng.random() < faults else None
+    clip_db = rng.triangular(-22, 0, 0) if rng.random() < faults else None
+    gain = on * _through_microphone(mic, gate_db=gate_db, clip_db=clip_db)
+    return mic * gain, feed, speech * gain, snr_db
 
 
 @torch.no_grad()
-def make_clip(pool: Sequence[Components], seed: int, number: int) -> Clip:
+def make_clip(pool: Pool, seed: int, number: int) -> Clip:
     rng = np.random.default_rng([seed, number])
-    mic, feed, speech = _mix(pool, rng)
-    (cancelled, corrected, alignment), _ = FrontEnd()(mic, feed)
-    features, _ = extract(mic[0], cancelled[0], corrected[0], alignment.feed, None)
+    *signals, snr_db = _mix(pool, rng)
+    mic, feed, speech = [F.stft(x, *framing(RATE)) for x in signals]
+    heard, played = [colour(rng, 3, BINS)[:, None] for _ in range(2)]
+    if rng.random() < 0.12:  # narrower audio, down to that of a telephone
+        top = int(rng.choice([151, rng.integers(130, BINS)]))
+        heard[top:] *= rng.choice([0, 0.01])
+        played[top:] *= rng.choice([0, 1])
+    mic = (mic * heard)[None]
+    front_end, _ = run_front_end(Cancellers(), mic, feed * played)
+    features, _ = extract(*front_end.heard_by(mic, 0), front_end.cues, None)
+
     kept = torch.arange(0, BINS - 1, STRIDE) + int(rng.integers(STRIDE))
-    cancelled, corrected, speech = cancelled[0, kept], corrected[0, kept], speech[kept]
-    correction = (corrected - cancelled) * cancelled.sgn().conj()
-    spectra = torch.stack([cancelled.abs(), correction.real, correction.imag, speech.abs()]).permute(2, 0, 1)
-    spectra = spectra.contiguous() / (framing(RATE)[0] / 2) ** 0.5
-    return Clip(features.bands.half(), features.bins[..., kept].half(), spectra.bfloat16(), kept)
+    cancelled, corrected = [x[0, kept] for x in front_end.cancellation]
+    phase = torch.where(cancelled == 0, 1, cancelled.sgn().conj())
+    correction, speech = (corrected - cancelled) * phase, (speech * heard)[kept] * phase
+    spectra = torch.stack([cancelled.abs(), correction.real, correction.imag, speech.real, speech.imag])
+    spectra = spectra.permute(2, 0, 1).contiguous() / (framing(RATE)[0] / 2) ** 0.5
+    lost_speech = torch.tensor(np.interp(snr_db, (10, 25), (LOST_IN_NOISE, LOST_IN_QUIET)), dtype=torch.float32)
+    return Clip(features.bands.half(), features.bins[..., kept].half(), spectra.bfloat16(), kept, lost_speech)

@@ -8,33 +8,36 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from detector.clips import Clip
 from torch_geic.enhancement import Detector
-from torch_geic.enhancement.detection.features import band_shapes
+from torch_geic.enhancement.detection.features import BAND_FEATURES, tables
 
-BATCH, PIECES = 16, 3  # each batch of clips is gone through in pieces, and the LSTMs' state is handed on
-LEARNING_RATE = 3e-3
+BATCH, PIECES = 16, 5  # each batch of clips is gone through in pieces, and the LSTMs' state is handed on
+LEARNING_RATE, WEIGHT_DECAY = 2e-3, 0.05
 # Making a clip costs more than learning from it, so each is drawn about three times from those of late.
-FIRST_CLIPS, NEW_CLIPS, REMEMBERED_CLIPS = 10 * BATCH, 5, 2500
-COMPRESSION, LOST_SPEECH = 0.3, 2.5
+FIRST_CLIPS, NEW_CLIPS, REMEMBERED_CLIPS = 10 * BATCH, 5, 2000
+COMPRESSION = 0.3
 # The errors below which a clip counts as solved. Lower ones would reward silence so well that talkers are missed.
 COMPRESSED_FLOOR, PLAIN_FLOOR, PLAIN_FLOOR_WITHOUT_TALKER = 0.01, 3e-4, 0.02
 PLAIN_SHARE, LINEAR_SHARE = 0.6, 10.0
 
 
-def loss_of(mask: Tensor, blend: Tensor, spectra: Tensor) -> Tensor:
+def loss_of(mask: Tensor, blend: Tensor, spectra: Tensor, lost_speech: Tensor) -> Tensor:
     """The loss of each clip, from masks (clip, frame, bin).
 
-    One error compares magnitudes to the power 0.3, which hears faint echo. The other compares plain magnitudes, which
-    keeps the loud parts of the talker whole. Both count in dB, so that an easy clip must come out nearly perfect. The
-    plain one also counts as it is, since a logarithm would give up on a clip whose talker has been missed.
+    One error compares magnitudes to the power 0.3, which hears faint echo. The other, half on plain magnitudes and
+    half on complex values, keeps the loud parts of the talker whole. Both count in dB, so that an easy clip must come
+    out nearly perfect. The plain one also counts as it is, since a logarithm would give up on a missed talker.
     """
-    cancelled, along, across, speech = spectra.float().unbind(-2)
-    power = mask.square() * ((cancelled + blend * along).square() + (blend * across).square()) + 1e-12
+    cancelled, along, across, speech_along, speech_across = spectra.float().unbind(-2)
+    along, across = mask * (cancelled + blend * along), mask * blend * across
+    power, speech = along.square() + across.square() + 1e-12, speech_along.hypot(speech_across)
     excess = (power.log() * (COMPRESSION / 2)).exp() - (speech + 1e-6) ** COMPRESSION
-    compressed = (excess.square() * torch.where(excess < 0, LOST_SPEECH, 1)).mean((1, 2))
-    plain = (power.sqrt() - speech).square().mean((1, 2))
+    compressed = (excess.square() * torch.where(excess < 0, lost_speech[:, None, None], 1)).mean((1, 2))
+    with_phase = (along - speech_along).square() + (across - speech_across).square()
+    plain = ((power.sqrt() - speech).square() + with_phase).mean((1, 2)) / 2
     floor = PLAIN_FLOOR + PLAIN_FLOOR_WITHOUT_TALKER * (-20 * speech.square().mean((1, 2))).exp()
     decibels = 10 * ((compressed + COMPRESSED_FLOOR).log10() + PLAIN_SHARE * (plain + floor).log10())
     return decibels + LINEAR_SHARE * plain
@@ -42,14 +45,14 @@ def loss_of(mask: Tensor, blend: Tensor, spectra: Tensor) -> Tensor:
 
 def _losses(detector: Detector, clips: Sequence[Clip], hidden: list[Tensor]) -> Iterator[Tensor]:
     """The mean loss of each piece of a batch. `hidden` is the state to start from, and ends up as the last one."""
-    *by_frame, kept = [torch.stack(parts) for parts in zip(*clips, strict=True)]
-    shapes = band_shapes(torch.zeros(()))[0].T[kept].mT
+    *by_frame, kept, lost_speech = [torch.stack(parts) for parts in zip(*clips, strict=True)]
+    shapes = tables(torch.zeros(())).shapes.T[kept].mT
     for bands, bins, spectra in zip(*[x.tensor_split(PIECES, 1) for x in by_frame], strict=True):
         with torch.autocast("cpu", enabled=torch.cpu._is_avx512_bf16_supported()):
             coefficients, state = detector._coefficients(bands, hidden or None)
         hidden[:] = [x.detach().float() for x in state]
         mask, blend = detector._detection(coefficients.float(), bins.float(), shapes)
-        yield loss_of(mask.mT, blend.mT, spectra).mean()
+        yield loss_of(mask.mT, blend.mT, spectra, lost_speech).mean()
 
 
 @torch.no_grad()
@@ -65,21 +68,56 @@ def _batches(clips: Iterator[Clip], rng: np.random.Generator) -> Iterator[list[C
         yield [recent[k] for k in rng.choice(len(recent), BATCH)]
 
 
-def fit(clips: Iterator[Clip], held_out: Sequence[Clip], steps: int, seed: int) -> Iterator[Detector]:
-    """Train on an endless supply of clips. It reports, and yields the detector, twelve times."""
-    torch.manual_seed(seed)
-    rng = np.random.default_rng(seed)
+class Muon(torch.optim.Optimizer):
+    """Momentum whose singular values are made about equal.
+
+    `torch.optim.Muon` does that in bfloat16, which on a CPU without it takes twice as long as all the rest of a step.
+    """
+
+    def __init__(self, matrices: list[Tensor]) -> None:
+        super().__init__(matrices, {"lr": 0.0})
+
+    @torch.no_grad()
+    def step(self) -> None:
+        rate = self.param_groups[0]["lr"]
+        for matrix in self.param_groups[0]["params"]:
+            momentum = self.state[matrix].setdefault("momentum", torch.zeros_like(matrix)).lerp_(matrix.grad, 0.05)
+            update, tall = matrix.grad.lerp(momentum, 0.95), matrix.shape[0] > matrix.shape[1]
+            update = (update.T if tall else update) / (update.norm() + 1e-12)
+            for _ in range(5):  # a Newton-Schulz iteration, with Jordan's coefficients
+                gram = update @ update.T
+                update = 3.4445 * update + (2.0315 * gram @ gram - 4.775 * gram) @ update
+            matrix.mul_(1 - rate * WEIGHT_DECAY)
+            matrix.sub_(update.T if tall else update, alpha=0.2 * rate * max(matrix.shape) ** 0.5)
+
+
+@torch.no_grad()
+def _first_weights(start: dict[str, Tensor] | None) -> Detector:
+    """Random ones, or those of `start`. Features that `start` does not read get weights of 0."""
     detector = Detector(pretrained=False)
-    with torch.no_grad():
+    if start is None:
         detector.head.weight.mul_(0.2)
         for lstm in (detector.wide, detector.narrow):
             lstm.bias_hh_l0.chunk(4)[1].add_(torch.linspace(0, 3, lstm.hidden_size))  # memories of many lengths
+        return detector
+    features = start["across.weight"].shape[1] // len(start["identity"])
+    *of_bands, of_hints = start["along.weight"].tensor_split([features, 2 * features, 3 * features], 1)
+    along = torch.cat([*[pad(x, (0, BAND_FEATURES - features)) for x in of_bands], of_hints], 1)
+    for name, parameter in detector.named_parameters():
+        given = along if name == "along.weight" else start[name]
+        parameter.zero_()[tuple(map(slice, given.shape))] = given
+    return detector
+
+
+def fit(
+    clips: Iterator[Clip], held_out: Sequence[Clip], steps: int, seed: int, start: dict[str, Tensor] | None
+) -> Iterator[Detector]:
+    """Train on an endless supply of clips. It reports, and yields the detector, twelve times."""
+    torch.manual_seed(seed)
+    rng, detector = np.random.default_rng(seed), _first_weights(start)
     named = dict(detector.named_parameters())
     matrices = [named.pop(name) for name in list(named) if "weight" in name and not name.startswith("head")]
-    optimisers = [
-        torch.optim.Muon(matrices, LEARNING_RATE, weight_decay=0.06, adjust_lr_fn="match_rms_adamw"),
-        torch.optim.AdamW(named.values(), LEARNING_RATE, weight_decay=0),
-    ]
+    optimisers = [Muon(matrices), torch.optim.AdamW(named.values(), weight_decay=0)]
     step, recent, hidden, started = 0, [], [], time.monotonic()
     for batch in _batches(clips, rng):
         # Some batches go on from the last one's state, so that the network learns to recover from any.

@@ -14,8 +14,9 @@ from scipy.signal import resample_poly
 import torch_geic as tg
 from torch_geic.audio import find_audio, read_audio
 from torch_geic.audio.streaming import AudioStream
+from torch_geic.enhancement.files import blocks
 from torch_geic.errors import InputError
-from torch_geic.recordings import blocks, enhance, enhance_signals
+from torch_geic.recordings import enhance, enhance_signals
 
 ROOT = Path(__file__).parents[2]
 QUICK = {"past_frames": 2, "future_frames": 1, "expansion": [1]}
@@ -69,7 +70,9 @@ def test_live_is_the_enhancer_whatever_the_blocks(monkeypatch):
     torch.testing.assert_close(read_audio("out.wav")[0][0], expected.detach(), atol=1e-6, rtol=0)
     assert report.delay_ms == pytest.approx(20, abs=0.3) and report.echo_removed_db > 15 and not report.warnings
     (warning,) = enhance_signals(MICS[:, 400:], FEED, 8000, live=True)[1].warnings
-    assert "30.0 ms ahead of loudspeaker, which live=true cannot cancel well" in warning
+    assert "30.0 ms ahead of loudspeaker, which live=true cannot cancel well; mic_delay=0.08 makes" in warning
+    output, report = enhance_signals(MICS[:, 400:], FEED[:-400], 8000, live=True, mic_delay=0.08)
+    assert report.echo_removed_db > 15 and not report.warnings and len(output) == len(FEED) - 400
 
 
 @pytest.mark.parametrize("options", [QUICK, {"live": True}])
@@ -141,6 +144,7 @@ def test_masks_are_read_from_a_file_on_any_grid():
         (lambda: {"expansion": [3]}, r"expansion=\[3\]: must hold 1"),
         (lambda: {"live": True, "expansion": [1, 3]}, "expansion: has no effect with live=true"),
         (lambda: np.save("m.npy", [0, 1]) or {"live": True, "masks": "m.npy"}, "masks: live=true takes its masks"),
+        (lambda: {"mic_delay": 0.1}, "mic_delay: has no effect without live=true"),
         (lambda: {"live": "yes"}, "live='yes': should be a valid boolean"),
         (lambda: {"device": "cuda:99"}, "device=.?cuda:99"),
         (lambda: {"postfliter": 0}, "postfliter: there is no such setting"),

@@ -10,7 +10,8 @@ from scipy.signal import fftconvolve, resample, resample_poly
 
 import torch_geic as tg
 import torch_geic.functional as F
-from torch_geic.recordings import blocks, enhance_signals
+from torch_geic.enhancement.files import blocks
+from torch_geic.recordings import enhance_signals
 from torch_geic.settings.scene import ActivitySettings, RoomSettings, SceneSettings
 from torch_geic.simulation import simulate
 

@@ -15,7 +15,9 @@ import torch_geic as tg
 import torch_geic.functional as F
 from torch_geic.enhancement.array.live import combine
 from torch_geic.enhancement.delay.live import align
+from torch_geic.enhancement.detection.activity import talkers_share
 from torch_geic.enhancement.detection.network import WEIGHTS
+from torch_geic.enhancement.postfilter import mixed
 
 ROOM = "room.t60=0.15", "loudspeakers=1", "feed_noise_db=null", "nonlinearity=sigmoid", "nonlinearity.strength=0.2"
 
@@ -66,17 +68,22 @@ def test_it_looks_less_than_40_ms_ahead(rate):
     assert torch.equal(whole[: cut - rate // 25], cut_short[: cut - rate // 25])
 
 
-@pytest.mark.parametrize(("mics", "algorithm"), [(1, "mwf_ext"), (2, "mwf_ext"), (2, "geic_gevd")])
-def test_a_stream_equals_the_one_shot_result_in_constant_memory(signals, mics, algorithm):
-    enhancer, (mic, feed) = tg.Enhancer(algorithm=algorithm).requires_grad_(False), signals
+@pytest.mark.parametrize(
+    ("mics", "options"), [(1, {}), (2, {}), (2, {"algorithm": "geic_gevd"}), (1, {"mic_delay": 0.05})]
+)
+def test_a_stream_equals_the_one_shot_result_in_constant_memory(signals, mics, options):
+    enhancer, (mic, feed) = tg.Enhancer(**options).requires_grad_(False), signals
     mic, state, pieces, sizes = mic[:, :mics], None, [], set()
     edges = [0, 0, 1, 150, *range(200, 12000, 200), 12001, 12900, 24000]
     for start, stop in itertools.pairwise(edges):
         piece, state = enhancer.stream(mic[..., start:stop], feed[..., start:stop], state=state, final=stop == 24000)
         pieces.append(piece)
-        sizes |= {sum(x.untyped_storage().nbytes() for x in tree_leaves(state.filter) if x is not None)}
+        sizes |= {
+            (stop < 24000) * sum(x.untyped_storage().nbytes() for x in tree_leaves(state.filter) if torch.is_tensor(x))
+        }
     whole = enhancer(mic, feed)
-    assert db(torch.cat(pieces, -1) - whole, whole) < -80 and len(sizes - {0}) == 1
+    assert db(torch.cat(pieces, -1) - whole, whole) < -80
+    assert max(sizes) - min(sizes - {0}) <= 2 * 301 * 8  # after a block of one frame, that frame of the feed is kept
 
 
 @pytest.mark.parametrize("mics", [4, 8])
@@ -154,8 +161,11 @@ def test_fine_tuning_lowers_the_loss_and_the_weights_can_be_saved(scenes, signal
     assert torch.equal(other(*signals), copy.deepcopy(enhancer)(*signals))
 
 
-def test_the_gradient_of_the_microphones_is_that_of_finite_differences(signals):
+def test_the_gradient_of_the_microphones_is_that_of_finite_differences(signals, monkeypatch):
     enhancer, (mic, feed) = tg.Enhancer().double(), [x[0, :, -3000:].double() for x in signals]
+    # The search for the delay passes no gradient, so the differences must not move it either.
+    searched = align(F.stft(mic[0], 600, 200), F.stft(feed, 600, 200), None)
+    monkeypatch.setattr(tg.enhancement.front_end, "align", lambda *arguments: searched)
     direction = torch.randn(mic.shape, dtype=mic.dtype, generator=torch.Generator().manual_seed(0))
     (gradient,) = torch.autograd.grad(enhancer(mic.requires_grad_(), feed).square().sum(), mic)
     ahead, behind = [enhancer(mic + step * direction, feed).square().sum().item() for step in (1e-8, -1e-8)]
@@ -172,7 +182,7 @@ def test_48_khz_keeps_its_upper_band_and_loses_the_echo_there():
     assert abs(db(found, wanted)) < 1.5 and db(found - wanted, unwanted) < -10
 
 
-@pytest.mark.parametrize("delays", [(0, 0), (520, 520), (60, 310), (310, 20)])
+@pytest.mark.parametrize("delays", [(0, 0), (520, 520), (60, 310), (310, 20), (50, 10), (60, 68)])
 def test_the_delay_is_found_and_followed_through_double_talk(delays):
     parts = [simulated("activity.duration=7", "array.mics=1", "ser_db=0", f"hardware.delay={x / 1000}") for x in delays]
     mic = torch.cat([parts[0].mic("hammerstein")[0, 0, :48000], parts[1].mic("hammerstein")[0, 0, 48000:]])
@@ -181,7 +191,9 @@ def test_the_delay_is_found_and_followed_through_double_talk(delays):
     for ms, frames in zip(delays, (slice(140, 240), slice(400, None)), strict=True):
         lead = ms - 12.5 * found.delay[0, frames]
         assert lead.min() > -6 and lead.max() < 55
-    assert found.moved.sum() <= 2 and torch.equal(found.feed[..., -1], feed[..., -1 - int(found.delay[0, -1])])
+    # One guess is allowed before the first echo is clear.
+    assert found.moved[0, 140:].sum() == (delays[0] != delays[1]) and found.moved.sum() <= 3
+    assert torch.equal(found.feed[..., -1], feed[..., -1 - int(found.delay[0, -1])])
 
 
 def test_the_array_does_not_learn_to_cancel_a_talker_whom_the_detector_missed(monkeypatch):
@@ -195,7 +207,8 @@ def test_the_array_does_not_learn_to_cancel_a_talker_whom_the_detector_missed(mo
     mask = 0.9 * (frames >= 480).float().expand(20, -1)  # it misses the talker's first second
 
     def error():
-        return db((combine(mics, mask, "mwf_ext", 0, None)[0] - speech[0])[:, 600:].abs(), speech[0, :, 600:].abs())
+        output, _ = combine(mics, torch.ones(2, 1, 700), mask, talkers_share(mask, mics[0])[0], "mwf_ext", 0, None)
+        return db((output - speech[0])[:, 600:].abs(), speech[0, :, 600:].abs())
 
     guarded = error()
     monkeypatch.setattr(tg.enhancement.array.live, "_NOVELTY_SLOPE", 0)
@@ -203,8 +216,8 @@ def test_the_array_does_not_learn_to_cancel_a_talker_whom_the_detector_missed(mo
 
 
 def test_without_a_postfilter_no_part_of_the_output_is_the_masked_microphone():
-    mic, combined, mask = torch.randn(3, 5, 4, generator=torch.Generator().manual_seed(0)).sigmoid()
-    assert torch.equal(tg.enhancement.array.live.postfiltered(mic, combined, mask, "mwf_ext", 0), combined)
+    alone, combined = torch.randn(2, 5, 4, generator=torch.Generator().manual_seed(0))
+    assert torch.equal(mixed(alone, combined, 0), combined)
 
 
 def test_it_keeps_to_the_device():

@@ -2,15 +2,18 @@
 
 import contextlib
 import ctypes
+import functools
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake, unset_fake_temporarily
 from torch.autograd import forward_ad
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_map_only, tree_unflatten
 
 __all__ = [
+    "TorchDispatchMode",
     "as_outside_an_operator",
     "in_dispatch_mode",
     "in_forward_mode",
@@ -19,6 +22,7 @@ __all__ = [
     "is_batched_gradient",
     "is_fake",
     "is_view",
+    "on_one_thread",
     "openmp_parallel",
     "tree_flatten",
     "tree_leaves",
@@ -66,6 +70,29 @@ def as_outside_an_operator() -> Iterator[None]:
             stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(getattr(torch._C.DispatchKey, name), False))
         stack.enter_context(torch.no_grad())
         yield
+
+
+@functools.cache
+def _thread_setters() -> list[Callable[[int], object]]:
+    library = ctypes.CDLL(torch._C.__file__)
+    return [
+        getattr(library, name)
+        for name in ("omp_set_num_threads", "MKL_Set_Num_Threads_Local")
+        if hasattr(library, name)
+    ]
+
+
+@contextlib.contextmanager
+def on_one_thread() -> Iterator[None]:
+    """Keep the calling thread's operators to itself. `torch.set_num_threads` would reach new threads too."""
+    before = torch.get_num_threads()
+    for setter in _thread_setters():
+        setter(1)
+    try:
+        yield
+    finally:
+        for setter in _thread_setters():
+            setter(before)
 
 
 def openmp_parallel() -> Callable[[int, int, int, int], None] | None:

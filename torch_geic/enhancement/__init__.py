@@ -4,7 +4,16 @@ The steps are `delay`, `cancellation`, `detection`, `array` and `postfilter`. Wh
 causal and `ahead` looks seconds ahead. The ways in are `enhancer`, `call` and `files`.
 """
 
+from torch_geic.enhancement.call import Call, CallStatus
+from torch_geic.enhancement.cancellation.live import Cancellers
 from torch_geic.enhancement.detection.network import Detector
-from torch_geic.enhancement.enhancer import Enhancer
+from torch_geic.enhancement.enhancer import Enhancer, SpectralEnhancer
+from torch_geic.enhancement.first_release import keep_old_places
 
-__all__ = ["Detector", "Enhancer"]
+__all__ = ["Call", "CallStatus", "Detector", "Enhancer"]
+
+keep_old_places(
+    detector={"Detector": Detector},
+    enhancer={"Enhancer": Enhancer, "SpectralEnhancer": SpectralEnhancer},
+    front_end={"FrontEnd": Cancellers},
+)

@@ -1,6 +1,7 @@
-"""The whole live system: delay, echo canceller, detector, the paper's filter over the microphones, and a postfilter."""
+"""The live steps as one module: delay, cancellation, detection, the array and the postfilter."""
 
 import math
+import warnings
 from typing import Any, Literal, NamedTuple, cast
 
 import torch
@@ -8,88 +9,157 @@ from torch import Tensor
 
 from torch_geic.common.constants import MOST_MICS
 from torch_geic.common.torch_internals import tree_leaves, tree_map_only
-from torch_geic.enhancement.array.live import ArrayState, combine, postfiltered
-from torch_geic.enhancement.cancellation.live import PAST_FRAMES, FrontEnd, FrontEndState, blended, framing
-from torch_geic.enhancement.delay.live import SLACK
+from torch_geic.enhancement import first_release
+from torch_geic.enhancement.array.dropouts import intact
+from torch_geic.enhancement.array.live import combine
+from torch_geic.enhancement.cancellation.live import PAST_FRAMES, Cancellers, blended
+from torch_geic.enhancement.delay.live import EARLIEST_LAG, SLACK
+from torch_geic.enhancement.detection.activity import talkers_share
 from torch_geic.enhancement.detection.network import Detector, DetectorState
-from torch_geic.functional.checks import check_batches, check_integer
-from torch_geic.nn.base import AFTER_SILENCE
+from torch_geic.enhancement.front_end import FrontEndState, run_front_end
+from torch_geic.enhancement.grids import FRAME_RATE, framing
+from torch_geic.enhancement.postfilter import mixed, postfilter_gain
+from torch_geic.functional.checks import check_batches, check_integer, has_readable_values
+from torch_geic.functional.feed import padded
+from torch_geic.nn.base import AFTER_SILENCE, append, keep_from
 from torch_geic.nn.canceller import checked_feed, within_lengths
 from torch_geic.nn.filters import MWFExt
 from torch_geic.nn.scripting import Unscriptable
 from torch_geic.nn.waveform import WaveformFilter
 
 Algorithm = Literal["mwf_ext", "geic_gevd"]
+MOST_MIC_DELAY = 1.0  # seconds
 _FRAMES_AT_ONCE = 800  # so that the features of a long signal are never all in memory
+
+
+class StepsState(NamedTuple):
+    """All zeros is the start."""
+
+    front_end: FrontEndState | None
+    detector: DetectorState
+    talking: Tensor  # the probability that the talker is on, (..., 1)
+    array: tuple[Any, ...] | None
 
 
 class EnhancerState(NamedTuple):
     """All zeros is the start."""
 
-    front_end: FrontEndState | None
-    detector: DetectorState
-    array: ArrayState | None
+    steps: StepsState
+    waiting: Tensor | None  # the microphones' frames that `mic_delay` holds back
+    unheard: int | None  # how many of the next outputs belong to the time before the stream began
 
     def recovered(self) -> "EnhancerState":
         """The network spreads a NaN over all bins, so each item of the batch that has one begins again."""
-        items = self.detector.features.levels[..., 0].numel()
-        tensors = [x for x in tree_leaves(self) if x is not None]
+        items = self.steps.talking.numel()
+        tensors = [x for x in tree_leaves(self) if isinstance(x, Tensor)]
         intact = torch.cat([x.isfinite().reshape(items, x.numel() // items) for x in tensors], 1).all(1, keepdim=True)
         return tree_map_only(Tensor, lambda x: x.reshape(items, x.numel() // items).where(intact, 0).view_as(x), self)
 
 
-class SpectralEnhancer(Unscriptable):
-    """`Enhancer` between its STFT and the inverse."""
+def late_feed_message(lag: float, future_frames: int) -> str:
+    """For a search that has found the echo so many frames after the feed, which is below 0."""
+    late = (future_frames - lag) / FRAME_RATE
+    return (
+        f"the feed comes about {1000 * late:.0f} ms after its echo, which then cannot be cancelled; hand it over "
+        f"sooner, or hold the microphone back with mic_delay={late + SLACK / FRAME_RATE:.2f}"
+    )
 
-    future_frames = 0
+
+class SpectralEnhancer(Unscriptable):
+    """`Enhancer` between its STFT and the inverse. The microphones wait for `future_frames` more of the feed."""
+
+    future_frames = 0  # for a module that was pickled without it
 
     def __init__(
-        self, algorithm: Algorithm, reference: int, postfilter: float, past_frames: int, detector: Detector
+        self,
+        algorithm: Algorithm,
+        reference: int,
+        postfilter: float,
+        past_frames: int,
+        future_frames: int,
+        detector: Detector,
     ) -> None:
         super().__init__()
         self.algorithm, self.reference, self.postfilter = algorithm, reference, postfilter
-        self.front_end, self.detector = FrontEnd(reference, past_frames), detector
+        self.future_frames, self.front_end, self.detector = future_frames, Cancellers(past_frames), detector
 
     def extra_repr(self) -> str:
         return f"algorithm={self.algorithm!r}, reference={self.reference}, postfilter={self.postfilter}"
 
-    def _enhance(self, mic: Tensor, feed: Tensor, state: EnhancerState | None) -> tuple[Tensor, EnhancerState]:
+    def _steps(self, mic: Tensor, feed: Tensor, state: StepsState | None) -> tuple[Tensor, StepsState]:
         """Enhance one or more frames of (..., M, freq, frame) and (..., L, freq, frame)."""
-        mics = mic.shape[-3]
-        (cancelled, corrected, alignment), of_front_end = self.front_end(mic, feed, state and state.front_end)
-        heard, steady, quick = [x.select(-3, self.reference) for x in (mic, cancelled, corrected)]
-        (mask, blend), of_detector = self.detector.stream(
-            heard, steady, quick, alignment.feed, state and state.detector
-        )
-        (without_echo,) = blended(mic, cancelled, corrected, blend, alignment.found)
-        combined, of_array = None, None
-        if mics > 1:
-            combined, of_array = combine(without_echo, mask, self.algorithm, self.reference, state and state.array)
-        output = postfiltered(without_echo.select(-3, self.reference), combined, mask, self.algorithm, self.postfilter)
-        return output, EnhancerState(of_front_end, of_detector, of_array)
+        is_first = self.detector.has_first_layout
+        run = first_release.run_front_end if is_first and feed.shape[-3] else run_front_end
+        front_end, of_front_end = run(self.front_end, mic, feed, self.reference, state and state.front_end)
+        shown = front_end.heard_by(mic, self.reference)
+        (mask, blend), of_detector = self.detector.stream(*shown, state and state.detector, cues=front_end.cues)
+        mics = blended(front_end.cancellation, blend)
+        alone = mics.select(-3, self.reference)
+        share, talking = talkers_share(mask, alone, state and state.talking)
+        output, of_array = alone * postfilter_gain(mask, None, self.postfilter), None
+        if mic.shape[-3] > 1:
+            combined, of_array = self._array(mic, mics, mask, share, state and state.array)
+            output = mixed(output, combined, self.postfilter)
+        return output, StepsState(of_front_end, of_detector, talking, of_array)
+
+    def _array(
+        self, raw: Tensor, mics: Tensor, mask: Tensor, share: Tensor, state: tuple[Any, ...] | None
+    ) -> tuple[Tensor, tuple[Any, ...]]:
+        """The array filter's output after its postfilter. `raw` is the microphones before the cancellers."""
+        of_dropouts, of_filter, of_detector = state or (None, None, None)
+        used, of_dropouts = intact(raw, self.reference, of_dropouts)
+        combined, of_filter = combine(mics, used, mask, share, self.algorithm, self.reference, of_filter)
+        second = None
+        if self.postfilter and not self.detector.has_first_layout:
+            # The talker stands out far better here than in one microphone, so the detector listens again.
+            no_feed = raw[..., :0, :, :]
+            (second, _), of_detector = self.detector.stream(combined, combined, combined, no_feed, of_detector)
+        gain = postfilter_gain(mask, self.algorithm, self.postfilter, second)
+        return combined * gain, (of_dropouts, of_filter, of_detector)
+
+    def _in_blocks(self, mic: Tensor, feed: Tensor, state: StepsState | None) -> tuple[Tensor, StepsState]:
+        frames = mic.shape[-1]
+        if not isinstance(frames, int) or frames <= _FRAMES_AT_ONCE:
+            return self._steps(mic, feed, state)
+        outputs = []
+        for blocks in zip(mic.split(_FRAMES_AT_ONCE, -1), feed.split(_FRAMES_AT_ONCE, -1), strict=True):
+            output, state = self._steps(*blocks, state)
+            outputs.append(output)
+        return torch.cat(outputs, -1), cast(StepsState, state)
+
+    def _warn_of_a_late_feed(self, state: FrontEndState | None) -> None:
+        if state is None or not has_readable_values(lags := state.delay.findings()[0]):
+            return
+        if (lag := min(lags.flatten().tolist(), default=0)) < EARLIEST_LAG:
+            warnings.warn(late_feed_message(lag, self.future_frames), RuntimeWarning, stacklevel=2)
 
     def forward(self, mic: Tensor, feed: Tensor, lengths: Tensor | None = None) -> Tensor:
-        return self.stream(*((mic, feed) if lengths is None else within_lengths(lengths, mic, feed)))[0]
+        spectra = (mic, feed) if lengths is None else within_lengths(lengths, mic, feed)
+        return self.stream(*spectra, final=True)[0]
 
     def stream(self, mic: Tensor, feed: Tensor, state: Any = None, final: bool = False) -> tuple[Tensor, Any]:
-        """No frame waits for later ones, so `final` changes nothing."""
-        feed, (mics, _, frames) = checked_feed(mic, feed), mic.shape[-3:]
+        feed, mics = checked_feed(mic, feed), mic.shape[-3]
         if not self.reference < mics <= MOST_MICS:
             expected = f"{self.reference + 1} to {MOST_MICS} microphones"
             raise ValueError(f"mic: expected {expected} in the shape (..., mic, sample), found {mics}")
-        state = None if state is AFTER_SILENCE else state
         if feed.shape[:-3] != mic.shape[:-3]:
             batch = check_batches({"mic": mic.shape[:-3], "loudspeaker": feed.shape[:-3]})
             mic, feed = [x.expand(*batch, -1, -1, -1) for x in (mic, feed)]
-        if frames == 0:
-            return mic.select(-3, self.reference), state
-        if not isinstance(frames, int) or frames <= _FRAMES_AT_ONCE:
-            return self._enhance(mic, feed, state)
-        outputs = []
-        for blocks in zip(mic.split(_FRAMES_AT_ONCE, -1), feed.split(_FRAMES_AT_ONCE, -1), strict=True):
-            output, state = self._enhance(*blocks, state)
-            outputs.append(output)
-        return torch.cat(outputs, -1), state
+        if mic.shape[-1] == 0:
+            return mic.select(-3, self.reference), None if state is AFTER_SILENCE else state
+        if state is None or state is AFTER_SILENCE:
+            steps, waiting, unheard = None, None, self.future_frames if state is None else 0
+        else:
+            steps, waiting, unheard = state
+        if self.future_frames:
+            mic = padded(mic, self.future_frames, 0) if waiting is None else append("mic", waiting, mic)
+            feed = padded(feed, 0, self.future_frames * final)
+            mic, waiting = mic.narrow(-1, 0, feed.shape[-1]), keep_from(mic, feed.shape[-1])
+        output, steps = self._in_blocks(mic, feed, steps)
+        if unheard:
+            output, unheard = output[..., unheard:], max(0, unheard - output.shape[-1])
+        self._warn_of_a_late_feed(steps.front_end)
+        return output, EnhancerState(steps, waiting, unheard or None)
 
 
 class Enhancer(WaveformFilter):
@@ -99,7 +169,7 @@ class Enhancer(WaveformFilter):
     microphones with the paper's filter, and suppresses what is left. It looks less than 40 ms ahead. `forward`,
     `stream` and `step` are those of a `WaveformFilter`, and take the microphones (..., M, sample), with M from 1 to 8,
     and the feeds (..., L, sample) or None. Its parameters are the detector's, and gradients reach them through all
-    stages; run it under `torch.no_grad()` unless you train it.
+    steps but the search for the delay. Run it under `torch.no_grad()` unless you train it, or use `Call`.
 
     Args:
         sample_rate: of both inputs, from 8,000 to 192,000 Hz. All bins are cancelled, and those above 8 kHz take their
@@ -109,6 +179,8 @@ class Enhancer(WaveformFilter):
         postfilter: the exponent of the final gain. 0 switches it off, and more than 1 costs more of the talker.
         past_frames: of the canceller, 12.5 ms each. Raise it in a very reverberant room.
         detector: by default, one with the weights that ship with the package.
+        mic_delay: the seconds for which the microphones wait, for a feed that comes after its echo. On a CPU, such a
+            feed gets a `RuntimeWarning` that names the value to use. It is rounded up to frames, and adds to `latency`.
     """
 
     def __init__(
@@ -120,6 +192,7 @@ class Enhancer(WaveformFilter):
         postfilter: float = 1.0,
         past_frames: int = PAST_FRAMES,
         detector: Detector | None = None,
+        mic_delay: float = 0.0,
     ) -> None:
         check_integer("sample_rate", sample_rate, 8000, 192000)
         check_integer("reference", reference, 0, MOST_MICS - 1)
@@ -128,8 +201,11 @@ class Enhancer(WaveformFilter):
             raise ValueError(f"algorithm must be 'mwf_ext' or 'geic_gevd', found {algorithm!r}")
         if not 0 <= postfilter < math.inf:
             raise ValueError(f"postfilter must be finite and at least 0, found {postfilter}")
-        stages = SpectralEnhancer(algorithm, reference, postfilter, past_frames, detector or Detector())
+        if not 0 <= mic_delay <= MOST_MIC_DELAY:
+            raise ValueError(f"mic_delay is in seconds, and must be from 0 to {MOST_MIC_DELAY:g}; found {mic_delay}")
         n_fft, hop = framing(sample_rate)
+        waiting = math.ceil(round(mic_delay * sample_rate) / hop)
+        stages = SpectralEnhancer(algorithm, reference, postfilter, past_frames, waiting, detector or Detector())
         super().__init__(cast(MWFExt, stages), n_fft=n_fft, hop=hop)
         self.sample_rate = sample_rate
 

@@ -1,27 +1,36 @@
-"""The time-frequency grid of a recording, and local statistics on it. Times are in frames unless named seconds."""
+"""The two time-frequency grids, and local statistics on them. Times are in frames unless named seconds."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_geic import functional as F
 
+FRAME_RATE = 80  # of the live steps and of the detector
+_LIVE_OVERLAP = 3  # as long a frame as a latency under 40 ms allows
 HOP_SECONDS = 0.016
 OVERLAP = 4  # at half overlap, the leakage between bins would limit the canceller
 
 
+def framing(sample_rate: int) -> tuple[int, int]:
+    """`n_fft` and `hop` of the live frames: 37.5 ms long and 12.5 ms apart, so bins are alike at any rate."""
+    hop = round(sample_rate / FRAME_RATE)
+    return _LIVE_OVERLAP * hop, hop
+
+
 @dataclass(frozen=True)
 class Grid:
-    """Frames of about 64 ms every 16 ms, so that a bin is about 16 Hz wide at any sample rate."""
+    """The frames of the steps that look ahead: about 64 ms every 16 ms, so a bin is 16 Hz wide at any rate."""
 
     rate: int
 
     @property
     def hop(self) -> int:
+        from scipy.fft import next_fast_len  # the live steps start without SciPy
+
         return next_fast_len(round(HOP_SECONDS * self.rate))
 
     @property

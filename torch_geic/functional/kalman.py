@@ -8,7 +8,7 @@ microphones share P, so that a further one costs little. Every constant here is 
 from typing import NamedTuple
 
 from torch_geic.functional.steps import CELLS, FEED, SPECTRUM
-from torch_geic.kernels import MATRIX, PACKED, SCALAR, Formula, Matrix, Slot, where
+from torch_geic.kernels import MATRIX, PACKED, SCALAR, Formula, Matrix, Slot, stack, where
 from torch_geic.linalg.guards import safe_reciprocal
 
 _LEVEL_RATE = 0.004  # of the long-term powers, for each frame in which the feed is on
@@ -23,6 +23,9 @@ _DRIFT_RATE, _DRIFT_LEAK = 0.007, 1e-4
 _LOADING = 2e-6  # keeps P positive in single precision, although overlapping frames are nearly dependent
 # A canceller that adds more than a little power has the wrong path, and P then grows.
 _MISFIT_RATE, _HARMLESS_MISFIT, _RELEARNING = 0.04, 0.05, 0.2
+# How much weaker the first and the last tap of an aligned path are expected to be. With fewer taps in doubt, the
+# filter converges sooner, above all in double talk.
+_FIRST_TAP_DB, _TAIL_DB, _LAST_STRONG_TAP = 3.0, 16.0, 2
 
 
 class Memory(NamedTuple):
@@ -75,8 +78,23 @@ def _predicted(old: Memory, mic_power: Matrix, feed: Matrix, restart: Matrix, pr
     return Memory(path, doubt.hermitian(), old.turn, old.near_end, mic_level, feed_level, echo_level, old.misfit)
 
 
-def _cancel(mic: Matrix, feed: Matrix, restart: Matrix, process_noise: Matrix, *memory: Matrix) -> list[Matrix]:
-    """The microphones without the echo that the updated path predicts, and then the next `Memory`."""
+def _shaped_like_a_room(feed: Matrix, frames: int) -> Matrix:
+    """Scaling a frame of the feed scales the prior and the process noise of its tap, and leaves the model as it is."""
+    fading = [_TAIL_DB * (k - _LAST_STRONG_TAP) / (frames - 1 - _LAST_STRONG_TAP) for k in range(frames)]
+    powers = [10 ** (-max(0, x) / 10) for x in (_FIRST_TAP_DB, *fading[1:])]
+    feeds, mean = len(feed) // frames, sum(powers) / frames
+    return stack(*[feed[k * feeds : (k + 1) * feeds] * (power / mean) ** 0.5 for k, power in enumerate(powers)])
+
+
+def _cancel(
+    mic: Matrix, feed: Matrix, restart: Matrix, process_noise: Matrix, *memory: Matrix, aligned_frames: int = 0
+) -> list[Matrix]:
+    """The microphones without the echo that the updated path predicts, and then the next `Memory`.
+
+    `aligned_frames`, the feed's number of frames, says that the strongest echo has been put at the second of them.
+    """
+    if aligned_frames:
+        feed = _shaped_like_a_room(feed, aligned_frames)
     mic_power = _mean_power(mic)
     live = mic_power > 0  # a muted microphone says nothing of the room
     m = _predicted(Memory(*memory), mic_power, feed, restart, process_noise)

@@ -108,6 +108,16 @@ class EchoCanceller(Unscriptable):
         restart: Tensor | None = None,
     ) -> tuple[Tensor, CancellerState]:
         """Cancel the next block, of any number of frames. The outputs, joined, equal `forward` on the whole."""
+        return self._stream(mic, loudspeaker, state, restart)
+
+    def _stream(
+        self,
+        mic: Tensor,
+        loudspeaker: Tensor | None,
+        state: CancellerState | None,
+        restart: Tensor | None,
+        **options: int,
+    ) -> tuple[Tensor, CancellerState]:
         feed, process_noise = checked_feed(mic, loudspeaker), as_real(self.process_noise, mic)
         frames, taps = mic.shape[-1], feed.shape[-3] * (self.past_frames + 1)
         if taps == 0:
@@ -122,5 +132,5 @@ class EchoCanceller(Unscriptable):
             raise ValueError("state: it comes from a canceller with other past_frames, or other numbers of channels")
         else:
             memory, feed = state.memory, append("loudspeaker", state.feed, feed)
-        output, *memory = cancel_echo(mic, feed, restart, process_noise, *memory)
+        output, *memory = cancel_echo(mic, feed, restart, process_noise, *memory, **options)
         return output, CancellerState(memory, keep_from(feed, frames))

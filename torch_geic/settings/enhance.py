@@ -26,6 +26,8 @@ class MethodSettings:
     expansion: tuple[Annotated[Count, Field(le=9)], ...] = (1, 2, 3, 5, 7)
     device: Device = "auto"
     live: StrictBool = False  # true runs the causal Enhancer
+    # The seconds for which live=true holds the microphones back, for a feed that comes after its echo.
+    mic_delay: Annotated[Number, Field(ge=0, le=1)] = 0.0
 
     def __post_init__(self) -> None:
         if 1 not in self.expansion or len(set(self.expansion)) < len(self.expansion):
@@ -33,6 +35,8 @@ class MethodSettings:
         for key in ("future_frames", "expansion"):
             if self.live and getattr(self, key) != getattr(MethodSettings, key):
                 raise InputError(f"{key}: has no effect with live=true, whose canceller is causal and linear")
+        if self.mic_delay and not self.live:
+            raise InputError("mic_delay: has no effect without live=true, since the delay is then searched both ways")
         self.check_feeds(1)
 
     def check_feeds(self, feeds: int) -> None:

@@ -4,9 +4,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_geic.enhancement.array.live import talkers_share
-from torch_geic.enhancement.cancellation.live import FrontEnd, framing
+from torch_geic.enhancement import Detector, first_release
+from torch_geic.enhancement.cancellation.live import Cancellers, blended
+from torch_geic.enhancement.detection.activity import talkers_share
 from torch_geic.enhancement.detection.network import shipped_detector
+from torch_geic.enhancement.front_end import run_front_end
+from torch_geic.enhancement.grids import framing
 from torch_geic.functional import num_frames, stft
 from torch_geic.functional.checks import check_batches, check_integer, check_shape
 from torch_geic.functional.fourier import check_framing, frame_centres
@@ -18,7 +21,13 @@ _HANGOVER_FRAMES = 8  # 0.1 s, which bridges the gaps between words
 
 @torch.no_grad()
 def detector_labels(
-    mic: Tensor, loudspeaker: Tensor, sample_rate: int, n_fft: int = 512, hop: int = 256
+    mic: Tensor,
+    loudspeaker: Tensor,
+    sample_rate: int,
+    n_fft: int = 512,
+    hop: int = 256,
+    *,
+    detector: Detector | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Labels of speech and echo for the frames of `functional.stft`, from the front end and the detector of `Enhancer`.
 
@@ -28,6 +37,7 @@ def detector_labels(
     Args:
         mic: one microphone's waveform, (..., sample).
         loudspeaker: (..., L, sample).
+        detector: by default, the one of the first release, so that a stored sweep can always resume and grow.
 
     Returns:
         Two boolean tensors (..., 1, frame).
@@ -39,12 +49,13 @@ def detector_labels(
     batch = check_batches({"mic": mic.shape[:-1], "loudspeaker": loudspeaker.shape[:-2]})
     own_length, own_hop = framing(sample_rate)
     heard, feed = [stft(x.expand(*batch, -1, -1), own_length, own_hop) for x in (mic.unsqueeze(-2), loudspeaker)]
-    (cancelled, corrected, alignment), _ = FrontEnd()(heard, feed)
-    heard, cancelled, corrected = [x.squeeze(-3) for x in (heard, cancelled, corrected)]
-    mask, blend = shipped_detector(mic.device)(heard, cancelled, corrected, alignment.feed)
-    talking = talkers_share(mask, cancelled + blend * (corrected - cancelled)) > _TALKERS_SHARE
+    detector = detector or shipped_detector(mic.device, first=True)
+    run = first_release.run_front_end if detector.has_first_layout and feed.shape[-3] else run_front_end
+    front_end, _ = run(Cancellers(), heard, feed)
+    (mask, blend), _ = detector.stream(*front_end.heard_by(heard, 0), cues=front_end.cues)
+    talking = talkers_share(mask, blended(front_end.shown, blend).squeeze(-3))[0] > _TALKERS_SHARE
     speech = pad(talking, (_HANGOVER_FRAMES, 0)).unfold(-1, _HANGOVER_FRAMES + 1, 1).any(-1)
-    echo = energy_vad(alignment.feed.flatten(-3, -2), margin_db=None)
+    echo = energy_vad(front_end.feed.flatten(-3, -2), margin_db=None)
 
     centres = frame_centres(num_frames(mic.shape[-1], n_fft, hop), n_fft, hop, mic.device)
     nearest = ((centres + (own_length - own_hop) // 2) // own_hop).clamp(0, speech.shape[-1] - 1)

@@ -1,10 +1,11 @@
-"""The paper's filters on the cancelled microphones, with covariances that look both ways in time."""
+"""The form that looks ahead: the paper's filters on the cancelled microphones, with covariances from both sides."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from torch_geic import functional as F
+from torch_geic.enhancement.array.shares import PAUSES_IN_MIXTURE
 from torch_geic.enhancement.grids import bands, decay, join, pool, ratio, split, weighted_sums
 from torch_geic.functional.filtering import power
 
@@ -12,8 +13,9 @@ _SEGMENT, _MEMORY = 64, 6.0  # the frames that share a filter, and its time cons
 # A room's response outlasts a frame, so MWF_ext gets the microphones again, delayed by so many frames. Fewer are used
 # of a larger array, since more channels than these would need more seconds of noise to be estimated from.
 _DELAYS, _MOST_CHANNELS = (0, 2, -2, 4, -4), 16
-_FEWEST_MODES, _MU = 6, 2.0  # in a real room, speech fills more than one mode
-_LOADING = {"mwf_ext": 1e-5, "geic_gevd": 1e-3}
+_FEWEST_MODES = 6  # in a real room, speech fills more than one mode
+_MU = 2.0  # the speech-distortion weight, which can be higher than live because the covariances are better
+_LOADING = {"mwf_ext": 1e-5, "geic_gevd": 1e-3}  # the GEIC would amplify the errors of its one mode
 _PASSED = 0.05  # of the reference microphone, so that MWF_ext never shuts a bin altogether
 
 
@@ -25,7 +27,9 @@ def covariance_masks(talker: Tensor, mic: Tensor) -> tuple[Tensor, Tensor]:
     kept, heard = power(talker), power(mic)
     in_cells = ratio(kept, heard).clamp_max(1).sqrt()
     in_frames = ratio(kept.sum(0, keepdim=True), heard.sum(0, keepdim=True)).clamp_max(1).sqrt()
-    return (0.3 + 0.7 * in_frames).expand_as(kept), (1 - in_cells) * (1 - max_pool1d(in_frames, 3, 1, 1)) ** 4
+    mixture = in_frames + PAUSES_IN_MIXTURE * (1 - in_frames)
+    in_a_pause = (1 - max_pool1d(in_frames, 3, 1, 1)) ** 4
+    return mixture.expand_as(kept), (1 - in_cells) * in_a_pause
 
 
 def _tracked(segments: Tensor, mask: Tensor, prior: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The Bussgang canceller, on covariances that are weighted against double talk and pooled over time.
+"""The form that looks ahead: the Bussgang canceller, on covariances that are weighted and pooled over time.
 
 Each cell counts by the inverse of the power that the last pass left in it. That is the maximum-likelihood fit under a
 near end of unknown, changing power: where somebody talks, the echo path is held by the cells around.
@@ -16,10 +16,10 @@ from torch_geic.enhancement.grids import bands, blur, decay, pool, ratio, weight
 from torch_geic.functional.feed import shifted_frames
 from torch_geic.functional.filtering import power
 
-_PASSES = 3
+_PASSES = 3  # each takes its weights from the last
 _SEGMENT, _MEMORY = 48, 5.0  # the echo path: the frames that share a filter, and its time constant in segments
 _QUICK_SEGMENT, _QUICK_MEMORY = 12, 2.0  # likewise for its correction
-_SHARPNESS = 6
+_SHARPNESS = 6  # a segment whose path leaves twice the least power then counts a 64th
 _LOADING = 1e-4  # overlapping frames are nearly dependent
 _SHRINKAGE = 0.3  # draws the quick correction to 0 where there is little echo
 _GAIN_DOUBT = 0.02  # the variance of a frame's gain if estimated from an echo as loud as all else

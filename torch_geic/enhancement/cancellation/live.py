@@ -1,55 +1,46 @@
-"""All that comes before the detector: the delay, a steady echo canceller, and a quick correction of its estimate."""
+"""The causal form: a steady Kalman echo canceller, and a quick correction of its estimate."""
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor, nn
 
-from torch_geic.enhancement.delay.live import AlignedFeed, DelayState, align
 from torch_geic.functional.steps import CELLS, SPECTRUM
 from torch_geic.kernels import Matrix, formula
 from torch_geic.nn.canceller import CancellerState, EchoCanceller
 
 PAST_FRAMES = 13  # of the steady canceller, as when the detector was trained
-_FRAME_RATE, _OVERLAP = 80, 3
 # No one process noise suits both a still laptop and a limiter. So there are two, and the detector blends them.
 _STEADY_NOISE, _QUICK_NOISE = 7e-4, 0.5
 
 
-def framing(sample_rate: int) -> tuple[int, int]:
-    """`n_fft` and `hop` of the detector's frames: 37.5 ms long and 12.5 ms apart, so bins are alike at any rate."""
-    hop = round(sample_rate / _FRAME_RATE)
-    return _OVERLAP * hop, hop
-
-
 class Cancellation(NamedTuple):
-    """The microphones (..., M, freq, frame) after each canceller, and the feed that these got."""
+    """The microphones (..., M, freq, frame) after each canceller."""
 
     cancelled: Tensor
     corrected: Tensor
-    alignment: AlignedFeed
 
 
-@formula(SPECTRUM, SPECTRUM, SPECTRUM, CELLS, CELLS, returns=SPECTRUM)
-def blended(mic: Matrix, cancelled: Matrix, corrected: Matrix, blend: Matrix, found: Matrix) -> Matrix:
-    """As much of the correction as the detector asks for. Without an echo, a canceller could only harm the talker."""
-    return mic + found * (cancelled + blend * (corrected - cancelled) - mic)
+@formula(SPECTRUM, SPECTRUM, SPECTRUM, CELLS, returns=[SPECTRUM, SPECTRUM])
+def as_far_as_found(mic: Matrix, cancelled: Matrix, corrected: Matrix, found: Matrix) -> list[Matrix]:
+    """Without an echo, a canceller could only harm the talker."""
+    return [mic + found * (x - mic) for x in (cancelled, corrected)]
 
 
-class FrontEndState(NamedTuple):
-    """All zeros is the start."""
-
-    delay: DelayState
-    canceller: CancellerState
-    corrector: CancellerState
+def blended(cancellation: Cancellation, blend: Tensor) -> Tensor:
+    """As much of the correction as the detector's `blend`, (..., freq, frame), asks for."""
+    return _blend_corrections(*cancellation, blend)[0]
 
 
-class FrontEnd(nn.Module):
-    """The delay is found at the microphone `reference`. `past_frames` is the steady canceller's."""
+@formula(SPECTRUM, SPECTRUM, CELLS, returns=SPECTRUM)
+def _blend_corrections(cancelled: Matrix, corrected: Matrix, blend: Matrix) -> Matrix:
+    return cancelled + blend * (corrected - cancelled)
 
-    def __init__(self, reference: int = 0, past_frames: int = PAST_FRAMES) -> None:
+
+class Cancellers(nn.Module):
+    """`past_frames` is the steady canceller's."""
+
+    def __init__(self, past_frames: int = PAST_FRAMES) -> None:
         super().__init__()
-        self.reference = reference
         self.canceller = EchoCanceller(past_frames, _STEADY_NOISE)
         self.corrector = EchoCanceller(0, _QUICK_NOISE)
 
@@ -63,14 +54,14 @@ class FrontEnd(nn.Module):
         return corrected.squeeze(-3), state
 
     def forward(
-        self, mic: Tensor, feed: Tensor, state: FrontEndState | None = None
-    ) -> tuple[Cancellation, FrontEndState | None]:
-        """Cancel the next frames of (..., M, freq, frame) and (..., L, freq, frame). With L = 0 there is no state."""
-        if feed.shape[-3] == 0:
-            still = torch.zeros_like(mic.real[..., 0, :1, :])
-            return Cancellation(mic, mic, AlignedFeed(feed, still, still, still)), None
-        alignment, of_delay = align(mic.select(-3, self.reference), feed, state and state.delay)
-        moved = alignment.moved
-        cancelled, of_canceller = self.canceller.stream(mic, alignment.feed, state and state.canceller, restart=moved)
-        corrected, of_corrector = self.correct(mic, cancelled, state and state.corrector, moved)
-        return Cancellation(cancelled, corrected, alignment), FrontEndState(of_delay, of_canceller, of_corrector)
+        self, mic: Tensor, feed: Tensor, restart: Tensor, state: list[CancellerState] | None, fading: bool = True
+    ) -> tuple[Cancellation, list[CancellerState]]:
+        """Cancel the next frames of (..., M, freq, frame), given the aligned feeds (..., L, freq, frame).
+
+        With `fading`, the echo is expected to be strongest one frame after the feed, and to fade from there.
+        """
+        steady, quick = state or (None, None)
+        frames = (self.canceller.past_frames + 1) * fading
+        cancelled, of_steady = self.canceller._stream(mic, feed, steady, restart, aligned_frames=frames)
+        corrected, of_quick = self.correct(mic, cancelled, quick, restart)
+        return Cancellation(cancelled, corrected), [of_steady, of_quick]

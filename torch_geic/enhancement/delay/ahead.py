@@ -1,4 +1,4 @@
-"""Finding how far the microphone lags the feed, through jumps and clock drift, and moving the feed to match."""
+"""The form that looks ahead: finding the delay through jumps and clock drift, and resampling the feed to match."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -10,22 +10,21 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from torch_geic import functional as F
-from torch_geic.enhancement.cancellation.live import framing
-from torch_geic.enhancement.delay.live import LAGS, lag_scores
-from torch_geic.enhancement.grids import Grid, ratio, split
-from torch_geic.functional.feed import padded
+from torch_geic.enhancement.delay.coherence import LAGS, lag_scores, phases
+from torch_geic.enhancement.grids import Grid, framing, ratio, split
 from torch_geic.functional.filtering import power
 
 REACH_SECONDS = 0.6  # the lags that are searched, to either side
-_MAX_DRIFT, _DRIFT_STEPS = 1e-3, 4000
+_MAX_DRIFT, _DRIFT_STEPS = 1e-3, 4000  # up to 1,000 ppm, in steps that are a tenth of a sample in a block
+_LEAST_DRIFT_GAIN = 1.02  # of the best drift's score over that of none
 _GROUP = 4  # frames that are summed before the search for a drift
 _TOP_HZ = 4000  # most echo lies below
-_WINDOW_SECONDS = 1.0
+_WINDOW_SECONDS = 1.0  # a few words, and short enough that drift does not blur the peak
 _CHANCE = 10.0  # about the highest peak, over the mean around it, that unrelated signals show in one window
 _CELL, _SPREAD = 16, 2  # lags are compared in cells of 4 ms, and a delay may wander by two of them without a jump
 _JUMP_COST, _LEAST_EVIDENCE = 4.0, 4.0  # evidence is log(peak/chance) summed over windows
 _LEAST_CONTRAST = 1.5  # of the rough search's best lag over its median one
-_SINC_TAPS, _SINC_PHASES = 96, 2048
+_SINC_TAPS, _SINC_PHASES = 96, 2048  # of the interpolation, whose error must lie under what the canceller leaves
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,7 @@ class Alignment:
     delays: tuple[float, ...]
     drift: float = 0.0
     mirrored: bool = False  # the reverberation comes before the direct sound, as if the signals were swapped
+    is_rough: bool = False  # it is known only to a frame, and may lie beyond the margin
 
     def at(self, samples: Tensor) -> Tensor:
         piece = torch.bucketize(samples, torch.tensor(self.starts[1:], dtype=samples.dtype), right=True)
@@ -105,7 +105,7 @@ def _drift(crosses: list[Tensor], grid: Grid) -> float:
     # Too little echo gives a flat score. A change of the path can mimic a drift overall, but not second by second.
     seconds = [part for stretch in stretches for part in stretch.split(16, -1)]
     still, drifting = _coherence(seconds, best * torch.arange(2), 1024, grid)
-    return float(best) if scores.max() > 1.02 * scores[_DRIFT_STEPS] and drifting > still else 0.0
+    return float(best) if scores.max() > _LEAST_DRIFT_GAIN * scores[_DRIFT_STEPS] and drifting > still else 0.0
 
 
 def _cut(before: Tensor, after: Tensor, start: int, guess: int, stop: int) -> int:
@@ -118,13 +118,13 @@ def _cut(before: Tensor, after: Tensor, start: int, guess: int, stop: int) -> in
 
 
 def _rough_alignment(mic: Tensor, feed: Tensor, rate: int) -> Alignment | None:
-    """One delay from the live enhancer's search, which needs no sharp peak, and so finds a faint echo that moves."""
+    """One delay from the live enhancer's search, which reaches further and needs no sharp peak."""
     (n_fft, hop), reach = framing(rate), margin(rate)
-    heard, played = F.stft(mic, n_fft, hop), F.stft(feed[:, reach:-reach], n_fft, hop)
-    scores = lag_scores(heard, padded(played, LAGS - 1, 0), heard.new_zeros(LAGS))[0].mean((-2, -1))
+    (heard, played, *_), _ = phases(F.stft(mic[None], n_fft, hop), F.stft(feed[:, reach:-reach], n_fft, hop))
+    scores = lag_scores(heard, played, LAGS, None)[0][0].mean(-1).flip(0)
     if scores.max() < _LEAST_CONTRAST * scores.median():
         return None
-    return Alignment((0,), (float(scores.argmax()) * hop,))
+    return Alignment((0,), (float(scores.argmax()) * hop,), is_rough=True)
 
 
 def find_alignment(mic: Tensor, feed: Tensor, grid: Grid) -> Alignment | None:

@@ -1,4 +1,4 @@
-"""The detector on a block whose echo is already cancelled."""
+"""The form that looks ahead: the detector on a whole block, whose echo is already cancelled."""
 
 from typing import NamedTuple
 
@@ -6,15 +6,17 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from torch_geic import functional as F
-from torch_geic.enhancement.array.live import talkers_share
-from torch_geic.enhancement.cancellation.live import FrontEnd, framing
+from torch_geic.enhancement.cancellation.live import Cancellation, Cancellers, blended
+from torch_geic.enhancement.detection.activity import talkers_share
 from torch_geic.enhancement.detection.network import shipped_detector
-from torch_geic.enhancement.grids import blur, ratio
+from torch_geic.enhancement.grids import blur, framing, ratio
 from torch_geic.functional.filtering import power
 
-_WARM_UP_FRAMES = 320
-_ONSET_FRAMES, _PAUSE_FRAMES = 24, 48  # 0.3 s and 0.6 s
-_MARGIN, _DEEP = 8.0, 1e-3  # ratios of powers
+_WARM_UP_FRAMES = 320  # 4 s, in which the detector has usually heard both the talker and the noise
+_ONSET_FRAMES = 24  # 0.3 s, by which the detector can be late for a word
+_PAUSE_FRAMES = 48  # 0.6 s of silence, after which it can be so late
+_MARGIN = 8.0  # by which what is left of the echo may exceed its mean power in the pauses
+_DEEP = 1e-3  # a device counts as linear if the canceller removes 30 dB
 _FEED_SHIFT = 3  # frames, so that the feed leads its echo backwards in time too
 
 
@@ -53,15 +55,15 @@ def detect(mic: Tensor, cancelled: Tensor, feed: Tensor, rate: int) -> Detected:
     n_fft, hop = framing(rate)
     # The network has learnt that the feed comes a frame before its echo.
     mic, cancelled, feed = [F.stft(x, n_fft, hop) for x in (mic, cancelled, pad(feed, (-hop, hop)))]
-    corrected = FrontEnd().correct(mic, cancelled)[0]
+    corrected = Cancellers().correct(mic, cancelled)[0]
     inputs, detector = (mic[0], cancelled[0], corrected[0], feed), shipped_detector(mic.device)
     # Hearing the first seconds twice lets it know the levels and the noise from the first frame on.
     first = [x[..., :_WARM_UP_FRAMES] for x in inputs]
     _, state = detector.stream(first[0], first[1], first[2], first[3])
     (mask, blend), _ = detector.stream(*inputs, state)
-    blended = cancelled + blend * (corrected - cancelled)
+    mics = blended(Cancellation(cancelled, corrected), blend)
     # Backwards in time, a word's beginning is its end, by which the detector has long been sure of the talker.
     backwards = detector(*[x.flip(-1) for x in (*inputs[:3], pad(feed, (_FEED_SHIFT, -_FEED_SHIFT)))]).mask.flip(-1)
-    share = talkers_share(mask, blended[0])
+    share, _ = talkers_share(mask, mics[0])
     mask = mask.maximum(backwards * _before_onsets(share))
-    return Detected(blended, mask.maximum(_least_mask(blended[0], mic[0] - blended[0], share)))
+    return Detected(mics, mask.maximum(_least_mask(mics[0], mic[0] - mics[0], share)))

@@ -8,17 +8,27 @@ import torch
 from torch import Tensor
 
 from torch_geic.functional.checks import has_readable_values, real_type
-from torch_geic.functional.filtering import power
-from torch_geic.functional.steps import CELLS
+from torch_geic.functional.steps import CELLS, SPECTRUM
 from torch_geic.kernels import REAL_VECTOR, SCALAR, Formula, Matrix, Slot, stack, where
+from torch_geic.linalg.guards import safe_reciprocal
 
 BINS = 301  # from 0 to 8 kHz, in frames of 37.5 ms
 BANDS = 40
-BAND_FEATURES, BIN_FEATURES = 11, 8
+BAND_FEATURES, BIN_FEATURES = 17, 12
+_KNEE = 21.0  # the bin from which the bands' spacing grows
 _RANGE = 1e-9  # levels are heard down to 90 dB below the loudest of late
 _SILENCE = 1e-25
 _LEVEL_DECAY = 0.998  # 0.7 dB a second
-_RECENT, _TAIL, _STEADY = 0.5, 0.2, 0.02  # the rates at which three of the powers are smoothed
+# The rates of smoothing for the last frames, a room's tail, a syllable and steady noise.
+_RECENT, _TAIL, _SYLLABLE, _STEADY = 0.5, 0.2, 0.1, 0.02
+# The noise floor falls quickly. It rises by at most 14 dB a second, so that words hardly lift it, but also from 0.
+_FLOOR_FALL, _FLOOR_RISE, _FLOOR_MARGIN, _FLOOR_SEED = 0.1, 0.01, 4.0, 3e-5
+_MIC_AND_FEED = slice(3, None, 8)  # among the powers
+_PERIODS = range(40, 240)  # of a voice, in samples at 16 kHz: from 400 down to 67 Hz
+_VOICED_BINS = 120  # above 3 kHz, harmonics blur
+_PITCH_COMPRESSION = 0.3  # loud bands count more, by this power of their level
+_PITCH_SCALE = 12.0  # which makes the fits of order 1
+_PITCH_SHARPNESS = 7.0  # a clear voice then gets one comb, and noise gets a flat mixture of all
 _FIRST_VOICE_BAND = 3  # rumble, below about 130 Hz, sets no level
 
 
@@ -36,35 +46,59 @@ class FeatureState(NamedTuple):
     levels: Tensor
 
 
-def _bands(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
-    knee = 21.0  # the bin from which the spacing grows
-    pitch = (1 + torch.arange(BINS, dtype=dtype, device=device) / knee).log()
+class _Tables(NamedTuple):
+    shapes: Tensor  # triangles that sum to 1 in each bin, (band, freq), 40 Hz apart at the bottom and 580 Hz at the top
+    averaging: Tensor  # the mean under each, (freq, band)
+    combs: Tensor  # the harmonics of each pitch as a cosine that fades towards 8 kHz, (pitch, freq)
+
+
+def _make_tables(dtype: torch.dtype, device: torch.device) -> _Tables:
+    bins = torch.arange(BINS, dtype=dtype, device=device)
+    places = (1 + bins / _KNEE).log() * ((BANDS - 1) / math.log1p((BINS - 1) / _KNEE))
     centres = torch.arange(BANDS, dtype=dtype, device=device).unsqueeze(1)
-    shapes = (1 - (pitch * ((BANDS - 1) / math.log1p((BINS - 1) / knee)) - centres).abs()).clamp_min(0)
-    return shapes, (shapes / shapes.sum(-1, keepdim=True)).T
+    shapes = (1 - (places - centres).abs()).clamp_min(0)
+    periods = torch.arange(_PERIODS.start, _PERIODS.stop, dtype=dtype, device=device).unsqueeze(1)
+    combs = (periods * bins * (math.pi / (BINS - 1))).cos() / (1 + (bins / _VOICED_BINS).square())
+    return _Tables(shapes, (shapes / shapes.sum(-1, keepdim=True)).T, combs)
 
 
-_cached_bands = functools.lru_cache(maxsize=2)(torch.inference_mode(False)(_bands))
+_cached_tables = functools.lru_cache(maxsize=2)(torch.inference_mode(False)(_make_tables))
 
 
-def band_shapes(like: Tensor) -> tuple[Tensor, Tensor]:
-    """Triangles that sum to 1 in each bin, (band, freq), and the matrix that averages under them, (freq, band).
-
-    They are 40 Hz apart at the bottom, and 580 Hz at the top.
-    """
-    return (_cached_bands if has_readable_values(like) else _bands)(real_type(like), like.device)
+def tables(like: Tensor) -> _Tables:
+    return (_cached_tables if has_readable_values(like) else _make_tables)(real_type(like), like.device)
 
 
-def _powers(
-    mic: Matrix, cancelled: Matrix, corrected: Matrix, feed_power: Matrix, recent: Matrix, tail: Matrix, steady: Matrix
+def echo_powers(
+    mic: Matrix, cancelled: Matrix, corrected: Matrix, recent: Matrix, tail: Matrix, steady: Matrix
 ) -> list[Matrix]:
-    """Nine powers of one cell. The first eight are the bins' features."""
+    """Eight powers of one cell, of which the first is what the cancellers have left, and then three states."""
     left, echo = corrected.power(), (mic - corrected).power()
     tail = tail + _TAIL * (echo - tail)
     steady = steady + _STEADY * (left - steady)
     correction = (cancelled - corrected).power()
-    powers = stack(left, echo, cancelled.power(), mic.power(), correction, recent, tail, steady, feed_power)
+    powers = stack(left, echo, cancelled.power(), mic.power(), correction, recent, tail, steady)
     return [powers, recent + _RECENT * (left - recent), tail, steady]
+
+
+def _noise_powers(cell: Matrix, recent: Matrix, *state: Matrix) -> list[Matrix]:
+    """Three powers that tell noise from speech: the floor, the last syllable's, and what no steady tone explains."""
+    floor, syllable, last, before_last, turn, level = state
+    excess = recent - floor
+    rise = _FLOOR_RISE * where(excess < _FLOOR_MARGIN * floor, excess, _FLOOR_MARGIN * floor) + _FLOOR_SEED * recent
+    floor = floor + where(excess < 0, _FLOOR_FALL * excess, rise)
+    # A note's phase turns at a steady speed, so that an earlier frame predicts this one. A voice glides.
+    surprise = cell - before_last * (turn * safe_reciprocal(level))
+    turn = turn + _SYLLABLE * (cell * before_last.conj() - turn)
+    level = level + _SYLLABLE * ((cell.power() + before_last.power()) / 2 - level)
+    powers = stack(floor, syllable, surprise.power())
+    return [powers, floor, syllable + _SYLLABLE * (cell.power() - syllable), cell, last, turn, level]
+
+
+def _powers(mic: Matrix, cancelled: Matrix, corrected: Matrix, feed: Matrix, *state: Matrix) -> list[Matrix]:
+    of_echo, *echo_state = echo_powers(mic, cancelled, corrected, *state[:3])
+    of_noise, *noise_state = _noise_powers(corrected, echo_state[0], *state[3:])
+    return [stack(of_echo, of_noise, feed.power().sum()), *echo_state, *noise_state]
 
 
 def _loudest_of_late(now: Matrix, level: Matrix) -> list[Matrix]:
@@ -72,36 +106,59 @@ def _loudest_of_late(now: Matrix, level: Matrix) -> list[Matrix]:
     return [level, level]
 
 
-_STEPS_OF_VECTORS = Slot("tr.", real=True)
-cell_powers = Formula("cell_powers", _powers, [CELLS] * 4 + [SCALAR] * 3, [_STEPS_OF_VECTORS, *[SCALAR] * 3], states=3)
+_SMOOTHED = [*[SCALAR] * 5, *[Slot("")] * 3, SCALAR]
+_powers_of_cells = Formula(
+    "powers_of_cells", _powers, [*[CELLS] * 3, SPECTRUM, *_SMOOTHED], [Slot("tr.", real=True), *_SMOOTHED], states=9
+)
 loudest_of_late = Formula(
     "loudest_of_late", _loudest_of_late, [Slot("tr"), REAL_VECTOR], [Slot("tr", real=True), REAL_VECTOR], states=1
 )
 
 
+def _pitch(detail: Tensor, loudness: Tensor, combs: Tensor) -> tuple[Tensor, Tensor]:
+    """The comb of the likeliest pitch, (..., 1, freq), and how well each range of pitches fits, (..., 1, band).
+
+    The inputs, (..., 1, freq), are the logarithms of each bin's level against its band's, and of that band's level.
+    """
+    weights = (_PITCH_COMPRESSION * loudness).softmax(-1)
+    fits = _PITCH_SCALE * (weights * detail.tanh()) @ combs.T
+    return (_PITCH_SHARPNESS * fits).softmax(-1) @ combs, fits.unflatten(-1, (BANDS, -1)).amax(-1)
+
+
 def extract(
-    mic: Tensor, cancelled: Tensor, corrected: Tensor, feed: Tensor, state: FeatureState | None
+    mic: Tensor, cancelled: Tensor, corrected: Tensor, feed: Tensor, cues: Tensor | None, state: FeatureState | None
 ) -> tuple[Features, FeatureState]:
     """The features of the next frames.
 
     Args:
         mic, cancelled, corrected: (..., 301, frame), as in `Detector.forward`.
         feed: (..., L, 301, frame).
+        cues: those of the search for the delay, (..., cue, frame). None says that the canceller has settled.
     """
     if state is None:
-        zero = mic.new_zeros((), dtype=real_type(mic))
-        state = FeatureState([zero] * 3, zero.new_zeros(2))
-    in_bins, *smoothed = cell_powers(mic, cancelled, corrected, power(feed).sum(-3), *state.smoothed)
-    shapes, averaging = band_shapes(mic)
+        zero = mic.new_zeros(())
+        state = FeatureState([zero.real if slot.real else zero for slot in _SMOOTHED], zero.real.new_zeros(2))
+    feed = feed if feed.shape[-3] else mic.new_zeros(1, *mic.shape[-2:])
+    in_bins, *smoothed = _powers_of_cells(mic, cancelled, corrected, feed, *state.smoothed)
+    shapes, averaging, combs = tables(mic)
     in_bands = in_bins @ averaging
-    totals = in_bands[..., 3::5, _FIRST_VOICE_BAND:].mean(-1)  # of the microphone, and of the feed
+    totals = in_bands[..., _MIC_AND_FEED, _FIRST_VOICE_BAND:].mean(-1)
     levels, last = loudest_of_late(totals, state.levels)
     of_mic, of_feed = (levels.unsqueeze(-1) + _SILENCE).split(1, -2)
-    bins, bands = [(x[..., :BIN_FEATURES, :] / of_mic + _RANGE).log() for x in (in_bins, in_bands)]
-    detail = (bins - bands @ shapes) / 2
+    bins, bands = [(x[..., :-1, :] / of_mic + _RANGE).log() for x in (in_bins, in_bands)]
+    envelopes = bands @ shapes
+    detail = (bins - envelopes) / 2
     left, echo = detail[..., :1, :], detail[..., 1:2, :]
-    # How peaked the spectrum is within each band, and how far its peaks are those of the echo.
-    texture = torch.cat([left, left * echo], -2) @ averaging
+    comb, pitches = _pitch(left, envelopes[..., :1, :], combs)
+
     loudness = torch.cat([bands[..., :1, :], (in_bands[..., -1:, :] / of_feed + _RANGE).log()], -2) / 4 + 2
     against_left = ((bands[..., 1:, :] - bands[..., :1, :]) / 12).tanh() * 4
-    return Features(torch.cat([loudness, against_left, texture], -2), detail), FeatureState(smoothed, last)
+    # How peaked the spectrum is within each band, and how far its peaks are those of the echo and of the pitch.
+    texture = torch.cat([left, left * echo, left * comb], -2) @ averaging
+    if cues is None:
+        of_delay = torch.zeros_like(pitches)
+    else:
+        of_delay = cues.mT.unsqueeze(-2).tile(BANDS // cues.shape[-2]).expand_as(pitches)
+    # Weights of the first release read only the first 11 rows, so their order is fixed.
+    rows = loudness, against_left[..., :7, :], texture, against_left[..., 7:, :], pitches, of_delay
+    return Features(torch.cat(rows, -2), torch.cat([detail, comb], -2)), FeatureState(smoothed, last)

@@ -2,9 +2,10 @@
 
 import functools
 from importlib.resources import files
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from safetensors.torch import load
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
@@ -15,15 +16,17 @@ from torch_geic.enhancement.detection.features import (
     BIN_FEATURES,
     BINS,
     FeatureState,
-    band_shapes,
     extract,
+    tables,
 )
 from torch_geic.functional.checks import check_complex
 from torch_geic.functional.filtering import power
 from torch_geic.nn.scripting import Unscriptable
 
 WEIGHTS = files("torch_geic.enhancement.detection") / "detector.safetensors"
+FIRST_WEIGHTS = files("torch_geic.enhancement.detection") / "first_detector.safetensors"  # of the first release
 _WIDE, _NARROW, _HINTS = 192, 32, 6  # the two LSTMs' units, and the numbers that the first hands each band
+_FIRST_FEATURES = 11, 8  # of bands and of bins, in the weights of the first release
 _TOP_OCTAVE = slice(150, 280)  # 4 to 7.5 kHz, which stands in for all that lies above 8 kHz
 # Up to this many frames, plain products are quicker than PyTorch's LSTM, which reorders its weights in every call.
 _MOST_FRAMES_BY_CELL = 3
@@ -60,6 +63,12 @@ def _recur(lstm: nn.LSTM, x: Tensor, state: list[Tensor]) -> tuple[Tensor, list[
     return torch.stack(outputs), state
 
 
+def _resize(layer: nn.Linear, inputs: int, outputs: int) -> None:
+    layer.in_features, layer.out_features = inputs, outputs
+    for parameter, shape in ((layer.weight, (outputs, inputs)), (layer.bias, (outputs,))):
+        parameter.data, parameter.grad = parameter.new_zeros(shape), None
+
+
 class Detector(Unscriptable):
     """A network that estimates, causally and in each time-frequency cell, how much of it is the near-end talker.
 
@@ -83,13 +92,26 @@ class Detector(Unscriptable):
             self.narrow = nn.LSTM(_NARROW, _NARROW)
             self.head = nn.Linear(2 * _NARROW, 2 + BIN_FEATURES)
         if pretrained:
-            from safetensors.torch import load
-
             self.load_state_dict(load(WEIGHTS.read_bytes()))
+
+    @property
+    def has_first_layout(self) -> bool:
+        """Whether it holds weights of the first release, which read fewer features."""
+        return self.across.in_features < BAND_FEATURES * BANDS
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """Take the layout of the weights that are coming. The parameters stay those that an optimiser may hold."""
+        across = state_dict.get(f"{prefix}across.weight")
+        for bands, bins in ((BAND_FEATURES, BIN_FEATURES), _FIRST_FEATURES):
+            if across is not None and self.across.in_features != bands * BANDS == across.shape[-1]:
+                _resize(self.across, bands * BANDS, _WIDE)
+                _resize(self.along, 3 * bands + _HINTS, _NARROW)
+                _resize(self.head, 2 * _NARROW, 2 + bins)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _coefficients(self, bands: Tensor, hidden: list[Tensor] | None = None) -> tuple[Tensor, list[Tensor]]:
         """The network itself: from (batch, frame, feature, band) to (batch, frame, 2 + bin feature, band)."""
-        x = bands.transpose(0, 1).to(self.identity.dtype)
+        x = bands[:, :, : self.across.in_features // BANDS].transpose(0, 1).to(self.identity.dtype)
         frames, batch = x.shape[:2]
         if hidden is None:
             hidden = [x.new_zeros(batch, _WIDE)] * 2 + [x.new_zeros(batch * BANDS, _NARROW)] * 2
@@ -107,9 +129,9 @@ class Detector(Unscriptable):
     def _detection(coefficients: Tensor, bins: Tensor, shapes: Tensor) -> Detection:
         """From the network's output, the bins' features (batch, frame, feature, freq) and the bands' shapes."""
         in_bins = (coefficients.flatten(1, 2) @ shapes).unflatten(1, coefficients.shape[1:3])
-        blend, bias, weights = in_bins.split([1, 1, BIN_FEATURES], -2)
-        logits = bias.squeeze(-2) + (weights * bins).sum(-2)
-        return Detection(logits.sigmoid().mT, blend.squeeze(-2).sigmoid().mT)
+        blend, bias, weights = in_bins[:, :, 0], in_bins[:, :, 1], in_bins[:, :, 2:]
+        logits = bias + (weights * bins[:, :, : weights.shape[2]]).sum(-2)
+        return Detection(logits.sigmoid().mT, blend.sigmoid().mT)
 
     def forward(self, mic: Tensor, cancelled: Tensor, corrected: Tensor, loudspeaker: Tensor) -> Detection:
         """The mask and the blend for whole signals.
@@ -124,9 +146,16 @@ class Detector(Unscriptable):
 
     @without_autocast
     def stream(
-        self, mic: Tensor, cancelled: Tensor, corrected: Tensor, loudspeaker: Tensor, state: DetectorState | None = None
+        self,
+        mic: Tensor,
+        cancelled: Tensor,
+        corrected: Tensor,
+        loudspeaker: Tensor,
+        state: DetectorState | None = None,
+        *,
+        cues: Tensor | None = None,
     ) -> tuple[Detection, DetectorState]:
-        """The same for the next block, of at least one frame."""
+        """The same for the next block, of at least one frame. `Enhancer` adds `cues` while its canceller adapts."""
         check_complex("mic", mic, "freq", "frame")
         count, cells = mic.shape[-2], (("freq", mic.shape[-2]), ("frame", mic.shape[-1]))
         check_complex("cancelled", cancelled, *cells, like=mic)
@@ -135,19 +164,22 @@ class Detector(Unscriptable):
         spectra = [mic, cancelled, corrected, loudspeaker]
         if count != BINS:
             spectra = [x[..., :BINS, :] if count > BINS else pad(x, (0, 0, 0, BINS - count)) for x in spectra]
-        features, of_features = extract(spectra[0], spectra[1], spectra[2], spectra[3], state and state.features)
+        features, of_features = extract(spectra[0], spectra[1], spectra[2], spectra[3], cues, state and state.features)
         bands, bins = [x.reshape(-1, *x.shape[-3:]) for x in features]
         found, hidden = self._coefficients(bands, state and state.hidden)
-        detection = self._detection(found.to(bins.dtype), bins, band_shapes(mic)[0])
+        detection = self._detection(found.to(bins.dtype), bins, tables(mic).shapes)
         detection = Detection(*[x.reshape(*features.bins.shape[:-3], *x.shape[1:]) for x in detection])
         return _on_all_bins(detection, corrected), DetectorState(of_features, hidden)
 
 
 @functools.cache
-def shipped_detector(device: torch.device) -> Detector:
-    """One frozen copy for each device, for all that only runs it."""
+def shipped_detector(device: torch.device, first: bool = False) -> Detector:
+    """One frozen copy for each device, for all that only runs it. `first` takes the weights of the first release."""
     with torch.inference_mode(False):
-        return Detector().requires_grad_(False).to(device)
+        detector = Detector()
+        if first:
+            detector.load_state_dict(load(FIRST_WEIGHTS.read_bytes()))
+        return detector.requires_grad_(False).to(device)
 
 
 def _on_all_bins(detection: Detection, spectrum: Tensor) -> Detection:

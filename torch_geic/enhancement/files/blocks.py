@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,8 +24,8 @@ BLOCK_SECONDS = 20.0  # at most; a recording is cut into equal blocks
 MIN_SECONDS = 1.0
 MIN_RATE, MAX_RATE = 8000, 192000
 _CONTEXT_SECONDS = 1.5  # heard on either side of a block
-_FADE_SECONDS = 0.1
-_LEVEL_SECONDS, _TAIL_STEPS = 0.05, 4
+_FADE_SECONDS = 0.1  # from one block's output to the next, so that no seam clicks
+_LEVEL_SECONDS, _TAIL_STEPS = 0.05, 4  # the feed's level is taken in such steps, and its echo rings on for so many
 _RECENTRE_SECONDS = 0.5  # a delay that has drifted this far takes the search along
 
 
@@ -84,7 +85,7 @@ def _distinct(feeds: Tensor) -> Tensor:
     return torch.stack(kept) if kept else feeds[:1]
 
 
-def is_playing(aligned: Tensor, rate: int) -> Tensor:
+def _is_playing(aligned: Tensor, rate: int) -> Tensor:
     """Where feeds (L, sample) are within 40 dB of their loudest, or were so 0.2 s before: (sample,), on the CPU.
 
     Neither the detector nor the output has a say, so echo that passes for the talker counts against the result.
@@ -107,39 +108,66 @@ def _own_masks(own: Masks, first: int, length: int, device: torch.device, n_fft:
     return own.at(centres.double() / length, n_fft // 2 + 1).to(device)
 
 
+class FoundFeed(NamedTuple):
+    """The feed for one stretch of the microphone."""
+
+    aligned: Tensor  # (L, sample); L is 0 if there is no echo
+    alignment: Alignment | None  # None if this stretch showed no echo, even if an earlier one did
+    centre: int  # the delay from which `alignment` counts
+    is_silent: bool
+    rate: int
+
+    def block(self, start: int, core: slice, before: Tensor, after: Tensor) -> Block:
+        """The block that begins at the sample `start`, from the part `core` of the stretch."""
+        samples = torch.arange(len(before))[core]
+        delays = self.alignment and self.centre + self.alignment.at(samples)
+        playing = _is_playing(self.aligned, self.rate)[core]
+        return Block(start, before[core], after[core], playing, delays, self.alignment, self.is_silent)
+
+
+class FeedFinder:
+    """Aligns the feed with consecutive stretches. The search is centred on the last delay, and may so go anywhere."""
+
+    def __init__(self, feed: Source, rate: int) -> None:
+        self.feed, self.rate, self.centre = feed, rate, 0
+        self.known: Alignment | None = None
+
+    def _search(self, mic: Tensor, first: int) -> tuple[Tensor, float, Alignment | None]:
+        start, reach = first - self.centre, margin(self.rate)
+        feeds, level = normalised(self.feed.read(start - reach, start + len(mic) + reach), mic.device)
+        feeds = _distinct(feeds)
+        return feeds, level, find_alignment(mic, feeds, Grid(self.rate))
+
+    def find(self, mic: Tensor, first: int, advance: int) -> FoundFeed:
+        """For a stretch (sample,) that begins at the sample `first`. The next will begin `advance` samples later."""
+        feeds, level, found = self._search(mic, first)
+        if found and found.is_rough and found.delays[0] > _RECENTRE_SECONDS * self.rate:
+            self.centre, self.known = self.centre + round(found.delays[0]), Alignment((0,), (0.0,))
+            feeds, level, found = self._search(mic, first)
+        alignment = found or self.known
+        aligned = align(feeds, alignment, self.rate) if alignment and level else mic[None][:0]
+        result = FoundFeed(aligned, found, self.centre, not level, self.rate)
+        if alignment:
+            delay = float(alignment.at(torch.tensor(advance)))
+            shift = round(delay) if abs(delay) > _RECENTRE_SECONDS * self.rate else 0
+            self.centre, self.known = self.centre + shift, Alignment((0,), (delay - shift,), alignment.drift)
+        return result
+
+
 def enhance_blocks(mic: Source, feed: Source, rate: int, method: MethodSettings, own: Masks | None) -> Iterator[Block]:
     """The enhanced recording, in consecutive blocks. Only the delay is carried from one to the next."""
-    device = choose_device(method.device)
-    grid, reach = Grid(rate), margin(rate)
+    device, finder, tail = choose_device(method.device), FeedFinder(feed, rate), None
     context, fade = round(_CONTEXT_SECONDS * rate), round(_FADE_SECONDS * rate)
-    centre, known, tail = 0, None, None
     for start, stop in block_edges(mic.length, rate):
         first, last = max(start - context, 0), min(stop + context, mic.length)
         core, heard = slice(start - first, stop - first), mic.read(first, last)
         mics, level = normalised(heard, device)
-        feeds, feed_level = normalised(feed.read(first - centre - reach, last - centre + reach), device)
-        feeds = _distinct(feeds)
-        found = find_alignment(mics[0], feeds, grid)
-        alignment = found or known
+        found = finder.find(mics[0], first, core.stop - context)
         given = None if own is None else functools.partial(_own_masks, own, first, mic.length, device)
-        aligned = align(feeds, alignment, rate) if alignment and feed_level else mics[:0]
-        output = filter_block(mics, aligned, given, grid, method)
+        output = filter_block(mics, found.aligned, given, Grid(rate), method)
 
         output = (output.cpu().double() * level).to(heard.dtype)
         if tail is not None:
             output[core][:fade] = torch.lerp(tail, output[core][:fade], torch.linspace(0, 1, fade, dtype=tail.dtype))
         tail = output[core.stop : core.stop + fade].clone()
-        samples = torch.arange(core.start, core.stop)
-        yield Block(
-            start=start,
-            before=heard[0, core],
-            after=output[core],
-            playing=is_playing(aligned, rate)[core],
-            delays=centre + found.at(samples) if found else None,
-            alignment=found,
-            feed_silent=not feed_level,
-        )
-        if alignment:
-            delay = float(alignment.at(torch.tensor(core.stop - context)))  # where the next block begins
-            shift = round(delay) if abs(delay) > _RECENTRE_SECONDS * rate else 0
-            centre, known = centre + shift, Alignment((0,), (delay - shift,), alignment.drift)
+        yield found.block(start, core, heard[0], output)

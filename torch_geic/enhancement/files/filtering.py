@@ -7,16 +7,17 @@ from torch.nn.functional import pad
 
 from torch_geic import functional as F
 from torch_geic.enhancement.array import ahead as array_filter
-from torch_geic.enhancement.array.live import postfilter_gain, unfiltered_share
+from torch_geic.enhancement.array.dropouts import intact
+from torch_geic.enhancement.array.shares import unfiltered_share
 from torch_geic.enhancement.cancellation.ahead import cancel
-from torch_geic.enhancement.cancellation.live import framing
 from torch_geic.enhancement.detection.ahead import detect
-from torch_geic.enhancement.grids import Grid, ratio
+from torch_geic.enhancement.grids import Grid, framing, ratio
+from torch_geic.enhancement.postfilter import postfilter_gain
 from torch_geic.settings.enhance import MethodSettings
 
 # From `n_fft`, `hop` and a number of frames to the user's two masks on that grid, (2, freq, frame).
 OwnMasks = Callable[[int, int, int], Tensor]
-_LEAST_OWN_MASK = 0.01
+_LEAST_OWN_MASK = 0.01  # a boolean mask would cut holes of digital silence
 
 
 def _unmuted(mic: Tensor, run: int) -> Tensor:
@@ -49,6 +50,8 @@ def filter_block(mic: Tensor, feed: Tensor, own: OwnMasks | None, grid: Grid, me
         feed: (L, sample), aligned with the echo. L is 0 if no echo was found.
     """
     samples, frames = mic.shape[-1], framing(grid.rate)
+    if len(mic) > 1:
+        mic = mic[intact(F.stft(mic, *frames), 0)[0].flatten(1).bool().all(1)]
     unmuted = _unmuted(mic, grid.hop // 4)
     mic = (mic - ratio(mic.sum(-1, keepdim=True), unmuted.sum(-1, keepdim=True).float())) * unmuted
     # Echo that is predicted while the microphone is muted would pass for speech.

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torch_geic.enhancement.files.blocks import Block, Source
+from torch_geic.settings.enhance import MethodSettings
 
 _LOG = logging.getLogger("torch_geic.recordings")
 _EARLIEST_MS = -55.0  # buffers can put the feed a little behind its own echo, but hardly more than this
-_EARLIEST_LIVE_MS = -5.0
-_MIN_ECHO_SECONDS = 0.25
+_EARLIEST_LIVE_MS = -5.0  # a frame is long enough to hold so much of the future
+_SPARE_SECONDS = 0.05  # added to the advice, so that the delay may still wander
+_MIN_ECHO_SECONDS = 0.25  # less is no basis for a figure
 
 
 @dataclass(frozen=True)
@@ -77,8 +79,8 @@ def _decibels(power: float, reference: float) -> float:
 class Tally:
     """Gathers a `Report` from the blocks as they pass."""
 
-    def __init__(self, mic: Source, feed: Source, rate: int, live: bool, warnings: list[str]) -> None:
-        self.mic, self.feed, self.rate, self.live = mic, feed, rate, live
+    def __init__(self, mic: Source, feed: Source, rate: int, method: MethodSettings, warnings: list[str]) -> None:
+        self.mic, self.feed, self.rate, self.method = mic, feed, rate, method
         self.warnings: list[str] = []
         self._energies, self._echo_energies, self._echo_samples = [0.0, 0.0], [0.0, 0.0], 0
         self._delays: list[float] = []
@@ -115,12 +117,17 @@ class Tally:
         elif delay is None:
             self.warn(
                 f"{feed} does not explain {mic}, so no echo was removed: either there is none, the files do not belong "
-                "together, or the delay is beyond 0.6 s"
+                "together, or the delay is beyond 2 s"
             )
-        elif delay < _EARLIEST_MS or (delay < 0 and 2 * self._mirrored > len(self._drifts)):
+        elif delay < _EARLIEST_MS - 1000 * self.method.mic_delay or (
+            delay < 0 and 2 * self._mirrored > len(self._drifts)
+        ):
             self.warn(f"{mic} is {-delay:.1f} ms ahead of {feed}: are the two swapped?")
-        elif self.live and min(self._delays) < _EARLIEST_LIVE_MS:
-            self.warn(f"{mic} is up to {-min(self._delays):.1f} ms ahead of {feed}, which live=true cannot cancel well")
+        elif self.method.live and (ahead := -min(self._delays)) > 1000 * self.method.mic_delay - _EARLIEST_LIVE_MS:
+            self.warn(
+                f"{mic} is up to {ahead:.1f} ms ahead of {feed}, which live=true cannot cancel well; "
+                f"mic_delay={ahead / 1000 + _SPARE_SECONDS:.2f} makes up for it"
+            )
         measurable = delay is not None and self._echo_samples >= _MIN_ECHO_SECONDS * self.rate
         return Report(
             seconds=self.mic.length / self.rate,

@@ -91,7 +91,7 @@ def run_enhance(settings: EnhanceSettings, progress: bool = True) -> Report:
             except OSError as error:
                 raise InputError(f"figure={figure}: cannot write it: {error.strerror}") from error
         write = stack.enter_context(audio_writer(output, rate, 1, mic.length))
-        tally, clips = Tally(mic, feed, rate, settings.live, warnings), container_of(output) != "WAV"
+        tally, clips = Tally(mic, feed, rate, settings, warnings), container_of(output) != "WAV"
         beyond, peak, hidden = 0, 0.0, None if progress else True
         with tqdm(total=mic.length, unit_scale=1 / rate, bar_format=_BAR, leave=False, disable=hidden) as bar:
             for block in _blocks(mic, feed, rate, settings, masks):
@@ -137,7 +137,7 @@ def enhance_signals(
         loudspeaker: (L, sample) or (sample,), at the same rate and of any length. None if there is no loudspeaker.
         rate: in Hz.
         masks: what the file `masks` of `enhance` would hold.
-        options: `live`, `algorithm`, `postfilter`, `past_frames`, `future_frames`, `expansion` and `device`.
+        options: the keys of `enhance` that name no file or channel, such as `live` and `postfilter`.
 
     Returns:
         The output (sample,), on the device of `mic` and in double precision if that is, and the report.
@@ -149,7 +149,7 @@ def enhance_signals(
     feed = Source.without_loudspeaker(mics) if loudspeaker is None else _in_memory("loudspeaker", loudspeaker)
     check_recording(mics, feed, rate, method)
     warnings = uneven({x.name: x.length / rate for x in (mics, feed)})
-    tally, parts = Tally(mics, feed, rate, method.live, warnings), []
+    tally, parts = Tally(mics, feed, rate, method, warnings), []
     for block in _blocks(mics, feed, rate, method, None if masks is None else Masks(masks)):
         tally.add(block)
         parts.append(block.after)

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch_geic.audio.talkers import fingerprint_talkers
 from torch_geic.common.versions import __version__, version_of
-from torch_geic.enhancement.detection.network import WEIGHTS
+from torch_geic.enhancement.detection.network import FIRST_WEIGHTS
 from torch_geic.experiments.jobs.label_sources import read_labels
 from torch_geic.results.store.format import Manifest
 from torch_geic.results.store.growth import CODE, TALKERS
@@ -27,7 +27,7 @@ _UNSHARDED = 4
 
 def _labels(labels: Any) -> Any:
     if labels == "detector":  # other weights would give other rows
-        return f"the detector {hashlib.sha256(WEIGHTS.read_bytes()).hexdigest()[:8]}"
+        return f"the detector {hashlib.sha256(FIRST_WEIGHTS.read_bytes()).hexdigest()[:8]}"
     if callable(labels) or labels in LABELS:
         return describe(labels)
     return hashlib.sha256(Path(labels).expanduser().read_bytes()).hexdigest()[:16]

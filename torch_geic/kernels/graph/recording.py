@@ -63,6 +63,7 @@ class Recording:
         self.stepped = any(slot.stepped for slot in definition.inputs)
         self.steps_are_independent = self.stepped and not definition.states
         self.largest = max(max(node.shape) for node in ancestors(self.outputs))
+        self.most_entries = max(math.prod(node.shape) for node in ancestors(self.outputs))
         self.output_types = [stored if s.real else stored.to_complex() for s in definition.outputs]
 
     @property

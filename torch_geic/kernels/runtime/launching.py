@@ -111,6 +111,11 @@ class Launch:
         self._scratch = kernel.scratch + (0 if kernel.needed is None else schedule.tape(job.recording))
         self._work = kernel.work * schedule.segment_steps
 
+    @property
+    def writes_its_results(self) -> bool:
+        """Whether `run` alone fills them, with no zeros before and no sum after."""
+        return not (self._zeroed or self._summed)
+
     def __call__(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         results = [room.empty(self.device) for room in self._rooms]
         for k in self._large:

@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 Route = Literal["auto", "kernels", "dense"]
 # Below this many lanes without a loop over time, a job is over sooner than its kernel would be compiled.
 FEWEST_LANES = 32
-# Beyond this many rows, a group's matrices take tens of megabytes, and LAPACK's eigensolver is the quicker.
+# Beyond this many rows, a group's square matrices take tens of megabytes, and LAPACK's eigensolver is the quicker.
 MOST_ROWS = 160
 
 
@@ -113,7 +113,7 @@ def ready(recording: Recording, needed: Needed, device: torch.device, *assemble:
 def takes_kernel(job: Job) -> bool:
     """A stream's blocks all take the same route, however short."""
     lanes, recording = math.prod(job.lanes), job.recording
-    unsuited = (lanes < FEWEST_LANES and not recording.stepped) or recording.largest > MOST_ROWS
+    unsuited = (lanes < FEWEST_LANES and not recording.stepped) or recording.most_entries > MOST_ROWS**2
     return lanes > 0 and (_route == "kernels" or (_route == "auto" and not unsuited))
 
 

@@ -1,0 +1,43 @@
+"""The live steps that come before the detector, joined: the delay and the cancellers."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torch_geic.enhancement.cancellation.live import Cancellation, Cancellers, as_far_as_found
+from torch_geic.enhancement.delay.live import align
+from torch_geic.nn.canceller import CancellerState
+
+
+class FrontEnd(NamedTuple):
+    """The cancellers' outputs, and what the detector is shown."""
+
+    cancellation: Cancellation
+    shown: Cancellation  # the same, except in `first_release`
+    feed: Tensor  # aligned, and silent once it has proved to have no echo, (..., L, freq, frame)
+    cues: Tensor | None
+
+    def heard_by(self, mic: Tensor, reference: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The detector's four spectra."""
+        heard, cancelled, corrected = [x.select(-3, reference) for x in (mic, *self.shown)]
+        return heard, cancelled, corrected, self.feed
+
+
+class FrontEndState(NamedTuple):
+    """All zeros is the start."""
+
+    delay: Any  # the state of a search, with a method `findings`
+    cancellers: list[CancellerState]
+
+
+def run_front_end(
+    cancellers: Cancellers, mic: Tensor, feed: Tensor, reference: int = 0, state: FrontEndState | None = None
+) -> tuple[FrontEnd, FrontEndState | None]:
+    """The next frames of (..., M, freq, frame) and (..., L, freq, frame). With L = 0 there is no state."""
+    if feed.shape[-3] == 0:
+        return FrontEnd(Cancellation(mic, mic), Cancellation(mic, mic), feed, None), None
+    aligned, of_delay = align(mic.select(-3, reference), feed, state and state.delay)
+    cancellation, of_cancellers = cancellers(mic, aligned.feed, aligned.moved, state and state.cancellers)
+    cancellation = Cancellation(*as_far_as_found(mic, *cancellation, aligned.found))
+    audible = aligned.feed * aligned.possible.unsqueeze(-3)
+    return FrontEnd(cancellation, cancellation, audible, aligned.cues), FrontEndState(of_delay, of_cancellers)
