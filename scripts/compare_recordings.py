@@ -18,14 +18,14 @@ import pandas as pd
 import peers
 import torch
 from peers import RATE
+from situations import Method, decibels, joined, talkers_score
 from torch import Tensor
 
 import torch_geic as tg
 import torch_geic.functional as F
-from torch_geic.audio import find_audio, read_audio
+from torch_geic.audio import read_audio
 from torch_geic.recordings import enhance_signals
 
-Method = Callable[[Tensor, Tensor], Tensor]  # from microphones and feeds, (channel, sample), to the output
 TALK_TYPES = {"fst": "st", "dt": "dt", "nst": "nst", "array": "dt"}
 QUOTED = ("NKF-AEC", "DTLN-aec 256", "SDAEC")
 # The heading, the kind of recording, the score, how it is summed up, and the digits.
@@ -50,10 +50,6 @@ def on_first_channels(peer: Callable[..., Any]) -> Method:
     return lambda mic, feed: torch.from_numpy(peer(mic[0].numpy(), feed[0].numpy())).float()
 
 
-def decibels(signal: Tensor, reference: Tensor) -> float:
-    return float(10 * (signal.double().square().sum() / reference.double().square().sum()).log10())
-
-
 def erle(mic: Tensor, output: Tensor) -> float:
     """Over the second half, by when adaptive filters have converged."""
     return decibels(mic[len(mic) // 2 :], output[len(mic) // 2 :])
@@ -67,14 +63,18 @@ def aecmos(mic: Tensor, feed: Tensor, output: Tensor, kind: str) -> dict[str, fl
     return {"aecmos_echo": scores["echo_mos"], "aecmos_deg": scores["deg_mos"]}
 
 
-def talkers_score(method: Method, mic: Tensor, feed: Tensor, talker: Path) -> float:
-    """Add a talker as loud as the echo to the second half, and compare the output's magnitudes with the talker's."""
+def read_pair(data: Path, name: str) -> tuple[Tensor, Tensor]:
+    """A device's microphones and feeds, on their common length."""
+    mic, feed = [read_audio(data / "devices" / f"{name}_{end}.flac", RATE)[0] for end in ("mic", "ref")]
+    return mic[:, : feed.shape[-1]], feed[:, : mic.shape[-1]]
+
+
+def with_talker(mic: Tensor, talker: Path) -> tuple[Tensor, Tensor]:
+    """The microphones with a talker as loud as the echo in their second half, and that talker."""
     half = mic.shape[-1] // 2
-    speech = torch.cat([read_audio(path, RATE)[0][0] for path in find_audio(talker)]).repeat(4)[: mic.shape[-1] - half]
+    speech = joined(talker, mic.shape[-1] - half)
     speech = speech * mic[0, half:].std() / speech.std()
-    output = method(mic + torch.nn.functional.pad(speech, (half, 0)), feed)
-    wanted, found = [F.stft(x)[3:].abs() for x in (speech, output[half:])]  # from 90 Hz up
-    return decibels(wanted, wanted - found)
+    return mic + torch.nn.functional.pad(speech, (half, 0)), speech
 
 
 def device_scores(data: Path) -> pd.DataFrame:
@@ -89,14 +89,14 @@ def device_scores(data: Path) -> pd.DataFrame:
     index, talkers, rows = pd.read_csv(data / "devices" / "index.csv"), sorted((data / "speech").iterdir()), []
     index["number"] = index.groupby("kind").cumcount()
     for pair in index.itertuples():
-        mic, feed = [read_audio(data / "devices" / f"{pair.name}_{end}.flac", RATE)[0] for end in ("mic", "ref")]
-        mic, feed, first = mic[:, : feed.shape[-1]], feed[:, : mic.shape[-1]], int(pair.aecmos_from_s * RATE)
+        (mic, feed), first = read_pair(data, pair.name), int(pair.aecmos_from_s * RATE)
         for system, method in methods.items():
             output = method(mic, feed)
             scores = aecmos(mic[0, first:], feed[0, first:], output[first:], pair.kind)
             scores |= {"erle": erle(mic[0], output), "level_db": decibels(output, mic[0])}
             if pair.kind == "fst":
-                scores["talker"] = talkers_score(method, mic, feed, talkers[pair.number % len(talkers)])
+                both, speech = with_talker(mic, talkers[pair.number % len(talkers)])
+                scores["talker"] = talkers_score(speech, method(both, feed)[-len(speech) :])
             rows += [(pair.name, system, *score) for score in scores.items()]
     quoted = pd.read_csv(data / "devices" / "peers.csv").query("system in @QUOTED")
     quoted["system"] += " (quoted)"
@@ -155,6 +155,12 @@ def frames(data: Path) -> Iterator[list[str]]:
         yield [name, f"{sum(values) / len(values):.1f}", f"{min(values):.1f}"]
 
 
+def print_table(rows: Iterator[list[str]]) -> None:
+    for k, cells in enumerate(rows):
+        print(f"| {' | '.join(cells)} |".replace(" -", " −") + f"\n|---|{'--:|' * (len(cells) - 1)}" * (k == 0))
+    print(flush=True)
+
+
 @torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -177,9 +183,7 @@ def main() -> None:
         parser.error(f"there is no table {unknown.pop()!r}")
     logging.disable(logging.WARNING)  # a recording without echo is meant, and AECMOS reads only the first 20 s
     for name in arguments.tables or tables:
-        for k, cells in enumerate(tables[name](arguments.data)):
-            print(f"| {' | '.join(cells)} |".replace(" -", " −") + f"\n|---|{'--:|' * (len(cells) - 1)}" * (k == 0))
-        print(flush=True)
+        print_table(tables[name](arguments.data))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The speed and the peak memory of `enhance` and of a live `Enhancer`, each case in a new process.
+"""The speed and the peak memory of `enhance` and the speed of a live call, in new processes.
 
 The input of `enhance` repeats a real recording from the test data, in the folder that TORCH_GEIC_DATA names. The time
 covers reading, enhancing and writing, and not the imports. Each length is run once.
@@ -8,9 +8,10 @@ import os
 import sys
 import tempfile
 import time
-from functools import partial
+from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import soundfile
 import torch
 
@@ -53,28 +54,50 @@ def enhance(clock: Clock) -> Table:
         yield f"{minutes:g} min", str(threads), f"{seconds:.1f} s", f"{speed:.1f}", f"{1000 * peak:.0f} MB"
 
 
-def _live(mics: int, rate: int, repeats: int) -> tuple[list[float], float]:
-    """How many times real time a stream runs for each size of block, and the MB by which its peak memory then grows."""
-    torch.set_num_threads(1)
+def _in_a_call(mics: int, rate: int) -> Callable[[], list[float]]:
+    """A function that runs 4 s of a call in blocks of 10 ms, and gives each block's seconds."""
     room = "activity=barge_in", "activity.duration=4", "hardware.delay=0.1", "loudspeakers=1", "room.t60=0.2"
-    settings, enhancer = tg.configure("scene", *room, f"array.mics={mics}", sample_rate=rate), tg.Enhancer(rate)
-    scene, state = tg.simulation.simulate(settings, [0]), None
-    signals = scene.mic("hammerstein")[0], scene.loudspeaker[0]
+    scene = tg.simulation.simulate(tg.configure("scene", *room, f"array.mics={mics}", sample_rate=rate), [0])
+    signals = [(1000 * x[0].T).short().numpy() for x in (scene.mic("hammerstein"), scene.loudspeaker)]
+    call, blocks = tg.Call(rate, mics=mics), list(zip(*[np.split(x, 400) for x in signals], strict=True))
+
+    def timed(heard: np.ndarray, played: np.ndarray) -> float:
+        start = time.perf_counter()
+        call.play(played)
+        call.hear(heard)
+        return time.perf_counter() - start
+
+    return lambda: [timed(*block) for block in blocks]
+
+
+def _in_a_stream() -> Callable[[], list[float]]:
+    """The same for `Enhancer.stream`, with one microphone at 16 kHz."""
+    enhancer, state = tg.Enhancer(), None
+    blocks = torch.randn(400, 2, 1, 160, generator=torch.Generator().manual_seed(0))
 
     @torch.inference_mode()
-    def run(hops: int) -> None:
+    def timed(heard: torch.Tensor, played: torch.Tensor) -> float:
         nonlocal state
-        for block in zip(*[x.split(hops * enhancer.hop, -1) for x in signals], strict=True):
-            _, state = enhancer.stream(*block, state=state)
+        start = time.perf_counter()
+        _, state = enhancer.stream(heard, played, state=state)
+        return time.perf_counter() - start
 
-    run(8)
-    before = peak_gigabytes()
-    seconds = Clock(torch.device("cpu"), repeats).medians(*[partial(run, hops) for hops in (1, 2, 4, 8)])
-    return [settings.activity.duration / x for x in seconds], 1000 * (peak_gigabytes() - before)
+    [timed(*block) for block in blocks[:8]]  # it compiles in its first blocks
+    return lambda: [timed(*block) for block in blocks]
+
+
+def _block_times(repeats: int) -> dict[str, list[float]]:
+    """The cases take turns. No block of a call is left out, not even the first."""
+    torch.set_num_threads(1)
+    sizes = (1, 16000), (2, 16000), (4, 16000), (8, 16000), (1, 48000)
+    cases = {f"`Call`, {mics} microphone(s), {rate // 1000} kHz": _in_a_call(mics, rate) for mics, rate in sizes}
+    cases["`Enhancer.stream`, 1 microphone, 16 kHz"] = _in_a_stream()
+    rounds = [[run() for run in cases.values()] for _ in range(repeats)]
+    return {name: [x for times in own for x in times] for name, *own in zip(cases, *rounds, strict=True)}
 
 
 def live(clock: Clock) -> Table:
-    yield "times real time, in blocks of", "12.5 ms", "25 ms", "50 ms", "100 ms", "growth of memory"
-    for mics, rate in ((1, 16000), (2, 16000), (4, 16000), (8, 16000), (2, 48000)):
-        speeds, growth = in_new_process(_live, mics, rate, clock.repeats)
-        yield f"{mics} microphone(s), {rate // 1000} kHz", *[f"{x:.1f}" for x in speeds], f"{growth:.0f} MB"
+    yield "blocks of 10 ms", "times real time", "99th percentile of a block", "first block with a frame"
+    for name, times in in_new_process(_block_times, clock.repeats).items():
+        first = f"{1000 * times[1]:.1f} ms" if "Call" in name else ""
+        yield name, f"{0.01 / np.mean(times):.1f}", f"{1000 * np.percentile(times, 99):.1f} ms", first

@@ -23,7 +23,8 @@ ROOM = "room.t60=0.15", "loudspeakers=1", "feed_noise_db=null", "snr_db=30", "se
 
 
 def db(signal, reference):
-    return 10 * np.log10(np.sum(np.square(signal, dtype=float)) / np.sum(np.square(reference, dtype=float)) + 1e-30)
+    power, of_reference = [np.sum(np.square(x, dtype=float)) + 1e-30 for x in (signal, reference)]
+    return 10 * np.log10(power / of_reference)
 
 
 @pytest.fixture(scope="module")
@@ -228,6 +229,10 @@ def test_mistakes_are_named(mistake, error, message):
         mistake(tg.Call())
 
 
+def assert_only_the_talker_is_left(mic, output):
+    assert db(mic[24000:64000], output[24000:64000]) > 30 and 0 < db(mic[72000:], output[72000:]) < 6
+
+
 def from_the_manual(name):
     page = (Path(__file__).parents[2] / "docs" / "live.md").read_text(encoding="utf-8")
     namespace = {"__name__": name}
@@ -238,18 +243,18 @@ def from_the_manual(name):
 def test_the_manuals_sound_card_callback_removes_the_echo(scene, monkeypatch):
     monkeypatch.setitem(sys.modules, "sounddevice", SimpleNamespace())  # it needs a sound card
     example, loudspeaker = from_the_manual("duplex"), np.empty((160, 1), np.int16)
-    mic, feed = [(x[:48000] * 32768).astype(np.int16) for x in (scene.echo, scene.feed)]
-    for heard, received in zip(np.split(mic, 300), np.split(feed, 300), strict=True):
+    mic, feed = [(x[:, :1] * 32768).astype(np.int16) for x in (scene.mic, scene.feed)]
+    for heard, received in zip(np.split(mic, 600), np.split(feed, 600), strict=True):
         example.received.put(received)
         example.callback(heard, loudspeaker, 160, None, None)
         assert np.array_equal(loudspeaker, received)
-    assert db(mic[24000:], np.concatenate(example.to_send.queue)[24000:]) > 30
+    assert_only_the_talker_is_left(mic, np.concatenate(example.to_send.queue))
 
 
 def test_the_manuals_livekit_agent_does_not_hear_itself(scene):
     rtc = pytest.importorskip("livekit.rtc")
     example = from_the_manual("agent")
-    mic = (scene.echo[:48000] * 32768).astype(np.int16)
+    mic = (scene.mic[:, 0] * 32768).astype(np.int16)
     speech = (resample_poly(scene.feed, 3, 2) * 32768).astype(np.int16)
 
     async def talk():
@@ -257,8 +262,8 @@ def test_the_manuals_livekit_agent_does_not_hear_itself(scene):
         voice, cleaner = example.Voice(call), example.Cleaner(call)
         assert isinstance(voice, rtc.AudioSource) and isinstance(cleaner, rtc.FrameProcessor)
         heard = []
-        for k, block in enumerate(np.split(mic, 300)):
-            if k % 50 == 0:
+        for k, block in enumerate(np.split(mic, 600)):
+            if k % 50 == 0:  # the source's own queue plays in real time, so this test takes 5 s
                 await voice.capture_frame(rtc.AudioFrame(speech[240 * k :][:12000].tobytes(), 24000, 1, 12000))
             heard.append(cleaner._process(rtc.AudioFrame(block.tobytes(), 16000, 1, 160)))
         await voice.capture_frame(rtc.AudioFrame(speech[:2400].tobytes(), 24000, 1, 2400))
@@ -268,4 +273,5 @@ def test_the_manuals_livekit_agent_does_not_hear_itself(scene):
 
     heard, status = asyncio.run(talk())
     assert {(x.sample_rate, x.num_channels, x.samples_per_channel) for x in heard} == {(16000, 1, 160)}
-    assert db(mic[24000:], np.concatenate([x.data for x in heard])[24000:]) > 30 and status.queued_seconds == 0
+    assert_only_the_talker_is_left(mic, np.concatenate([x.data for x in heard]))
+    assert status.queued_seconds == 0

@@ -86,12 +86,13 @@ def _thread_setters() -> list[Callable[[int], object]]:
 def on_one_thread() -> Iterator[None]:
     """Keep the calling thread's operators to itself. `torch.set_num_threads` would reach new threads too."""
     before = torch.get_num_threads()
-    for setter in _thread_setters():
+    setters = _thread_setters() if before > 1 else []
+    for setter in setters:
         setter(1)
     try:
         yield
     finally:
-        for setter in _thread_setters():
+        for setter in setters:
             setter(before)
 
 

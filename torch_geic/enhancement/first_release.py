@@ -15,7 +15,7 @@ from torch_geic.enhancement.array.live import filter_cell, novelty_of_cell
 from torch_geic.enhancement.cancellation.live import Cancellation, Cancellers, as_far_as_found
 from torch_geic.enhancement.delay.coherence import BINS, unit_phase
 from torch_geic.enhancement.delay.live import SLACK, held_back
-from torch_geic.enhancement.detection.features import echo_powers
+from torch_geic.enhancement.detection.features import echo_powers, loudest_of_late
 from torch_geic.enhancement.front_end import FrontEnd, FrontEndState
 from torch_geic.functional.checks import real_type
 from torch_geic.functional.feed import padded
@@ -71,6 +71,10 @@ def _cell_powers(mic: Matrix, cancelled: Matrix, corrected: Matrix, feed_power: 
     return [stack(powers, feed_power), *after]
 
 
+def _loudest(now: Matrix, level: Matrix) -> list[Matrix]:
+    return [loudest_of_late(now, level)] * 2
+
+
 _BY_LAG, _THREE = Slot("r.t", real=True), [SCALAR] * 3
 _lag_coherence = Formula("lag_coherence", _coherence, [CELLS, FEED, VECTOR], [_BY_LAG, VECTOR], states=1)
 _decide_delay = Formula(
@@ -80,6 +84,7 @@ _decide_delay = Formula(
 EXPORTED = (
     Formula("blended", _blended, [SPECTRUM, SPECTRUM, SPECTRUM, CELLS, CELLS], [SPECTRUM]),
     Formula("cell_powers", _cell_powers, [CELLS] * 4 + _THREE, [Slot("tr.", real=True), *_THREE], states=3),
+    Formula("loudest_of_late", _loudest, [Slot("tr"), REAL_VECTOR], [Slot("tr", real=True), REAL_VECTOR], states=1),
     Formula("novelty", novelty_of_cell, [SPECTRUM, CELLS, *AVERAGE], [Slot("t", real=True), *AVERAGE], states=2),
     Formula("filter_array", filter_cell, [FEED, *[CELLS] * 3, *AVERAGE * 2], [CELLS, *AVERAGE * 2], states=4),
 )

@@ -1,6 +1,6 @@
 """Between the forms in which applications hold audio and float32 arrays of (sample, channel)."""
 
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -46,5 +46,5 @@ def in_form_of(audio: Audio, samples: np.ndarray) -> Audio:
     if isinstance(audio, Tensor):
         return torch.from_numpy(array).to(audio.device)
     if isinstance(audio, memoryview):
-        return memoryview(bytearray(array.tobytes())).cast(cast("str", audio.format))  # type: ignore[call-overload]
+        return memoryview(bytearray(array.tobytes())).cast(audio.format)  # type: ignore[call-overload]
     return array if isinstance(audio, np.ndarray) else type(audio)(array.tobytes())

@@ -71,7 +71,8 @@ class Call:
         playback_rate: int | None = None,
         **options: Any,
     ) -> None:
-        self._enhancer = enhancer = Enhancer(sample_rate, **options)
+        enhancer = Enhancer(sample_rate, **options)
+        self._hop, self._held_frames = enhancer.hop, enhancer.filter.future_frames
         self.sample_rate, self.playback_rate = sample_rate, sample_rate if playback_rate is None else playback_rate
         check_integer("mics", mics, 1, MOST_MICS)
         check_integer("loudspeakers", loudspeakers, 0)
@@ -91,9 +92,7 @@ class Call:
             self._step = Replay(step, block, step(block[0], block[1], None)[1])
         self._step()
         self._step.restart()
-        steps = self._step.state.filter.steps
-        of_delay = steps.front_end.delay.findings() if loudspeakers else torch.zeros(2, 1, device="cpu")
-        self._watched = [x.numpy() for x in (*of_delay, steps.talking)]
+        self._mic, self._feed, self._speech = [x.numpy().T for x in (*self._step.inputs, self._step.output[None])]
         self._lag, self._belief, self._talking, self._bad_blocks = 0.0, 0.0, 0.0, 0
 
     def play(self, audio: Audio) -> None:
@@ -114,16 +113,16 @@ class Call:
         samples = self._finite("hear", to_floats("hear", audio, self._heard.channels))
         self._heard.put(samples)
         self._paired.put(self._played.take(len(samples)))
-        while self._heard.length >= self._enhancer.hop:
+        while self._heard.length >= self._hop:
             self._advance()
         return in_form_of(audio, self._output.take(len(samples))[:, 0])
 
     @property
     def status(self) -> CallStatus:
         """The delay, whether there is an echo, and whether the near end is talking."""
-        lag, is_late, hop = self._lag, self._lag < EARLIEST_LAG, self._enhancer.hop
+        is_late = self._lag < EARLIEST_LAG
         has_echo = is_late or self._belief >= 1
-        delay_ms = 1000 * (lag - self._enhancer.filter.future_frames) * hop / self.sample_rate if has_echo else None
+        delay_ms = 1000 * (self._lag - self._held_frames) * self._hop / self.sample_rate if has_echo else None
         queued = self._played.length / self.playback_rate
         return CallStatus(has_echo, delay_ms, is_late, self._talking, queued, self._bad_blocks)
 
@@ -140,16 +139,17 @@ class Call:
         return samples
 
     def _advance(self) -> None:
-        for queue, block in zip((self._heard, self._paired), self._step.inputs, strict=True):
-            block.numpy()[:] = queue.take(self._enhancer.hop).T
+        self._mic[:], self._feed[:] = self._heard.take(self._hop), self._paired.take(self._hop)
         self._step()
-        output = self._step.output.numpy()[:, None].copy()
+        output = self._speech.copy()
         if not np.isfinite(output).all():
             self._note_bad_block("the enhancer overflowed, and began again")
             self._step.restart()
             output[:] = 0
         self._output.put(output)
-        was_late = self._lag < EARLIEST_LAG
-        self._lag, self._belief, self._talking = [x.item() for x in self._watched]
+        steps, was_late = self._step.state.filter.steps, self._lag < EARLIEST_LAG
+        self._talking = steps.talking.item()
+        if steps.front_end is not None:
+            self._lag, self._belief = [x.item() for x in steps.front_end.delay.findings()]
         if self._lag < EARLIEST_LAG and not was_late:
-            _LOG.warning(late_feed_message(self._lag, self._enhancer.filter.future_frames))
+            _LOG.warning(late_feed_message(self._lag, self._held_frames))

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_geic.functional.checks import real_type
@@ -9,7 +10,7 @@ from torch_geic.functional.feed import padded
 from torch_geic.functional.steps import SPECTRUM
 from torch_geic.kernels import SCALAR, VECTOR, Formula, Matrix, Slot, stack
 from torch_geic.linalg.guards import safe_reciprocal
-from torch_geic.nn.base import append, keep_from
+from torch_geic.nn.base import append
 
 LAGS = 176  # frames, which is 2.2 s: a feed that is 2 s early, and the room
 BINS = slice(8, 136, 2)  # about 200 to 3,600 Hz; neighbouring bins would say much the same
@@ -80,6 +81,12 @@ _SUMS = [VECTOR, SCALAR] * len(_FORGETTING)
 _score_lags = Formula("score_lags", _scores, [SPECTRUM, SPECTRUM, *_SUMS], [Slot("r.t", real=True), *_SUMS], len(_SUMS))
 
 
+def without_oldest(history: Tensor, dim: int, frames: int) -> Tensor:
+    """A view would keep a long block alive. After a single frame, it saves copying two seconds."""
+    kept = history.narrow(dim, frames, history.shape[dim] - frames)
+    return kept if isinstance(frames, int) and frames == 1 else kept.clone(memory_format=torch.contiguous_format)
+
+
 def lag_scores(late: Tensor, early: Tensor, lags: int, state: CoherenceState | None) -> tuple[Tensor, CoherenceState]:
     """Three scores of each lag, (..., 3, lag, frame), with the longest lag first.
 
@@ -98,4 +105,4 @@ def lag_scores(late: Tensor, early: Tensor, lags: int, state: CoherenceState | N
         history, sums = append("loudspeaker", state.earlier, early), state.sums
     scores, *sums = _score_lags(late.unsqueeze(-2), history.unfold(-1, frames, 1), *sums)
     scores = scores.squeeze(-4) if scores.shape[-4] == 1 else scores.mean(-4)
-    return scores, CoherenceState(keep_from(history, frames), sums)
+    return scores, CoherenceState(without_oldest(history, -1, frames), sums)

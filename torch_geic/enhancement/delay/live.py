@@ -5,7 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_geic.enhancement.delay.coherence import LAGS, LEVEL_DECAY, REAL_CELLS, CoherenceState, lag_scores, phases
+from torch_geic.enhancement.delay.coherence import (
+    LAGS,
+    LEVEL_DECAY,
+    REAL_CELLS,
+    CoherenceState,
+    lag_scores,
+    phases,
+    without_oldest,
+)
 from torch_geic.functional.checks import real_type
 from torch_geic.functional.feed import padded
 from torch_geic.functional.steps import CELLS, FEED, SPECTRUM
@@ -195,7 +203,5 @@ def align(mic: Tensor, feed: Tensor, state: DelayState | None) -> tuple[AlignedF
         scores.unsqueeze(-2), *of_peaks, heard.transpose(-3, -2), powers.unsqueeze(-3), levels, lags, *knowledge
     )
     aligned = AlignedFeed(held_back(history, delay), delay, moved, found, possible, cues.squeeze(-2))
-    kept = history.narrow(-2, frames, LAGS - 1)
-    # A view would keep a long block alive. For a single frame, it saves copying two seconds of the feed.
-    kept = kept if frames == 1 else kept.clone(memory_format=torch.contiguous_format)
+    kept = without_oldest(history, -2, frames)
     return aligned, DelayState(kept, keep_from(powers, frames), loudest, of_forward, of_backward, knowledge)

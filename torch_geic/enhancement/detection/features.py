@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_geic.functional.checks import has_readable_values, real_type
 from torch_geic.functional.steps import CELLS, SPECTRUM
-from torch_geic.kernels import REAL_VECTOR, SCALAR, Formula, Matrix, Slot, stack, where
+from torch_geic.kernels import REAL_VECTOR, SCALAR, Formula, Matrix, Slot, formula, stack, where
 from torch_geic.linalg.guards import safe_reciprocal
 
 BINS = 301  # from 0 to 8 kHz, in frames of 37.5 ms
@@ -23,13 +23,15 @@ _LEVEL_DECAY = 0.998  # 0.7 dB a second
 _RECENT, _TAIL, _SYLLABLE, _STEADY = 0.5, 0.2, 0.1, 0.02
 # The noise floor falls quickly. It rises by at most 14 dB a second, so that words hardly lift it, but also from 0.
 _FLOOR_FALL, _FLOOR_RISE, _FLOOR_MARGIN, _FLOOR_SEED = 0.1, 0.01, 4.0, 3e-5
-_MIC_AND_FEED = slice(3, None, 8)  # among the powers
+_MIC = 3  # its place among the powers
 _PERIODS = range(40, 240)  # of a voice, in samples at 16 kHz: from 400 down to 67 Hz
 _VOICED_BINS = 120  # above 3 kHz, harmonics blur
 _PITCH_COMPRESSION = 0.3  # loud bands count more, by this power of their level
 _PITCH_SCALE = 12.0  # which makes the fits of order 1
 _PITCH_SHARPNESS = 7.0  # a clear voice then gets one comb, and noise gets a flat mixture of all
 _FIRST_VOICE_BAND = 3  # rumble, below about 130 Hz, sets no level
+
+_BY_POWER = Slot("tr.", real=True)
 
 
 class Features(NamedTuple):
@@ -101,17 +103,33 @@ def _powers(mic: Matrix, cancelled: Matrix, corrected: Matrix, feed: Matrix, *st
     return [stack(of_echo, of_noise, feed.power().sum()), *echo_state, *noise_state]
 
 
-def _loudest_of_late(now: Matrix, level: Matrix) -> list[Matrix]:
-    level = where(now > level, now, level * _LEVEL_DECAY)
-    return [level, level]
+def loudest_of_late(now: Matrix, level: Matrix) -> Matrix:
+    return where(now > level, now, level * _LEVEL_DECAY)
+
+
+def _levels(powers: Matrix, loudest: Matrix) -> list[Matrix]:
+    """From the powers (power, band) to their logarithms against the microphone's loudest, and two kinds of features."""
+    totals = stack(powers[_MIC], powers[-1])[:, _FIRST_VOICE_BAND:].sum(1) / (BANDS - _FIRST_VOICE_BAND)
+    loudest = loudest_of_late(totals, loudest)
+    of_mic, of_feed = loudest[0] + _SILENCE, loudest[1] + _SILENCE
+    bands = (powers[:-1] / of_mic + _RANGE).log()
+    loudness = stack(bands[0], (powers[-1] / of_feed + _RANGE).log()) / 4 + 2
+    return [bands, loudness, (bands[1:] - bands[0]) / 12, of_mic, loudest]
+
+
+@formula(_BY_POWER, _BY_POWER, CELLS, returns=_BY_POWER)
+def _detail(powers: Matrix, envelopes: Matrix, loudest: Matrix) -> Matrix:
+    """Each bin's level against its band's."""
+    return ((powers[:-1] / loudest + _RANGE).log() - envelopes) / 2
 
 
 _SMOOTHED = [*[SCALAR] * 5, *[Slot("")] * 3, SCALAR]
 _powers_of_cells = Formula(
-    "powers_of_cells", _powers, [*[CELLS] * 3, SPECTRUM, *_SMOOTHED], [Slot("tr.", real=True), *_SMOOTHED], states=9
+    "powers_of_cells", _powers, [*[CELLS] * 3, SPECTRUM, *_SMOOTHED], [_BY_POWER, *_SMOOTHED], states=9
 )
-loudest_of_late = Formula(
-    "loudest_of_late", _loudest_of_late, [Slot("tr"), REAL_VECTOR], [Slot("tr", real=True), REAL_VECTOR], states=1
+_BY_BAND = Slot("trc", real=True)
+_levels_of_bands = Formula(
+    "levels_of_bands", _levels, [_BY_BAND, REAL_VECTOR], [*[_BY_BAND] * 3, Slot("t", real=True), REAL_VECTOR], states=1
 )
 
 
@@ -141,24 +159,19 @@ def extract(
     feed = feed if feed.shape[-3] else mic.new_zeros(1, *mic.shape[-2:])
     in_bins, *smoothed = _powers_of_cells(mic, cancelled, corrected, feed, *state.smoothed)
     shapes, averaging, combs = tables(mic)
-    in_bands = in_bins @ averaging
-    totals = in_bands[..., _MIC_AND_FEED, _FIRST_VOICE_BAND:].mean(-1)
-    levels, last = loudest_of_late(totals, state.levels)
-    of_mic, of_feed = (levels.unsqueeze(-1) + _SILENCE).split(1, -2)
-    bins, bands = [(x[..., :-1, :] / of_mic + _RANGE).log() for x in (in_bins, in_bands)]
+    bands, loudness, against_left, loudest, last = _levels_of_bands(in_bins @ averaging, state.levels)
     envelopes = bands @ shapes
-    detail = (bins - envelopes) / 2
+    (detail,) = _detail(in_bins, envelopes, loudest.unsqueeze(-2))
     left, echo = detail[..., :1, :], detail[..., 1:2, :]
     comb, pitches = _pitch(left, envelopes[..., :1, :], combs)
 
-    loudness = torch.cat([bands[..., :1, :], (in_bands[..., -1:, :] / of_feed + _RANGE).log()], -2) / 4 + 2
-    against_left = ((bands[..., 1:, :] - bands[..., :1, :]) / 12).tanh() * 4
+    against_left = against_left.tanh() * 4
     # How peaked the spectrum is within each band, and how far its peaks are those of the echo and of the pitch.
     texture = torch.cat([left, left * echo, left * comb], -2) @ averaging
     if cues is None:
         of_delay = torch.zeros_like(pitches)
     else:
-        of_delay = cues.mT.unsqueeze(-2).tile(BANDS // cues.shape[-2]).expand_as(pitches)
+        of_delay = torch.cat([cues.mT.unsqueeze(-2)] * (BANDS // cues.shape[-2]), -1).expand_as(pitches)
     # Weights of the first release read only the first 11 rows, so their order is fixed.
     rows = loudness, against_left[..., :7, :], texture, against_left[..., 7:, :], pitches, of_delay
     return Features(torch.cat(rows, -2), torch.cat([detail, comb], -2)), FeatureState(smoothed, last)

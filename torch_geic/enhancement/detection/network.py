@@ -118,7 +118,8 @@ class Detector(Unscriptable):
         entering = self.across(x.flatten(2)).relu()
         wide, of_wide = _recur(self.wide, entering, hidden[:2])
         hints = self.hints(wide + entering).unflatten(-1, (BANDS, _HINTS))
-        beside = pad(x.mT.to(hints.dtype), (0, 0, 1, 1))
+        edge = hints.new_zeros(frames, batch, 1, x.shape[-2])
+        beside = torch.cat([edge, x.mT.to(hints.dtype), edge], -2)
         around = [beside.narrow(-2, shift, BANDS) for shift in range(3)]
         entering = (self.along(torch.cat([*around, hints], -1)) + self.identity.to(hints.dtype)).relu().flatten(1, 2)
         narrow, of_narrow = _recur(self.narrow, entering, hidden[2:])

@@ -120,7 +120,7 @@ class FoundFeed(NamedTuple):
     def block(self, start: int, core: slice, before: Tensor, after: Tensor) -> Block:
         """The block that begins at the sample `start`, from the part `core` of the stretch."""
         samples = torch.arange(len(before))[core]
-        delays = self.alignment and self.centre + self.alignment.at(samples)
+        delays = self.centre + self.alignment.at(samples) if self.alignment else None
         playing = _is_playing(self.aligned, self.rate)[core]
         return Block(start, before[core], after[core], playing, delays, self.alignment, self.is_silent)
 

@@ -6,7 +6,7 @@ import functools
 import mmap
 import sys
 from array import array
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -114,12 +114,21 @@ class Function:
         self.engine, self.vector_bytes = engine, vector_bytes  # the engine owns the code
         self.function = threads.Parallel(engine.get_function_address("kernel"))
 
-    def launch(self, parameters: Sequence[int], groups: int, scratch: int, work: int) -> None:
-        """Run so many groups, each of which needs `scratch` reals a lane and takes about `work` multiplications."""
-        count = max(1, min(torch.get_num_threads(), groups, threads.worth_waking(groups * work)))
+    def prepare(self, parameters: Sequence[int], groups: int, scratch: int, count: int = 1) -> Callable[[], None]:
+        """A launch on so many threads that can be repeated."""
         # PyTorch aligns its memory for the widest vectors.
         memory = torch.empty(count * scratch * self.vector_bytes, dtype=torch.uint8, device="cpu") if scratch else None
         chunk = max(1, groups // (count * _CHUNKS_PER_THREAD))
         # It begins with `llvm_support.CONTROL`.
         control = array("q", [0, 0, groups, chunk, 0 if memory is None else memory.data_ptr(), scratch, *parameters])
-        self.function(control.buffer_info()[0], count)
+
+        def run(kept_alive: torch.Tensor | None = memory) -> None:
+            control[0] = control[1] = 0  # the threads count on these
+            self.function(control.buffer_info()[0], count)
+
+        return run
+
+    def launch(self, parameters: Sequence[int], groups: int, scratch: int, work: int) -> None:
+        """Run so many groups, each of which needs `scratch` reals a lane and takes about `work` multiplications."""
+        count = max(1, min(torch.get_num_threads(), groups, threads.worth_waking(groups * work)))
+        self.prepare(parameters, groups, scratch, count)()

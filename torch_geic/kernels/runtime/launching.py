@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -111,10 +111,13 @@ class Launch:
         self._scratch = kernel.scratch + (0 if kernel.needed is None else schedule.tape(job.recording))
         self._work = kernel.work * schedule.segment_steps
 
-    @property
-    def writes_its_results(self) -> bool:
-        """Whether `run` alone fills them, with no zeros before and no sum after."""
-        return not (self._zeroed or self._summed)
+    def prepared(self, tensors: Sequence[Tensor]) -> Callable[[], None] | None:
+        """`run` on one thread, for tensors that the caller keeps. None unless one launch on a CPU is all it takes."""
+        if self._zeroed or self._summed or len(self._shifts) > 1 or not isinstance(self.kernel.function, cpu.Function):
+            return None
+        parameters = self.parameters.copy()
+        parameters[self._addresses] = [x.data_ptr() for x in tensors]
+        return self.kernel.function.prepare(parameters, self.groups, self._scratch)
 
     def __call__(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         results = [room.empty(self.device) for room in self._rooms]

@@ -5,9 +5,11 @@ on those same tensors. Checks, views, constants and allocations then cost nothin
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,7 +43,8 @@ class _Operation(NamedTuple):
 
     @property
     def read(self) -> set[int]:
-        return _memory((self.arguments, self.keywords))
+        takes_only_a_shape = self.name.startswith("new_") or self.name.endswith("_like")
+        return set() if takes_only_a_shape else _memory((self.arguments, self.keywords))
 
     @property
     def is_in_place(self) -> bool:
@@ -70,15 +73,29 @@ def _by_copying(operation: _Operation) -> Action:
     return lambda: [kept.copy_(new) for kept, new in zip(result, operator(*arguments, **keywords), strict=True)]
 
 
+def _by_numpy(x: Tensor, dims: list[int], normalisation: int, last: int, *, result: Tensor) -> Action | None:
+    """PyTorch plans a real FFT anew in every call, which for one frame takes longer than the FFT itself."""
+    if not x.is_cpu or len(dims) > 1 or not last or x.is_conj() or normalisation != 2 * x.is_complex():
+        return None
+    transform = functools.partial(np.fft.irfft, n=last) if x.is_complex() else np.fft.rfft
+    source, target = x.numpy(), result.numpy()
+    return lambda: np.copyto(target, transform(source, axis=dims[0]))
+
+
 def _action(operation: _Operation) -> Action:
     """The quickest way to write an operation's result into the tensors that it once made."""
     (_, arguments, keywords, result), name = operation, operation.name
     if name == "evaluate":
         launch = call_of(*arguments[:3]).plan(arguments[3])[1]
-        if launch is not None and launch.writes_its_results and not any(x.is_conj() for x in arguments[3]):
-            return functools.partial(launch.run, [*arguments[3], *result])
+        is_resolved = not any(x.is_conj() or x.is_neg() for x in arguments[3])
+        if launch and is_resolved and (prepared := launch.prepared([*arguments[3], *result])):
+            return prepared
     if name in ("clone", "_to_copy"):
         return functools.partial(result.copy_, arguments[0])
+    if name in ("_fft_r2c", "_fft_c2r") and (transform := _by_numpy(*arguments, result=result)):
+        return transform
+    if name == "relu":
+        return functools.partial(torch.maximum, arguments[0], result.new_zeros(()), out=result)
     if name in _ARITHMETIC and result.is_floating_point():  # a number would be made a tensor in every call
         arguments = tuple(x if isinstance(x, Tensor) else result.new_tensor(x) for x in arguments)
     if operation.is_in_place:
@@ -90,8 +107,8 @@ def _action(operation: _Operation) -> Action:
 
 def _not_constant(operations: list[_Operation], changing: set[int]) -> list[_Operation]:
     """Those that depend on the memory that is `changing`, without the views."""
-    changing = changing | _memory([operation.result for operation in operations if operation.is_in_place])
-    kept = []
+    overwritten = _memory([operation.result for operation in operations if operation.is_in_place])
+    changing, kept = changing | overwritten, []
     for operation in operations:
         read, written = operation.read, _memory(operation.result)
         if operation.is_in_place or (not written <= read and (read | written) & changing):
@@ -100,10 +117,31 @@ def _not_constant(operations: list[_Operation], changing: set[int]) -> list[_Ope
     return kept
 
 
+def _lie_alike(old: Tensor, new: Tensor) -> bool:
+    """Whether `new` fills its memory in the order in which `old` does."""
+    strides = zip(old.shape, old.stride(), new.stride(), strict=True)
+    return new.untyped_storage().nbytes() == old.nbytes and all(size == 1 or a == b for size, a, b in strides)
+
+
+def _swapping(pairs: list[tuple[Tensor, Tensor]]) -> Callable[[Tensor], Tensor]:
+    """From any view of one tensor of a pair to the same view of the other."""
+    others = {a.untyped_storage().data_ptr(): b.untyped_storage() for pair in pairs for a, b in (pair, pair[::-1])}
+
+    def swapped(x: Tensor) -> Tensor:
+        other = others.get(x.untyped_storage().data_ptr()) if x.numel() else None
+        if other is None:
+            return x
+        view = x.new_empty(0).set_(other, x.storage_offset(), x.shape, x.stride())
+        return view.conj() if x.is_conj() else view
+
+    return swapped
+
+
 class Replay:
     """A function `step(*inputs, state) -> (output, state)` with fixed shapes, which now keeps its own state.
 
-    Write into `inputs`, call it, and read `output` before the next call. Parameters may change only in place.
+    Write into `inputs`, call it, and read `output` and `state` before the next call. Parameters may change only in
+    place.
 
     Args:
         state: an example. The state begins as zeros.
@@ -118,15 +156,24 @@ class Replay:
         if _memory((self.output, after)) & _memory(self.state):
             raise RuntimeError("the step returns a part of its old state, which a replay would overwrite too soon")
         operations = _not_constant(recorder.operations, _memory((self.inputs, self.state)))
-        pairs = zip(_tensors(self.state), _tensors(after), strict=True)
-        copies = [functools.partial(old.copy_, new) for old, new in pairs]
-        self._actions = [*map(_action, operations), *copies]
+        # Where they can, the old and the new state trade places after each step. The rest is copied.
+        traded, computed = [], _memory([operation.result for operation in operations]) - _memory(self.output)
+        for old, new in zip(_tensors(self.state), _tensors(after), strict=True):
+            if _memory(new) <= computed and _lie_alike(old, new):
+                traded.append((old, new))
+                computed -= _memory(new)
+            else:
+                operations.append(_Operation(torch.ops.aten.copy_.default, (old, new), {}, old))
+        turn = operations, self.state
+        self._turns = [turn, tree_map_only(Tensor, _swapping(traded), turn)]  # they own the memory
+        self._next = itertools.cycle([(list(map(_action, self._turns[k][0])), self._turns[1 - k][1]) for k in (0, 1)])
 
     @without_autocast
     def __call__(self) -> None:
+        actions, self.state = next(self._next)
         # The operators are too small to share, and on a busy machine each would wait for the slowest thread.
         with torch.inference_mode(), on_one_thread():
-            for action in self._actions:
+            for action in actions:
                 action()
 
     def restart(self) -> None:
