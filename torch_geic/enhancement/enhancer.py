@@ -15,6 +15,7 @@ from torch_geic.enhancement.array.live import combine
 from torch_geic.enhancement.cancellation.live import PAST_FRAMES, Cancellers, blended
 from torch_geic.enhancement.delay.live import EARLIEST_LAG, SLACK
 from torch_geic.enhancement.detection.activity import talkers_share
+from torch_geic.enhancement.detection.caution import cautious
 from torch_geic.enhancement.detection.network import Detector, DetectorState
 from torch_geic.enhancement.front_end import FrontEndState, run_front_end
 from torch_geic.enhancement.grids import FRAME_RATE, framing
@@ -37,6 +38,7 @@ class StepsState(NamedTuple):
 
     front_end: FrontEndState | None
     detector: DetectorState
+    caution: list[Tensor] | None
     talking: Tensor  # the probability that the talker is on, (..., 1)
     array: tuple[Any, ...] | None
 
@@ -93,6 +95,9 @@ class SpectralEnhancer(Unscriptable):
         front_end, of_front_end = run(self.front_end, mic, feed, self.reference, state and state.front_end)
         shown = front_end.heard_by(mic, self.reference)
         (mask, blend), of_detector = self.detector.stream(*shown, state and state.detector, cues=front_end.cues)
+        of_caution = None
+        if front_end.alarms is not None:
+            mask, of_caution = cautious(mask, *shown[:2], front_end.alarms, state and state.caution)
         mics = blended(front_end.cancellation, blend)
         alone = mics.select(-3, self.reference)
         share, talking = talkers_share(mask, alone, state and state.talking)
@@ -100,7 +105,7 @@ class SpectralEnhancer(Unscriptable):
         if mic.shape[-3] > 1:
             combined, of_array = self._array(mic, mics, mask, share, state and state.array)
             output = mixed(output, combined, self.postfilter)
-        return output, StepsState(of_front_end, of_detector, talking, of_array)
+        return output, StepsState(of_front_end, of_detector, of_caution, talking, of_array)
 
     def _array(
         self, raw: Tensor, mics: Tensor, mask: Tensor, share: Tensor, state: tuple[Any, ...] | None

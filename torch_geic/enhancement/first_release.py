@@ -110,7 +110,7 @@ def run_front_end(
     shown, of_cancellers = cancellers(mic, aligned, moved, state and state.cancellers, fading=False)
     kept = Cancellation(*as_far_as_found(mic, *shown, found))
     of_delay = DelayState(keep_from(history, mic.shape[-1]), cross, decision)
-    return FrontEnd(kept, shown, aligned, None), FrontEndState(of_delay, of_cancellers)
+    return FrontEnd(kept, shown, aligned), FrontEndState(of_delay, of_cancellers)
 
 
 def keep_old_places(**modules: dict[str, type]) -> None:

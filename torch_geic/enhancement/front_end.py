@@ -15,7 +15,8 @@ class FrontEnd(NamedTuple):
     cancellation: Cancellation
     shown: Cancellation  # the same, except in `first_release`
     feed: Tensor  # aligned, and silent once it has proved to have no echo, (..., L, freq, frame)
-    cues: Tensor | None
+    cues: Tensor | None = None  # these two as in `AlignedFeed`
+    alarms: tuple[Tensor, Tensor] | None = None
 
     def heard_by(self, mic: Tensor, reference: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The detector's four spectra."""
@@ -35,9 +36,11 @@ def run_front_end(
 ) -> tuple[FrontEnd, FrontEndState | None]:
     """The next frames of (..., M, freq, frame) and (..., L, freq, frame). With L = 0 there is no state."""
     if feed.shape[-3] == 0:
-        return FrontEnd(Cancellation(mic, mic), Cancellation(mic, mic), feed, None), None
+        return FrontEnd(Cancellation(mic, mic), Cancellation(mic, mic), feed), None
     aligned, of_delay = align(mic.select(-3, reference), feed, state and state.delay)
     cancellation, of_cancellers = cancellers(mic, aligned.feed, aligned.moved, state and state.cancellers)
     cancellation = Cancellation(*as_far_as_found(mic, *cancellation, aligned.found))
     audible = aligned.feed * aligned.possible.unsqueeze(-3)
-    return FrontEnd(cancellation, cancellation, audible, aligned.cues), FrontEndState(of_delay, of_cancellers)
+    return FrontEnd(cancellation, cancellation, audible, aligned.cues, aligned.alarms), FrontEndState(
+        of_delay, of_cancellers
+    )

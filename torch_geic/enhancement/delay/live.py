@@ -35,12 +35,16 @@ _JUMP = 2.1  # the quick contrast that shows a new delay
 _ADVANTAGE = 2.0  # of a new delay's score over the mean within the canceller's reach, since a move costs it its path
 # A jump too small to change the lag still spoils the path. It shows as an agreement far under a usually high one.
 _BROKEN, _STEADY, _USUAL_RATE = 0.4, 0.5, 0.03
+_NEARLY = 0.8  # of the best quick score, which the slow sums' choice must reach
 _PATIENCE = 2  # frames in a row that must ask for a move
 # Belief beyond 1 is a reserve. It runs out after 15 s of a loud feed that leaves no trace, as once headphones are on.
 _MOST_BELIEF, _DISBELIEF = 3.0, 1 / 600
 _LOUD = 0.03  # of the feed's loudest power of late
 _TRIAL = 100  # loud frames of the feed that the microphone must hear before an echo is ruled out
 _SETTLING = 0.97  # how fast a move or an unmuting stops being news, in about the 0.4 s that the canceller needs
+_NEWS = 0.5  # which it is for the first 0.3 s
+_ONSET = 4.0  # the rise of the feed's power within four frames at the beginning of a word
+_FEWEST_PAUSES = 8  # frames in the last 2 s of a feed that holds speech
 _MUTE_RATE = 0.03  # a mute counts once it has hidden about 0.4 s of the feed
 
 
@@ -53,6 +57,8 @@ class AlignedFeed(NamedTuple):
     found: Tensor  # from 0 to 1, how surely the feed is heard in the microphone
     possible: Tensor  # the same, but also 1 while the feed is too new to be ruled out
     cues: Tensor  # for the detector, (..., cue, frame); all are 0 once the canceller has settled
+    # 1 where a loud onset of the feed is about to reach the canceller, and 1 where the canceller has lost a loud echo.
+    alarms: tuple[Tensor, Tensor]
 
 
 class Knowledge(NamedTuple):
@@ -137,7 +143,7 @@ def _decide(
     clear = (contrast > _SURE) * (slow_peak > _ADVANTAGE * slow_within)
     hunch = guessing * (contrast > _HUNCH + _LONG_SHOT * slow_lag) * (slow_peak > _HUNCH * slow_within)
     # After a jump, the slow sums still point to the old delay for a second.
-    still_there = quick_there > quick_within
+    still_there = quick_there > _NEARLY * quick_peak
     waited = (old.waited + 1) * (jumped + slow_outside * (clear + hunch) * still_there > 0)
     moved = waited > _PATIENCE - 0.5
     delay = where(moved, (where(jumped, quick_lag, slow_lag) - _LEAD).at_least(0), old.delay)
@@ -161,8 +167,13 @@ def _decide(
     coming = (_between(ages, old.delay - SLACK, old.delay) * feed_powers).sum() / (SLACK + 1)
     rise = ((coming - aligned_power) * safe_reciprocal(aligned_power + _LOUD**3 * loudest) + 1).at_least(1).log()
     cues = stack(on_trial * (1 - found), fresh, missed, uncancelled, rise / 4)
+
+    onset = (coming > _ONSET * aligned_power) * (coming > _LOUD**2 * loudest) * (belief > 1) * (fresh < _NEWS)
+    pauses = (feed_powers < _LOUD * loudest).sum()  # a feed that only hisses has none
+    unmuted = (missed * fresh > _NEWS) * (pauses > _FEWEST_PAUSES)
+    lost = unmuted + moved * (old.fresh < _NEWS) > 0
     new = Knowledge(delay, old.started.at_least(moved), waited * (1 - moved), belief, lag, usual, heard, fresh, missed)
-    return [delay, moved, found, found.at_least(on_trial), cues, *new]
+    return [delay, moved, found, found.at_least(on_trial), onset, lost, cues, *new]
 
 
 _KNOWLEDGE = [SCALAR] * len(Knowledge._fields)
@@ -170,7 +181,7 @@ _follow_delay = Formula(
     "follow_delay",
     _decide,
     [Slot("cr.t"), SPECTRUM, SPECTRUM, CELLS, CELLS, SPECTRUM, FEED, CELLS, REAL_VECTOR, *_KNOWLEDGE],
-    [*[REAL_CELLS] * 4, Slot("r.t", real=True), *_KNOWLEDGE],
+    [*[REAL_CELLS] * 6, Slot("r.t", real=True), *_KNOWLEDGE],
     states=len(_KNOWLEDGE),
 )
 
@@ -199,9 +210,9 @@ def align(mic: Tensor, feed: Tensor, state: DelayState | None) -> tuple[AlignedF
     backward_peak, backward_place = backward.select(-3, 0).max(-2, keepdim=True)
     lags = torch.arange(LAGS - 1, -1, -1, device=mic.device, dtype=real)
     of_peaks = peaks, places.to(real), backward_peak, backward_place.to(real)
-    delay, moved, found, possible, cues, *knowledge = _follow_delay(
+    delay, moved, found, possible, onset, lost, cues, *knowledge = _follow_delay(
         scores.unsqueeze(-2), *of_peaks, heard.transpose(-3, -2), powers.unsqueeze(-3), levels, lags, *knowledge
     )
-    aligned = AlignedFeed(held_back(history, delay), delay, moved, found, possible, cues.squeeze(-2))
+    aligned = AlignedFeed(held_back(history, delay), delay, moved, found, possible, cues.squeeze(-2), (onset, lost))
     kept = without_oldest(history, -2, frames)
     return aligned, DelayState(kept, keep_from(powers, frames), loudest, of_forward, of_backward, knowledge)

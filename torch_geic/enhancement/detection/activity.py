@@ -5,7 +5,7 @@ from torch import Tensor
 from torch_geic.functional.steps import SPECTRUM
 from torch_geic.kernels import SCALAR, Formula, Matrix, Slot, where
 
-_VOICE_BINS = slice(3, None)  # rumble, below 80 Hz, is nobody's voice
+VOICE_BINS = slice(3, None)  # rumble, below 80 Hz, is nobody's voice
 _EVEN_ODDS = 0.1  # the share at which a frame is as likely to hold the talker as not
 _ATTACK, _RELEASE = 0.5, 0.1  # the probability rises within 25 ms, and bridges the gaps between syllables
 
@@ -25,6 +25,6 @@ def talkers_share(mask: Tensor, spectrum: Tensor, talking: Tensor | None = None)
 
     It also returns the probability that the talker is on after the last frame, (..., 1), from that before the first.
     """
-    cells = [x[..., _VOICE_BINS, None, :] for x in (mask, spectrum)]
+    cells = [x[..., VOICE_BINS, None, :] for x in (mask, spectrum)]
     share, talking = _follow_talker(*cells, mask.new_zeros(()) if talking is None else talking)
     return share, talking
