@@ -2,4 +2,5 @@
 defaults:
   - scene
   - filters
+  - optional room/filters: ${room}  # the filters' keys that a room needs
   - /torch_geic_paper@_here_

@@ -1,5 +1,6 @@
 """One scene under the paper's model of VAD errors, quick enough to follow a slider."""
 
+import dataclasses
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -38,6 +39,8 @@ class Explorer:
 
     def __init__(self, settings: SweepSettings | None = None, scene: int = 0) -> None:
         self.settings = s = settings or SweepSettings()
+        self._scene = scene
+        self._other: Explorer | None = None  # the last one with another diffuse share
         scenes, observation = observe(s, [scene], torch.device("cpu"))
         if scenes.mic_positions is None or scenes.source_positions is None:
             raise InputError("room=measured: has no positions, so there is no beam pattern to draw")
@@ -72,10 +75,17 @@ class Explorer:
         }
         return Snapshot(scores, F.gevd(*cancelled).ratios, beams)
 
-    def plot(self, echo_path: str = "hammerstein", **factors: float) -> "Figure":
-        """The metrics, the eigenvalues and the beam patterns. A factor that is not given is that of a perfect VAD."""
+    def plot(self, echo_path: str = "hammerstein", *, diffuse_share: float | None = None, **factors: float) -> "Figure":
+        """The metrics, the eigenvalues and the beam patterns.
+
+        A factor that is not given is that of a perfect VAD. Another `diffuse_share` simulates the scene again.
+        """
         from torch_geic.common.figures import colour, new_figure, plain
 
+        if diffuse_share not in (None, self.settings.diffuse_share):
+            if self._other is None or self._other.settings.diffuse_share != diffuse_share:
+                self._other = Explorer(dataclasses.replace(self.settings, diffuse_share=diffuse_share), self._scene)
+            return self._other.plot(echo_path, diffuse_share=None, **factors)
         found = self.evaluate(vad.PRESETS["error_free"]._replace(**factors), echo_path)
         figure = new_figure(12, 4.2)
         bars = figure.add_subplot(131)

@@ -1,7 +1,13 @@
 """Typed, validated settings. Nothing here imports torch, so a mistake is reported at once."""
 
 from torch_geic.settings.enhance import EnhanceSettings
-from torch_geic.settings.groups import ActivitySettings, ArraySettings, RoomSettings, SourceSettings
+from torch_geic.settings.groups import (
+    ActivitySettings,
+    ArraySettings,
+    RoomSettings,
+    SourceSettings,
+    SteeringErrorSettings,
+)
 from torch_geic.settings.hardware import HardwareSettings
 from torch_geic.settings.nonlinearities import Clipping, Cubic, Polynomial, Sigmoid
 from torch_geic.settings.points import Interval, Range
@@ -25,5 +31,6 @@ __all__ = [
     "SceneSettings",
     "Sigmoid",
     "SourceSettings",
+    "SteeringErrorSettings",
     "SweepSettings",
 ]

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
+_GROUPS = ("room", "array", "sources", "steering_error")  # releases have added keys to these
+
 
 def target_of(value: Any) -> Any:
     """The function or the class behind a callable."""
@@ -85,8 +87,8 @@ def detector_names(described: Sequence[Any]) -> list[str]:
 
 def differences(stored: Any, given: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
     """Each dotted key at which two descriptions differ, with both values."""
-    if isinstance(stored, dict) and isinstance(given, dict) and stored.keys() == given.keys():
-        for name in stored:
-            yield from differences(stored[name], given[name], f"{key}.{name}" if key else name)
+    if isinstance(stored, dict) and isinstance(given, dict) and (stored.keys() == given.keys() or key in _GROUPS):
+        for name in stored | given:
+            yield from differences(stored.get(name), given.get(name), f"{key}.{name}" if key else name)
     elif stored != given:
         yield key, stored, given

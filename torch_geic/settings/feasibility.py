@@ -1,18 +1,37 @@
 """Whether every scene of some settings can be made: all sources fit the room, and all sounds arrive in time."""
 
 import math
+import operator
 from collections.abc import Iterator
 from typing import Protocol
 
 from torch_geic.errors import InputError
-from torch_geic.settings.groups import ActivitySettings, ArraySettings, Point, RoomSettings, SourceSettings
+from torch_geic.settings.groups import (
+    ActivitySettings,
+    ArraySettings,
+    Point,
+    RoomSettings,
+    SourceSettings,
+    SteeringErrorSettings,
+)
 from torch_geic.settings.hardware import HardwareSettings
+from torch_geic.settings.materials import WALLS
 from torch_geic.settings.reverberation import SPEED_OF_SOUND
 
 MIN_DISTANCE = 0.02  # between a point source and a microphone
 PULSE_TAPS = 8  # a response must go on this long after the direct sound arrives, to hold its band-limited pulse
 MEASURED_LEAD = 0.002  # kept of a measured response before its first arrival
 MAX_IMAGES = 1e8  # per source
+WAYPOINT_SPACING = 0.1  # between the places along a talker's path whose reflections are computed
+MOST_WAYPOINTS = 2000
+_NEED_IMAGES = (
+    "sources.talker_speed",
+    "sources.pattern",
+    "array.pattern",
+    "room.material",
+    *(f"room.{x}" for x in WALLS),
+)
+_NEED_POSITIONS = ("diffuse_share", "steering_error.degrees", "sources.talker_end", "array.facing")
 
 
 class Scene(Protocol):
@@ -23,6 +42,8 @@ class Scene(Protocol):
     sources: SourceSettings
     activity: ActivitySettings
     hardware: HardwareSettings
+    steering_error: SteeringErrorSettings
+    diffuse_share: float
     loudspeakers: int
     path_change: float | None
     sample_rate: int
@@ -31,7 +52,40 @@ class Scene(Protocol):
 
 def check_feasible(scene: Scene) -> None:
     """Raise an `InputError` that names the setting at fault."""
+    _check_backend(scene)
     _check_timing(scene, _check_shoebox(scene) if scene.room.responses is None else _check_measured(scene))
+
+
+def _check_backend(scene: Scene) -> None:
+    backend = scene.room.backend
+    for key in {"torch": (), "pyroomacoustics": _NEED_IMAGES, "measured": _NEED_IMAGES + _NEED_POSITIONS}[backend]:
+        if (value := operator.attrgetter(key)(scene)) not in (None, 0, "omni"):
+            cause = "a measured room has no walls or positions" if backend == "measured" else "needs room.backend=torch"
+            raise InputError(f"{key}={list(value) if isinstance(value, tuple) else value}: {cause}")
+
+
+def _path_regions(scene: Scene) -> Iterator[tuple[str, Point, float, float]]:
+    """Where a talker who walks can be, as in `_source_regions`."""
+    start, end, speed = scene.sources.talker, scene.sources.talker_end, scene.sources.talker_speed
+    if speed * scene.activity.duration > MOST_WAYPOINTS * WAYPOINT_SPACING:
+        limit = f"the limit is {MOST_WAYPOINTS * WAYPOINT_SPACING:g} m"
+        raise InputError(
+            f"sources.talker_speed={speed}: the path is {speed * scene.activity.duration:g} m long, and {limit}"
+        )
+    if end is not None:
+        key = f"sources.talker_end={list(end)}"
+        if start is None or math.dist(start, end) == 0:
+            raise InputError(f"{key}: needs another point as sources.talker, from which the talker sets out")
+        yield key, end, 0.0, 0.0
+        line = [b - a for a, b in zip(start, end, strict=True)]
+        for mic in scene.array.points:  # the point of the line that is nearest to it
+            share = sum(step * (m - a) for step, m, a in zip(line, mic, start, strict=True)) / math.hypot(*line) ** 2
+            x, y, z = [a + min(max(share, 0), 1) * step for a, step in zip(start, line, strict=True)]
+            yield f"the path to {key}", (x, y, z), 0.0, 0.0
+    elif speed and start is not None:
+        x, y, _ = scene.array.centroid
+        key = f"sources.talker_speed={speed}, on the path round the array from sources.talker={list(start)}"
+        yield key, (x, y, start[2]), math.dist(start[:2], (x, y)), 0.0
 
 
 def _inside(size: Point, centre: Point, radius: float = 0.0) -> bool:
@@ -67,7 +121,7 @@ def _check_shoebox(scene: Scene) -> float:
             key = "array.positions" if array.positions else layout
             raise InputError(f"{key}: the microphone at {[round(x, 3) for x in mic]} is {outside}")
     farthest = 0.0
-    for key, centre, radius, margin in _source_regions(scene):
+    for key, centre, radius, margin in (*_source_regions(scene), *_path_regions(scene)):
         if not _inside(size, centre, radius + margin):
             raise InputError(f"{key}: a source can be {outside}")
         for mic in array.points:
@@ -78,6 +132,7 @@ def _check_shoebox(scene: Scene) -> float:
     images = 4 / 3 * math.pi * (scene.num_taps / scene.sample_rate * SPEED_OF_SOUND) ** 3 / math.prod(size)
     if images > MAX_IMAGES:
         key = "taps" if isinstance(scene.room.taps, int) else "t60" if scene.room.t60 else "reflection"
+        key = "taps" if any(scene.room.materials) else key
         raise InputError(
             f"room.{key}={getattr(scene.room, key)}: {scene.num_taps} taps take {images:.1e} images per source, and "
             f"the limit is {MAX_IMAGES:.0e}; set fewer room.taps"

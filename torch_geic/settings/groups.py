@@ -7,8 +7,11 @@ from pydantic import Field
 
 from torch_geic.errors import InputError, NotSetError
 from torch_geic.settings.base import Count, NonNegative, Number, Positive, Share, settings
+from torch_geic.settings.materials import WALLS, reflections_of
 
 Point = tuple[Number, Number, Number]
+Pattern = Literal["omni", "subcardioid", "cardioid", "hypercardioid", "figure_eight"]
+PATTERNS = {"omni": 1.0, "subcardioid": 0.75, "cardioid": 0.5, "hypercardioid": 0.25, "figure_eight": 0.0}  # at 90°
 
 
 @settings
@@ -23,6 +26,14 @@ class RoomSettings:
     highpass: Annotated[Number, Field(ge=1, le=1000)] | None = 50.0  # in Hz, for responses longer than one period of it
     backend: Literal["torch", "pyroomacoustics", "measured"] = "torch"
     responses: str | None = None
+    # Names of pyroomacoustics' materials: for all walls, and for each. A wall without one has `reflection` or `t60`.
+    material: str | None = None
+    west: str | None = None
+    east: str | None = None
+    south: str | None = None
+    north: str | None = None
+    floor: str | None = None
+    ceiling: str | None = None
 
     def __post_init__(self) -> None:
         if self.backend == "measured" and self.responses is None:
@@ -31,6 +42,16 @@ class RoomSettings:
             raise InputError(f"room.responses={self.responses}: needs room=measured, not room.backend={self.backend}")
         if self.backend == "measured" and self.t60 is not None:
             raise InputError(f"room.t60={self.t60}: the reverberation of a measured room cannot be set")
+        for key in ("material", *WALLS):
+            if (name := getattr(self, key)) is not None:
+                reflections_of(f"room.{key}", name)
+        if self.t60 is not None and all(self.materials):
+            raise InputError(f"room.t60={self.t60}: would have no effect, since every wall has a material")
+
+    @property
+    def materials(self) -> tuple[str | None, ...]:
+        """Of each of `WALLS`."""
+        return tuple(getattr(self, wall) or self.material for wall in WALLS)
 
 
 @settings
@@ -42,8 +63,12 @@ class ArraySettings:
     centre: Point = (2.0, 1.85, 1.0)
     spacing: Positive = 0.1
     positions: tuple[Point, ...] | None = None
+    pattern: Pattern = "omni"
+    facing: Point | None = None  # the direction of all microphones' axes; null points each away from the centre
 
     def __post_init__(self) -> None:
+        if self.facing is not None and not any(self.facing):
+            raise InputError(f"array.facing={list(self.facing)}: is no direction")
         if self.positions is not None and len(self.positions) != self.mics:
             raise InputError(f"array.mics={self.mics}: must equal the {len(self.positions)} of array.positions")
 
@@ -75,6 +100,18 @@ class SourceSettings:
     noise: Point | None = None
     loudspeakers: tuple[Point, ...] | None = None
     move: Positive = 0.2
+    pattern: Pattern = "omni"  # of the talker and the loudspeakers, which face the array
+    talker_speed: Annotated[Number, Field(ge=0, le=10)] = 0.0  # in m/s
+    talker_end: Point | None = None  # the talker walks to there and back; null walks round the array
+
+
+@settings
+class SteeringErrorSettings:
+    """How wrong the transfer function and the direction are that the GEIC is told."""
+
+    degrees: Annotated[Number, Field(ge=0, le=180)] = 0.0  # the direction is off by this much, to a random side
+    gain_db: Annotated[Number, Field(ge=0, le=40)] = 0.0  # the standard deviation of each microphone's gain
+    phase: Annotated[Number, Field(ge=0, le=180)] = 0.0  # and of its phase, in degrees
 
 
 @settings

@@ -1,5 +1,6 @@
 """How long a shoebox room rings under the image method."""
 
+import functools
 import math
 
 SPEED_OF_SOUND = 343.0
@@ -26,3 +27,16 @@ def decay_time(size: tuple[float, float, float]) -> float:
         return time
 
     return 3 * (time_to(-25) - time_to(-5))
+
+
+@functools.lru_cache(maxsize=256)
+def longest_decay(size: tuple[float, float, float], walls: tuple[tuple[float, ...], ...]) -> float:
+    """The T60 of the octave band that rings longest, from each wall's reflection in each band.
+
+    Walls that absorb twice as much act like a room that is half as long between them.
+    """
+    times = []
+    for band in zip(*walls, strict=True):
+        x, y, z = [side / (-math.log(band[2 * k] * band[2 * k + 1]) / 2) for k, side in enumerate(size)]
+        times.append(decay_time((x, y, z)))
+    return max(times)

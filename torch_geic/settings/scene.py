@@ -1,8 +1,10 @@
 """The settings of a simulated scene. Lengths are in metres and times in seconds."""
 
 import copy
+import dataclasses
 import itertools
 import math
+import operator
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -14,12 +16,19 @@ from torch_geic.audio.corpus import MeasuredRoom, group_rooms
 from torch_geic.audio.finding import find_audio
 from torch_geic.audio.talkers import group_talkers
 from torch_geic.errors import InputError
-from torch_geic.settings.base import Count, Decibels, Index, Number, settings
+from torch_geic.settings.base import Count, Decibels, Index, Number, Share, settings
 from torch_geic.settings.feasibility import MEASURED_LEAD, PULSE_TAPS, Scene, check_feasible
-from torch_geic.settings.groups import ActivitySettings, ArraySettings, RoomSettings, SourceSettings
+from torch_geic.settings.groups import (
+    ActivitySettings,
+    ArraySettings,
+    RoomSettings,
+    SourceSettings,
+    SteeringErrorSettings,
+)
 from torch_geic.settings.hardware import HardwareSettings
+from torch_geic.settings.materials import OCTAVES, reflections_of
 from torch_geic.settings.nonlinearities import Cubic
-from torch_geic.settings.reverberation import SPEED_OF_SOUND, decay_time
+from torch_geic.settings.reverberation import SPEED_OF_SOUND, decay_time, longest_decay
 from torch_geic.settings.variation import changed_fields, extremes, options_of
 
 PAPER_TAPS = 128
@@ -37,6 +46,7 @@ class SceneSettings:
     ser_db: Decibels = 5.0  # speech over echo there, after the nonlinearity
     sensor_noise_db: Decibels | None = -40.0  # white noise at each microphone, against the noise source
     feed_noise_db: Decibels | None = 0.0  # white noise in each loudspeaker feed, against its speech
+    diffuse_share: Share = 0.0  # of the noise, which comes from all directions and not from its source
     reference: Index = 0  # the reference microphone
     loudspeakers: Index = 2
     # The share of the duration at which loudspeakers move.
@@ -47,6 +57,7 @@ class SceneSettings:
     activity: ActivitySettings = ActivitySettings()
     nonlinearity: Callable[[Any], Any] = Cubic()
     hardware: HardwareSettings = HardwareSettings()
+    steering_error: SteeringErrorSettings = SteeringErrorSettings()
     vary: dict[str, Any] = Field(default_factory=dict)  # settings to draw anew for each scene
 
     def __post_init__(self) -> None:
@@ -111,14 +122,29 @@ class SceneSettings:
             return max(self.with_values(case).num_taps for case in cases)
         if room.responses is not None:
             return math.ceil((MEASURED_LEAD + max(r.duration for r in self.measured_rooms)) * self.sample_rate)
-        if room.taps == "auto" and room.t60 is None:
+        if any(room.materials):
+            t60 = longest_decay(room.size, self.walls)
+        elif room.taps == "auto" and room.t60 is None:
             return PAPER_TAPS
-        t60 = room.t60 or (decay_time(room.size) / -math.log(room.reflection) if room.reflection else 0)
+        else:
+            t60 = room.t60 or (decay_time(room.size) / -math.log(room.reflection) if room.reflection else 0)
         return math.ceil((t60 + math.hypot(*room.size) / SPEED_OF_SOUND) * self.sample_rate) + PULSE_TAPS
 
     @property
     def wall_reflection(self) -> float:
         return self.room.reflection if self.room.t60 is None else math.exp(-decay_time(self.room.size) / self.room.t60)
+
+    @property
+    def walls(self) -> tuple[tuple[float, ...], ...]:
+        """The amplitude that each wall reflects in each octave band."""
+        plain = (max(self.wall_reflection, 1e-9),) * len(OCTAVES)
+        return tuple(plain if name is None else reflections_of("room.material", name) for name in self.room.materials)
+
+    def may_have(self, key: str) -> bool:
+        """Whether a setting that is off at 0, or any of a group of them, is on in some scene."""
+        value = operator.attrgetter(key)(self)
+        is_on = any(vars(value).values()) if dataclasses.is_dataclass(value) else bool(value)
+        return is_on or any(varied == key or varied.startswith(f"{key}.") for varied in self.vary)
 
     @property
     def first_sample(self) -> int:

@@ -17,7 +17,7 @@ from torch_geic.settings.description import describe, detector_names, label
 from torch_geic.settings.points import MOST_LISTED, Choice, Interval, Variable, resolve
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.settings.spelling import choose, tidy_key
-from torch_geic.settings.variation import VARIABLE, changed_fields
+from torch_geic.settings.variation import REALISM, VARIABLE, changed_fields
 
 BASELINES = ("mwf", "aec", "aec_nr", "nr_aec")
 LABELS = ("oracle", "energy", "detector")
@@ -26,12 +26,13 @@ AXES = (
     *("nonlinearity", "nonlinearity.strength", "room.t60", "room.reflection", "array.mics", "array.spacing"),
     *("sources.distance", "activity.duration", "rank", "mu", "forgetting", "past_frames", "future_frames"),
     *(key for key in VARIABLE if key.startswith("hardware.")),
+    *REALISM,
     "labels",
 )
 # These say how and where a job runs, and change none of its results.
 EXECUTION = ("output", "device", "batch_size", "memory_gb", "compile", "accept_changed_code", "shard", "shards")
 # These came after the first stored sweeps. They count only where they are set, so that those sweeps still resume.
-LATER_KEYS = ("hardware", "vary")
+LATER_KEYS = ("hardware", "vary", "sources.talker_end", "array.facing", *REALISM, "steering_error")
 DEFAULT_DRAWS = 256
 
 Forgetting = Annotated[Number, Field(ge=0, lt=1)]

@@ -12,13 +12,15 @@ from torch_geic.common.precision import without_autocast
 from torch_geic.errors import InputError
 from torch_geic.settings.hardware import HardwareSettings
 from torch_geic.settings.scene import SceneSettings
+from torch_geic.settings.variation import REALISM
 from torch_geic.simulation.draws import Batch
-from torch_geic.simulation.images import TERMS
+from torch_geic.simulation.images import BAND_TERMS, TERMS
 from torch_geic.simulation.mixing import mix
 from torch_geic.simulation.responses import check_dtype
 from torch_geic.simulation.rooms import IMAGE_ELEMENTS
 from torch_geic.simulation.scenes import Scenes
 from torch_geic.simulation.variation import draw_settings, with_drawn
+from torch_geic.simulation.walking import WAYPOINTS_AT_ONCE
 
 CPU_GROUP = 640_000  # samples per channel that a CPU works on at once; more fall out of its caches
 
@@ -83,7 +85,15 @@ def scene_bytes(settings: SceneSettings) -> int:
     working = 9 * mics * padded + 14 * (1 + feeds) * (padded - settings.first_sample)
     if any(key.startswith("hardware.") for key in settings.vary) or settings.hardware != HardwareSettings():
         working += 32 * mics * padded  # an oversampled echo
-    rooms = 2 * (20 * IMAGE_ELEMENTS + 4 * TERMS * paths * taps)  # in double precision, and done before the signals
+    if settings.may_have("diffuse_share"):
+        working += 5 * mics * padded
+    if settings.may_have("sources.talker_speed"):
+        paths = max(paths, WAYPOINTS_AT_ONCE * mics)
+    is_banded = any(settings.room.materials) or any(key in REALISM for key in settings.vary)
+    planes = sum(BAND_TERMS) if is_banded else TERMS
+    rooms = 2 * (20 * IMAGE_ELEMENTS + 4 * planes * paths * taps)  # in double precision, and done before the signals
+    if settings.may_have("sources.talker_speed"):  # but a walk's rooms are made among them
+        working += (24 * mics + 8 * WAYPOINTS_AT_ONCE) * padded + rooms
     return 4 * max(results + working + 10 * paths * taps, rooms)
 
 

@@ -33,6 +33,9 @@ class Aspect(IntEnum):
     REFLECTOR = 11
     RUMBLE = 12
     SETTINGS = 13
+    DIFFUSE = 14
+    WALK = 15
+    STEERING_ERROR = 16
 
 
 def stream(seed: int, aspect: Aspect, index: int, part: int = 0) -> np.random.Generator:

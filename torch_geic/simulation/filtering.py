@@ -75,7 +75,7 @@ def minimum_phase(magnitudes: np.ndarray) -> np.ndarray:
 
 
 def delayed(signal: Tensor, delay: Tensor) -> Tensor:
-    """x(n − delay[n]) for x `(..., sample)`, which is 0 beyond its ends, and a delay in samples that broadcasts to it.
+    """x(n − delay[n]) for x `(..., sample)`, which is 0 beyond its ends, and a delay in samples; the two broadcast.
 
     The signal is oversampled by FFT, and then read between its samples by a cubic polynomial.
     """
@@ -84,6 +84,8 @@ def delayed(signal: Tensor, delay: Tensor) -> Tensor:
     fine = torch.fft.irfft(torch.fft.rfft(signal, size)[..., :-1], times * size)[..., : times * samples] * times
     fine, whole = pad(fine, (1, 1)), (delay * times).ceil()
     u = whole - delay * times
-    below = (torch.arange(samples, device=signal.device) * times - whole.long()).expand_as(signal)
+    below = torch.arange(samples, device=signal.device) * times - whole.long()
+    shape = torch.broadcast_tensors(signal, below)[0].shape
+    fine, below = fine.expand(*shape[:-1], -1), below.expand(shape)
     a, b, c, d = [fine.gather(-1, (below + k).clamp(0, times * samples + 1)) for k in range(4)]
     return u * (u - 1) * (d * (u + 1) - a * (u - 2)) / 6 + (u + 1) * (u - 2) * (b * (u - 1) - c * u) / 2

@@ -8,18 +8,21 @@ and has met |n| walls. Each image adds a windowed sinc at its delay. The sinc is
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_geic.common.devices import upload
+from torch_geic.settings.materials import OCTAVES
 from torch_geic.settings.reverberation import SPEED_OF_SOUND
 from torch_geic.simulation.filtering import fft_size
 
 HALF_WIDTH = 40  # of the Hann-windowed sinc, in samples
 TERMS = 6  # of the polynomial
+BAND_TERMS = (2, 2, 2, 2, 3, 4, 4)  # the same for each octave band, since a low one changes little within a sample
 FAINTEST = 1e-10  # images that the walls weaken more than this are left out
 CHUNK = 1 << 19  # elements per working tensor
 
@@ -36,10 +39,15 @@ class Shoeboxes:
     randomisation: float
     taps: int
     sample_rate: int
+    walls: np.ndarray | None = None  # in place of `reflection`, for each octave band and wall, (room, band, 6)
+    source_patterns: np.ndarray | None = None  # as in `directivity`, (room, source, 4); None is omnidirectional
+    mic_patterns: np.ndarray | None = None  # (room, mic, 4)
+    has_direct_path: bool = True
+    is_one_source: bool = False  # the sources are places of the first one, whose images are all displaced alike
 
-    def __getitem__(self, rooms: slice) -> "Shoeboxes":
-        arrays = ("size", "sources", "mics", "reflection", "seeds")
-        return replace(self, **{name: getattr(self, name)[rooms] for name in arrays})
+    def __getitem__(self, rooms: slice | np.ndarray) -> "Shoeboxes":
+        arrays: dict[str, Any] = {name: x[rooms] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return replace(self, **arrays)
 
     @property
     def reach(self) -> float:
@@ -48,19 +56,25 @@ class Shoeboxes:
 
     @property
     def grid_size(self) -> int:
-        return fft_size(self.taps + 3 * HALF_WIDTH)
+        ringing = 0 if self.walls is None else 4 * self.sample_rate // OCTAVES[0]  # of the bands' filters
+        return fft_size(self.taps + 3 * HALF_WIDTH + ringing)
+
+    @property
+    def terms(self) -> tuple[int, ...]:
+        """Of each band, of which there may be just one."""
+        return (TERMS,) if self.walls is None else BAND_TERMS
 
     @property
     def audible_order(self) -> int:
         """The most walls that an image can meet and stay above `FAINTEST`."""
-        strongest = self.reflection.max()
+        strongest = (self.reflection if self.walls is None else self.walls).max()
         return math.floor(math.log(FAINTEST) / math.log(strongest)) if strongest else 0
 
 
 def image_responses(rooms: Shoeboxes, device: torch.device, dtype: torch.dtype) -> Tensor:
     """The responses `(room, source, mic, tap)`, a few rooms at a time, so that the memory is bounded."""
     paths = rooms.sources.shape[1] * rooms.mics.shape[1]
-    step = max(1, 2 * CHUNK // (paths * TERMS * rooms.grid_size))
+    step = max(1, 2 * CHUNK // (paths * sum(rooms.terms) * rooms.grid_size))
     chunks = [rooms[start : start + step] for start in range(0, max(len(rooms.size), 1), step)]
     return torch.cat([responses_at_once(x, CHUNK // max(len(x.size), 1), device, dtype) for x in chunks])
 
@@ -71,36 +85,52 @@ def responses_at_once(rooms: Shoeboxes, elements: int, device: torch.device, dty
     if not shape[0]:
         return torch.empty(*shape, rooms.taps, device=device, dtype=dtype)
     cells, size = rooms.taps + HALF_WIDTH, rooms.grid_size  # one more cell collects the images that come too late
-    arrays = (
-        _farrow_kernels()[:, None, None, None],
-        rooms.size,
-        rooms.sources,
-        rooms.mics,
-        rooms.reflection,
-        rooms.seeds,
-    )
-    kernels, *geometry = upload(device, *arrays, real=dtype)
-    grid = kernels.new_zeros(TERMS, *shape, size)
+    arrays = {name: x for name, x in vars(rooms).items() if isinstance(x, np.ndarray)}
+    filters = _grid_filters(rooms.terms, size, rooms.sample_rate)
+    filters_real, filters_imag, *uploaded = upload(device, filters.real, filters.imag, *arrays.values(), real=dtype)
+    geometry = dict(zip(arrays, uploaded, strict=True))
+    grid = filters_real.new_zeros(len(filters), *shape, size)
     for lattice in _lattice(rooms, max(1, elements // (shape[1] * shape[2]))):
-        delay, weight = _arrivals(rooms, geometry, *upload(device, lattice))
+        (index,) = upload(device, lattice)
+        delay, spreading = _arrivals(rooms, geometry, index)
         cell = delay.floor()
         fraction = (delay - cell).sub_(0.5)
         cell = cell.clamp_(max=cells).long()
-        for plane in grid.unbind():
-            plane.scatter_add_(-1, cell, weight)
-            weight = weight * fraction
+        for planes, reflected in zip(grid.split(rooms.terms), _reflected(geometry, index), strict=True):
+            weight = spreading * reflected[:, None, None]
+            for term, plane in enumerate(planes.unbind()):
+                plane.scatter_add_(-1, cell, weight.mul_(fraction) if term else weight)
     grid.select(-1, cells).zero_()
-    spectrum = torch.fft.rfft(grid).mul_(torch.fft.rfft(kernels, size)).sum(0)
+    spectrum = torch.fft.rfft(grid).mul_(torch.complex(filters_real, filters_imag)[:, None, None, None]).sum(0)
     return torch.fft.irfft(spectrum, size)[..., HALF_WIDTH:cells]
 
 
-@cache
-def _farrow_kernels() -> np.ndarray:
+def _farrow_kernels(terms: int) -> np.ndarray:
     """c `(term, tap)` such that Σ_p c[p, k]·fᵖ is the windowed sinc at k − HALF_WIDTH − (f + ½), for |f| ≤ ½."""
     fractions = np.polynomial.chebyshev.chebpts1(4 * TERMS) / 2
     time = np.arange(-HALF_WIDTH, HALF_WIDTH + 1) - (fractions[:, None] + 0.5)
     window = np.cos(np.pi / 2 * np.clip(time / HALF_WIDTH, -1, 1)) ** 2
-    return np.polynomial.polynomial.polyfit(fractions, window * np.sinc(time), TERMS - 1)
+    return np.polynomial.polynomial.polyfit(fractions, window * np.sinc(time), terms - 1)
+
+
+@lru_cache(maxsize=16)
+def _grid_filters(terms: tuple[int, ...], size: int, rate: int) -> np.ndarray:
+    """The frequency response for each band's terms, `(plane, freq)`.
+
+    The bands have no phase and sum to 1, with a raised cosine from each centre to the next.
+    """
+    octave = np.log2(np.fft.rfftfreq(size, 1 / rate).clip(OCTAVES[0], OCTAVES[len(terms) - 1]) / OCTAVES[0])
+    bands = np.cos(np.pi / 2 * (octave - np.arange(len(terms))[:, None]).clip(-1, 1)) ** 2
+    return np.concatenate([band * np.fft.rfft(_farrow_kernels(n), size) for n, band in zip(terms, bands, strict=True)])
+
+
+def _reflected(geometry: dict[str, Tensor], index: Tensor) -> Sequence[Tensor]:
+    """What the walls leave of each image's amplitude, `(room, image)`, in each band."""
+    if (walls := geometry.get("walls")) is None:
+        return [geometry["reflection"][:, None] ** index.abs().sum(0)]
+    # An image beyond the far end has met that wall first.
+    met = torch.stack([index.abs() + (index < 0), index.abs() + (index > 0)], 1) // 2
+    return (walls.log() @ met.flatten(0, 1).to(walls.dtype)).exp().unbind(1)
 
 
 def _lattice(rooms: Shoeboxes, limit: int) -> Iterator[np.ndarray]:
@@ -112,33 +142,59 @@ def _lattice(rooms: Shoeboxes, limit: int) -> Iterator[np.ndarray]:
     step = max(1, CHUNK // gap.size)
     for start in range(0, len(x), step):
         slab = np.s_[start : start + step, None, None]
-        i, j, k = np.nonzero((gap_x[slab] + gap <= rooms.reach**2) & (abs(x[slab]) + walls <= order))
+        met = abs(x[slab]) + walls
+        i, j, k = np.nonzero(
+            (gap_x[slab] + gap <= rooms.reach**2) & (met <= order) & ((met > 0) | rooms.has_direct_path)
+        )
         indices = np.stack([x[start + i], y[j], z[k]])
         for first in range(0, len(i), limit):
             yield indices[:, first : first + limit]
 
 
-def _arrivals(rooms: Shoeboxes, geometry: Sequence[Tensor], index: Tensor) -> tuple[Tensor, Tensor]:
-    """Each image's delay in samples and its amplitude, `(room, source, mic, image)`.
+def _arrivals(rooms: Shoeboxes, geometry: dict[str, Tensor], index: Tensor) -> tuple[Tensor, Tensor]:
+    """Each image's delay in samples and its amplitude before the walls, `(room, source, mic, image)`.
 
     Args:
         geometry: the rooms' arrays, on the device.
         index: the images' indices, `(3, image)`.
     """
-    size, sources, mics, reflection, seeds = geometry
+    size, sources, mics = geometry["size"], geometry["sources"], geometry["mics"]
     dtype = size.dtype
     odd, order = (index & 1).to(dtype), index.abs().sum(0)
     images = (index + odd) * size[:, None, :, None] + (1 - 2 * odd) * sources[..., None]  # (room, source, 3, image)
     if rooms.randomisation:
-        shifts = _displacements(seeds, sources.shape[1], index, dtype)
+        shifts = _displacements(geometry["seeds"], 1 if rooms.is_one_source else sources.shape[1], index, dtype)
         images.addcmul_(shifts, (order > 0).to(dtype), value=rooms.randomisation)
     x, y, z = (images[:, :, None, axis] - mics[:, None, :, axis, None] for axis in range(3))
     distance = (x * x).addcmul_(y, y).addcmul_(z, z).sqrt_()
+    directivity = _directivity(geometry, (x, y, z), distance, 1 - 2 * odd)
     # Near a wall, a displaced image could overtake the direct sound, or land on the microphone.
     direct = torch.linalg.vector_norm(sources[:, :, None] - mics[:, None], dim=-1, keepdim=True)
     distance = torch.maximum(distance, direct)
-    gain = reflection[:, None] ** order
-    return distance * (rooms.sample_rate / SPEED_OF_SOUND), gain[:, None, None] / distance
+    weight = distance.reciprocal()
+    for factor in directivity:
+        weight.mul_(factor)
+    return distance * (rooms.sample_rate / SPEED_OF_SOUND), weight
+
+
+def _directivity(
+    geometry: dict[str, Tensor], offsets: tuple[Tensor, ...], distance: Tensor, mirror: Tensor
+) -> list[Tensor]:
+    """The gains of the sources' and of the microphones' patterns, for images at these offsets from the microphones.
+
+    Args:
+        mirror: −1 along each axis in which an image is the source's mirror image, else 1, `(3, image)`.
+    """
+    axes = []
+    if (patterns := geometry.get("source_patterns")) is not None:
+        even, *axis = patterns[:, :, None, :, None].unbind(-2)
+        axes.append((even, [-part * sign for part, sign in zip(axis, mirror, strict=True)]))
+    if (patterns := geometry.get("mic_patterns")) is not None:
+        even, *axis = patterns[:, None, :, :, None].unbind(-2)
+        axes.append((even, axis))
+    x, y, z = offsets
+    along = [(even, (x * u).addcmul_(y, v).addcmul_(z, w)) for even, (u, v, w) in axes]
+    return [part.div_(distance.clamp_min(1e-9)).add_(even) for even, part in along]
 
 
 def _displacements(seeds: Tensor, sources: int, index: Tensor, dtype: torch.dtype) -> Tensor:

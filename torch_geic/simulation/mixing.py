@@ -11,12 +11,15 @@ from torch.nn.functional import pad
 
 from torch_geic.simulation import hardware
 from torch_geic.simulation.activity import Schedule, make_schedules
+from torch_geic.simulation.diffuse import diffuse_noise
 from torch_geic.simulation.distortion import distort
 from torch_geic.simulation.draws import Aspect, Batch
 from torch_geic.simulation.filtering import convolve
 from torch_geic.simulation.rooms import make_rooms
 from torch_geic.simulation.scenes import ECHO_PATHS, Scenes
 from torch_geic.simulation.sources import noise_material, speech_material
+from torch_geic.simulation.steering_errors import draw_errors
+from torch_geic.simulation.walking import Walk
 
 
 def mix(batch: Batch) -> Scenes:
@@ -26,7 +29,12 @@ def mix(batch: Batch) -> Scenes:
     of_talker, of_noise, of_loudspeakers = rooms.responses.tensor_split([1, 2], 1)
     near_speech, far_speech = speech_material(batch, max(near.samples_on, far.samples_on)).tensor_split([1], 1)
 
-    speech = microphones(convolve(near.place(near_speech.narrow(-1, 0, near.samples_on)), of_talker))
+    said = near.place(near_speech.narrow(-1, 0, near.samples_on))
+    speech, standing, path = microphones(convolve(said, of_talker)), None, None
+    if settings.may_have("sources.talker_speed") and rooms.geometry is not None:
+        walk, standing = Walk(batch, rooms.geometry), speech
+        path, walks = walk.path(), [speed > 0 for speed in batch.values("sources.talker_speed")]
+        speech = batch.where(walks, microphones(walk.speech(said)), speech) if any(walks) else speech
     speech = speech * _gain(batch, _reference_power(batch, near, speech), [0])
     noise = _noise(batch, near, of_noise, microphones)
     if settings.loudspeakers:
@@ -54,6 +62,9 @@ def mix(batch: Batch) -> Scenes:
         talker_delays=rooms.delays,
         source_positions=rooms.sources,
         mic_positions=rooms.mics,
+        talker_path=path,
+        standing_speech=None if standing is None else whole(standing),
+        steering_errors=draw_errors(batch, rooms.geometry) if settings.may_have("steering_error") else None,
     )
     _gate_and_clip(batch, scenes)
     return scenes
@@ -76,9 +87,13 @@ def _below(decibels: Sequence[float]) -> list[float]:
 
 
 def _noise(batch: Batch, near: Schedule, responses: Tensor, microphones: hardware.Response) -> Tensor:
-    """The noise source and the sensors' own noise at the set SNR, and any rumble."""
-    image = convolve(noise_material(batch), responses, looped=True)
-    levels = _below(batch.values("snr_db"))
+    """The noise source, the diffuse noise and the sensors' own noise at the set SNR, and any rumble."""
+    material, levels = noise_material(batch), _below(batch.values("snr_db"))
+    image = convolve(material, responses, looped=True)
+    if any(shares := batch.values("diffuse_share")):
+        diffuse, share = diffuse_noise(batch, material), batch.column(shares)
+        of_image, of_diffuse = [_gain(batch, _reference_power(batch, near, x), [0]) for x in (image, diffuse)]
+        image = (image * (of_image * (1 - share).sqrt())).addcmul_(diffuse, of_diffuse * share.sqrt())
 
     def with_sensor_noise(sensor_levels: list[float]) -> Tensor:
         gain = _gain(batch, _reference_power(batch, near, image), _below(sensor_levels))

@@ -9,12 +9,18 @@ from torch import Tensor
 
 from torch_geic.common.figures import COLOURS, new_figure
 from torch_geic.settings.scene import SceneSettings
+from torch_geic.simulation.directivity import gain_towards, mic_patterns, source_patterns
 
 SPEECH, NOISE, ECHO, NEUTRAL = COLOURS[0], COLOURS[2], COLOURS[3], "#333333"
+_PATTERN_RADIUS = 0.35  # metres on the floor plan, for a gain of 1
 
 
 def plot_room(
-    settings: SceneSettings, number: int, responses: Tensor, positions: tuple[Tensor, Tensor] | None
+    settings: SceneSettings,
+    number: int,
+    responses: Tensor,
+    positions: tuple[Tensor, Tensor] | None,
+    path: Tensor | None,
 ) -> Figure:
     """The floor plan beside the responses at the reference microphone.
 
@@ -22,6 +28,7 @@ def plot_room(
         number: the scene's number, for the title.
         responses: (source, M, tap).
         positions: of the sources and of the microphones, or None in a measured room, which gets no floor plan.
+        path: of a talker who walks, (point, 3).
     """
     figure = new_figure(10, 4.6)
     figure.suptitle(f"Scene {number}")
@@ -30,6 +37,8 @@ def plot_room(
         axes = figure.subplot_mosaic([[name] for name in names])
     else:
         axes = figure.subplot_mosaic([["plan", name] for name in names])
+        if path is not None and settings.sources.talker_speed:
+            axes["plan"].plot(*_to_numpy(path[:, :2]).T, ":", color=SPEECH, label="the talker's path")
         _floor_plan(axes["plan"], settings, *map(_to_numpy, positions))
     at_reference = _to_numpy(responses[:, settings.reference])
     time = 1000 * np.arange(responses.shape[-1]) / settings.sample_rate
@@ -40,6 +49,16 @@ def plot_room(
     axes[names[0]].set_title(f"Responses at microphone {settings.reference}")
     axes[names[-1]].set_xlabel("time (ms)")
     return figure
+
+
+def _draw_patterns(axes: Axes, points: np.ndarray, patterns: np.ndarray, colours: Sequence[str]) -> None:
+    """A polar curve of the horizontal gain about each point that is not omnidirectional."""
+    angles = np.linspace(0, 2 * np.pi, 121)
+    around = np.stack([np.cos(angles), np.sin(angles), 0 * angles], -1)
+    for point, pattern, colour in zip(points, patterns, colours, strict=True):
+        if pattern[0] < 1:
+            curve = point + _PATTERN_RADIUS * abs(gain_towards(pattern, around))[:, None] * around
+            axes.plot(*curve[:, :2].T, color=colour, linewidth=0.8, alpha=0.7)
 
 
 def _floor_plan(axes: Axes, settings: SceneSettings, sources: np.ndarray, mics: np.ndarray) -> None:
@@ -54,6 +73,9 @@ def _floor_plan(axes: Axes, settings: SceneSettings, sources: np.ndarray, mics: 
     ):
         if len(points):
             axes.scatter(points[:, 0], points[:, 1], size, marker=marker, edgecolor=colour, facecolor=fill, label=label)
+    colours = [SPEECH, NOISE, *[ECHO] * (len(sources) - 2)]
+    _draw_patterns(axes, sources, source_patterns(settings, sources), colours)
+    _draw_patterns(axes, mics, mic_patterns(settings), [NEUTRAL] * len(mics))
     axes.set(xlim=(0, width), ylim=(0, depth), aspect="equal", xlabel="x (m)", ylabel="y (m)", title="Floor plan")
     axes.legend(fontsize="small")
 

@@ -1,6 +1,5 @@
 """Each scene's room: where its sources stand, and their responses at the microphones."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,13 +10,14 @@ from torch import Tensor
 from torch_geic.common.precision import has_double
 from torch_geic.errors import InputError
 from torch_geic.settings.feasibility import MEASURED_LEAD
-from torch_geic.settings.reverberation import SPEED_OF_SOUND
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation.cache import decode, remembered
+from torch_geic.simulation.directivity import mic_patterns, source_patterns
 from torch_geic.simulation.draws import Aspect, Batch
 from torch_geic.simulation.filtering import highpass
 from torch_geic.simulation.images import Shoeboxes, image_responses, responses_at_once
 from torch_geic.simulation.pyroom import pyroom_responses
+from torch_geic.simulation.steering_errors import plane_wave_delays
 
 IMAGE_ELEMENTS = 1 << 16  # for each room, in a working tensor of the image method on a GPU
 OVERSAMPLING = 32  # for the arrival times in a measured response
@@ -31,6 +31,7 @@ class Rooms:
     delays: Tensor  # (scene, mic): the talker's plane wave arrives this many samples after it does at the reference
     sources: Tensor | None = None  # (scene, source, 3)
     mics: Tensor | None = None  # (scene, mic, 3)
+    geometry: Shoeboxes | None = None
 
 
 def make_rooms(batch: Batch) -> Rooms:
@@ -39,7 +40,6 @@ def make_rooms(batch: Batch) -> Rooms:
     if settings.room.backend == "measured":
         return _measured_rooms(batch)
     moves = batch.streams(Aspect.MOVE) if settings.path_change else [None] * len(batch)
-    taps = batch.values("num_taps")
     rooms = Shoeboxes(
         size=np.array(batch.values("room.size"), float),
         sources=np.stack(list(map(_place_sources, batch.each, batch.streams(Aspect.PLACES), moves))),
@@ -47,31 +47,45 @@ def make_rooms(batch: Batch) -> Rooms:
         reflection=np.array(batch.values("wall_reflection"), float),
         seeds=np.array([rng.integers(1 << 63) for rng in batch.streams(Aspect.IMAGES)]),
         randomisation=settings.room.randomisation,
-        taps=max(taps),
+        taps=max(batch.values("num_taps")),
         sample_rate=settings.sample_rate,
     )
-    direction = rooms.sources[:, 0] - np.array(batch.values("array.centroid"))
-    direction /= np.linalg.norm(direction, axis=-1, keepdims=True).clip(1e-9)  # a talker amid the array has none
-    further = np.einsum("sx,smx->sm", direction, rooms.mics[:, [settings.reference]] - rooms.mics)
-    delays = further * settings.sample_rate / SPEED_OF_SOUND
-    return Rooms(_simulated_responses(batch, rooms, taps), *batch.tensors(delays, rooms.sources, rooms.mics))
+    if set(batch.values("sources.pattern")) != {"omni"}:
+        rooms = replace(rooms, source_patterns=np.stack(list(map(source_patterns, batch.each, rooms.sources))))
+    if set(batch.values("array.pattern")) != {"omni"}:
+        rooms = replace(rooms, mic_patterns=np.stack(list(map(mic_patterns, batch.each))))
+    delays, sources, mics = batch.tensors(plane_wave_delays(batch, rooms), rooms.sources, rooms.mics)
+    return Rooms(simulated_responses(batch, rooms), delays, sources, mics, rooms)
 
 
-def _simulated_responses(batch: Batch, rooms: Shoeboxes, taps: Sequence[int]) -> Tensor:
+def highpassed(batch: Batch, signal: Tensor) -> Tensor:
+    """All images are positive, so in a long response they pile up near 0 Hz, where no real source radiates."""
+    cutoff, rate = batch.settings.room.highpass, batch.settings.sample_rate
+    if cutoff and any(is_long := [count * cutoff > rate for count in batch.values("num_taps")]):
+        return batch.where(is_long, highpass(signal, cutoff / rate), signal)
+    return signal
+
+
+def simulated_responses(batch: Batch, rooms: Shoeboxes) -> Tensor:
     """They are summed in double precision, so that the order, which the batch decides, is lost in the rounding."""
-    room, rate = batch.settings.room, rooms.sample_rate
+    taps = batch.values("num_taps")
     wide = replace(batch, device=batch.device if has_double(batch.device) else torch.device("cpu"), dtype=torch.float64)
-    if room.backend == "pyroomacoustics":
+
+    def by_images(rooms: Shoeboxes) -> Tensor:
+        if wide.device.type == "cpu":
+            return image_responses(rooms, wide.device, wide.dtype)
+        return responses_at_once(rooms, IMAGE_ELEMENTS, wide.device, wide.dtype)
+
+    if batch.settings.room.backend == "pyroomacoustics":
         own = [pyroom_responses(replace(rooms[k : k + 1], taps=count)) for k, count in enumerate(taps)]
         padded = [np.pad(x, [(0, 0)] * 3 + [(0, rooms.taps - x.shape[-1])]) for x in own]
         (responses,) = wide.tensors(np.concatenate(padded))
-    elif wide.device.type == "cpu":
-        responses = image_responses(rooms, wide.device, wide.dtype)
+    elif any(is_banded := [any(materials) for materials in batch.values("room.materials")]):
+        responses = by_images(replace(rooms, walls=np.array(batch.values("walls")).swapaxes(1, 2)))
+        responses = responses if all(is_banded) else wide.where(is_banded, responses, by_images(rooms))
     else:
-        responses = responses_at_once(rooms, IMAGE_ELEMENTS, wide.device, wide.dtype)
-    # All images are positive, so in a long response they pile up near 0 Hz, where no real source radiates.
-    if room.highpass and any(is_long := [count * room.highpass > rate for count in taps]):
-        responses = wide.where(is_long, highpass(responses, room.highpass / rate), responses)
+        responses = by_images(rooms)
+    responses = highpassed(wide, responses)
     if min(taps) < rooms.taps:
         responses = responses * (torch.arange(rooms.taps, device=wide.device) < wide.column(taps).unsqueeze(-1))
     return responses.to(batch.dtype).to(batch.device).contiguous()

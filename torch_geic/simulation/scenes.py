@@ -13,6 +13,7 @@ from torch_geic.functional import stft
 from torch_geic.functional.steering import delay_vector
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation.provenance import describe_sources
+from torch_geic.simulation.steering_errors import as_factors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,6 +39,9 @@ class Scenes:
         source_positions: `(B, S, 3)` in metres, or None in a measured room.
         mic_positions: `(B, M, 3)` in metres, or None in a measured room.
         drawn: for each scene, the values that it got for the keys of `settings.vary`. Empty if there are none.
+        talker_path: `(B, 129, 3)`, the talker's positions at even times from the onset on. None if no talker walks.
+        standing_speech: `speech` at any level, had the talker stayed at the start. None likewise.
+        steering_errors: `(B, M, 3)`, each microphone's error in samples, nepers and radians. None if there are none.
     """
 
     indices: tuple[int, ...]
@@ -53,6 +57,9 @@ class Scenes:
     source_positions: Tensor | None
     mic_positions: Tensor | None
     drawn: tuple[dict[str, Any], ...] = ()
+    talker_path: Tensor | None = None
+    standing_speech: Tensor | None = None
+    steering_errors: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -74,7 +81,7 @@ class Scenes:
         return self.speech + self.noise + self.echo[echo_path]
 
     def rtf(self, n_fft: int) -> Tensor:
-        """The talker's relative transfer function h, `(B, n_fft // 2 + 1, M)`.
+        """The talker's relative transfer function h at the start, `(B, n_fft // 2 + 1, M)`.
 
         Where the responses fit into `n_fft`, h_m = H_m / H_ref of their DFTs. Longer ones have no exact one-tap RTF,
         and get the least-squares one, h_m = Σₜ S_m·S_ref* / Σₜ |S_ref|², from the clean speech's STFT (square-root
@@ -85,7 +92,7 @@ class Scenes:
         if self.responses.shape[-1] <= n_fft:
             spectra = torch.fft.rfft(self.responses[:, 0], n_fft)[..., None]
         else:
-            spectra = stft(self.speech, n_fft, n_fft // 2)
+            spectra = stft(self.speech if self.standing_speech is None else self.standing_speech, n_fft, n_fft // 2)
         cross = (spectra * spectra[:, reference, None].conj()).sum(-1).mT
         power = cross[..., reference, None].real
         rtf = cross / torch.where(power > 0, power, 1)
@@ -97,6 +104,12 @@ class Scenes:
         _check_n_fft(n_fft)
         return delay_vector(self.talker_delays, n_fft)
 
+    def with_errors(self, vector: Tensor) -> Tensor:
+        """What the GEIC of a sweep is told: `rtf` or `steering`, with the errors of `settings.steering_error`."""
+        if self.steering_errors is None:
+            return vector
+        return vector * as_factors(self.steering_errors, 2 * vector.shape[-2] - 2)
+
     def plot_room(self, index: int = 0) -> Figure:
         """The floor plan and the responses of the scene at position `index` in this batch."""
         from torch_geic.simulation.plots import plot_room
@@ -104,7 +117,9 @@ class Scenes:
         self._check_index(index)
         sources, mics = self.source_positions, self.mic_positions
         positions = None if sources is None or mics is None else (sources[index], mics[index])
-        return plot_room(self.settings, self.indices[index], self.responses[index], positions)
+        settings = self.settings.with_values(self.drawn[index]) if self.drawn else self.settings
+        path = None if self.talker_path is None else self.talker_path[index]
+        return plot_room(settings, self.indices[index], self.responses[index], positions, path)
 
     def plot_signals(self, index: int = 0, echo_path: str = "hammerstein") -> Figure:
         """The signals at the reference microphone of the scene at position `index` in this batch."""

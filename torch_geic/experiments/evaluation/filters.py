@@ -23,8 +23,8 @@ class Statistics:
 
     Attributes:
         cov_geic, cov_mixture, cov_interference: R_α, R_β and R_γ, (..., freq, C, C).
-        rtf: the talker's true relative transfer function, (..., freq, M).
-        steering: the steering vector of a plane wave from the talker's direction, (..., freq, M).
+        rtf: the talker's relative transfer function, with any `steering_error`, (..., freq, M).
+        steering: the steering vector of a plane wave from the talker's direction, likewise, (..., freq, M).
         reference, rank, mu, clamp: the experiment's settings.
     """
 

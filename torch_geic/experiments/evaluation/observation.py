@@ -48,7 +48,8 @@ class Observation:
         self.speech_active = vad.frame_activity(scenes.speech_active, *framing)
         self.echo_active = vad.frame_activity(scenes.echo_active, *framing)
         self.rtf, self.steering = [
-            x(transform.n_fft).to(torch.complex128).unsqueeze(1) for x in (scenes.rtf, scenes.steering)
+            scenes.with_errors(x(transform.n_fft)).to(torch.complex128).unsqueeze(1)
+            for x in (scenes.rtf, scenes.steering)
         ]
         self.bands = Bands(self.speech.shape[-2], scenes.settings.sample_rate, self.rtf)
 

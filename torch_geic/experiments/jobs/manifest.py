@@ -38,8 +38,10 @@ def _identity(settings: SweepSettings) -> dict[str, Any]:
     identity = {key: value for key, value in describe(settings).items() if key not in EXECUTION}
     defaults = defaults_of(SweepSettings)
     for key in LATER_KEYS:
-        if identity[key] == defaults[key]:
-            del identity[key]
+        group, _, field = key.rpartition(".")
+        node, default = (identity[group], defaults[group]) if group else (identity, defaults)
+        if node[field] in (default[field], {}):  # a group is empty once all its keys have gone
+            del node[field]
     for node, key in ((identity, "speech"), (identity, "noise"), (identity["room"], "responses")):
         node[key] = node[key] and Path(node[key]).expanduser().resolve().name
     if "labels" in settings.axes:

@@ -1,0 +1,39 @@
+"""How what the GEIC is told of the talker differs from the truth."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_geic.functional.steering import delay_vector
+from torch_geic.settings.reverberation import SPEED_OF_SOUND
+from torch_geic.simulation.draws import Aspect, Batch
+from torch_geic.simulation.images import Shoeboxes
+
+
+def plane_wave_delays(batch: Batch, rooms: Shoeboxes, degrees: np.ndarray | float = 0.0) -> np.ndarray:
+    """The samples by which a plane wave lags the reference, (scene, mic), from the talker or so far to one side."""
+    x, y, z = (rooms.sources[:, 0] - np.array(batch.values("array.centroid"))).T
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    direction = np.stack([cos * x - sin * y, sin * x + cos * y, z], -1)
+    direction /= np.linalg.norm(direction, axis=-1, keepdims=True).clip(1e-9)  # a talker amid the array has none
+    further = np.einsum("sx,smx->sm", direction, rooms.mics[:, [batch.settings.reference]] - rooms.mics)
+    return further * rooms.sample_rate / SPEED_OF_SOUND
+
+
+def draw_errors(batch: Batch, rooms: Shoeboxes | None) -> Tensor:
+    """Each microphone's error against the reference's, (scene, mic, 3): in samples, in nepers and in radians."""
+    settings, streams = batch.settings, batch.streams(Aspect.STEERING_ERROR)
+    sides = np.array([1 if rng.random() < 0.5 else -1 for rng in streams])
+    normal = np.stack([rng.standard_normal((settings.num_mics, 2)) for rng in streams])
+    degrees, gain_db, phase = [np.array(batch.values(f"steering_error.{x}")) for x in ("degrees", "gain_db", "phase")]
+    errors = np.zeros((*normal.shape[:2], 3))
+    if rooms is not None:
+        errors[..., 0] = plane_wave_delays(batch, rooms, sides * degrees) - plane_wave_delays(batch, rooms)
+    errors[..., 1:] = normal * np.stack([gain_db * np.log(10) / 20, np.radians(phase)], -1)[:, None]
+    return batch.tensors(errors - errors[:, [settings.reference]])[0]
+
+
+def as_factors(errors: Tensor, n_fft: int) -> Tensor:
+    """What a steering vector is multiplied by, (scene, freq, mic)."""
+    delay, gain, phase = errors.unbind(-1)
+    return delay_vector(delay, n_fft) * torch.polar(gain.exp(), phase).unsqueeze(-2)
