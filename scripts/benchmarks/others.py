@@ -9,7 +9,9 @@ import baselines
 import numpy as np
 import torch
 
+import torch_geic as tg
 import torch_geic.functional as F
+from benchmarks import pyroom_rooms
 from benchmarks.filters import BINS, CLIPS, matrices
 from benchmarks.timing import Clock, Table, duration, ratio
 from torch_geic.simulation import room_responses
@@ -31,6 +33,16 @@ def rooms_and_libraries(clock: Clock) -> Table:
         ours = partial(room_responses, (5, 5, 3), sources, mics, reflection=reflection, taps=taps, device=clock.device)
         times = clock.race(ours, partial(ours, backend="pyroomacoustics"), -40)
         yield _row(work, "pyroomacoustics in a loop", times, count)
+    office, plain = [tg.configure("scene", f"room={name}") for name in ("office", "reverberant")]
+    scenes = [partial(tg.simulation.simulate, x, range(2), device=clock.device) for x in (office, plain)]
+    made = scenes[0]()
+    places = zip(made.source_positions.numpy(force=True), made.mic_positions.numpy(force=True), strict=True)
+    rooms = [partial(pyroom_rooms.responses, office, *pair) for pair in places]
+    of_office, *others = clock.medians(*scenes, lambda: [room() for room in rooms])
+    for baseline, time in zip(
+        ("`room=reverberant`", "its fixed responses alone, by pyroomacoustics"), others, strict=True
+    ):
+        yield _row("a whole scene of `room=office`", baseline, [of_office, time], 2)
     pair = matrices(count := CLIPS * BINS, 2, 2, clock.device)
     by_bin = partial(baselines.scipy_mwf_ext_weights, *[x.cpu().numpy() for x in pair], 2)
     times = clock.race(partial(F.mwf_ext_weights, *pair, 2), by_bin, -70)

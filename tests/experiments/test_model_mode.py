@@ -144,6 +144,12 @@ def test_a_chunk_on_fake_cuda(mode, indexable_fake_cuda):
     assert columns["erle_i"].shape == (2, 2, len(settings.algorithm_names), 3)
 
 
+def test_the_explorers_diffuse_share_takes_the_null_away():
+    explorer = tg.experiments.Explorer(tg.configure("sweep", "activity.duration=2", "algorithms=[mwf_ext]"))
+    heights = [explorer.plot(diffuse_share=x, gamma_e=0).axes[0].patches[0].get_height() for x in (0, 0.5, None)]
+    assert heights[0] == heights[2] > heights[1] + 10
+
+
 def test_the_explorer_shows_a_row_of_the_sweep(sweep):
     rows = sweep("points=1", "echo_paths=[hammerstein]").load().query("scene == 1").set_index("algorithm")
     explorer = tg.experiments.Explorer(tg.configure("sweep", "activity.duration=2"), scene=1)

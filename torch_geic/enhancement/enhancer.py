@@ -13,7 +13,7 @@ from torch_geic.enhancement import first_release
 from torch_geic.enhancement.array.dropouts import intact
 from torch_geic.enhancement.array.live import combine
 from torch_geic.enhancement.cancellation.live import PAST_FRAMES, Cancellers, blended
-from torch_geic.enhancement.delay.live import EARLIEST_LAG, SLACK
+from torch_geic.enhancement.delay.decision import EARLIEST_LAG, SLACK
 from torch_geic.enhancement.detection.activity import talkers_share
 from torch_geic.enhancement.detection.caution import cautious
 from torch_geic.enhancement.detection.network import Detector, DetectorState

@@ -14,7 +14,8 @@ from torch import Tensor
 from torch_geic.enhancement.array.live import filter_cell, novelty_of_cell
 from torch_geic.enhancement.cancellation.live import Cancellation, Cancellers, as_far_as_found
 from torch_geic.enhancement.delay.coherence import BINS, unit_phase
-from torch_geic.enhancement.delay.live import SLACK, held_back
+from torch_geic.enhancement.delay.decision import SLACK
+from torch_geic.enhancement.delay.live import held_back
 from torch_geic.enhancement.detection.features import echo_powers, loudest_of_late
 from torch_geic.enhancement.front_end import FrontEnd, FrontEndState
 from torch_geic.functional.checks import real_type

@@ -1,7 +1,7 @@
 """Impulse responses of shoebox rooms, from either back end."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -91,7 +91,7 @@ def _points(name: str, value: ArrayLike, dims: int) -> np.ndarray:
     return points
 
 
-def _broadcast(**arrays: tuple[np.ndarray, int]) -> tuple[tuple[int, ...], dict[str, np.ndarray]]:
+def _broadcast(**arrays: tuple[np.ndarray, int]) -> tuple[tuple[int, ...], dict[str, Any]]:
     """Given (array, number of its own trailing dimensions), flatten all leading dimensions into a common one."""
     leading = {name: array.shape[: array.ndim - dims] for name, (array, dims) in arrays.items()}
     try:

@@ -126,7 +126,8 @@ def _measured_rooms(batch: Batch) -> Rooms:
             responses[scene, source, :, : response.shape[1]] = response[:, :taps]
             if source == 0:
                 delays[scene] = _arrival_times(response)
-    return Rooms(*batch.tensors(responses, delays - delays[:, [settings.reference]]))
+    on_device = batch.tensors(responses, delays - delays[:, [settings.reference]])
+    return Rooms(on_device[0], on_device[1])
 
 
 def _onsets(response: np.ndarray) -> np.ndarray:

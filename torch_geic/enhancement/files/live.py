@@ -7,7 +7,7 @@ import torch
 
 from torch_geic.common.devices import choose_device
 from torch_geic.enhancement.cancellation.live import PAST_FRAMES
-from torch_geic.enhancement.delay.live import SLACK
+from torch_geic.enhancement.delay.decision import SLACK
 from torch_geic.enhancement.enhancer import Enhancer
 from torch_geic.enhancement.files.blocks import Block, FeedFinder, Source, block_edges, normalised
 from torch_geic.settings.enhance import MethodSettings
