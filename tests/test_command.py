@@ -52,7 +52,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
         ("sweep scens=4", "scens: there is no such setting; did you mean scenes?"),
         ("sweep t60=0.3", "did you mean room.t60?"),
         ("sweep +room.wals=4", "room.wals: there is no such setting"),
-        ("sweep room=church", "room=church: must be one of measured, paper, reverberant"),
+        ("sweep room=church", "room=church: must be one of measured, office, paper, reverberant"),
         ("sweep scenes=0", "scenes=0: should be greater than or equal to 1"),
         ("sweep scenes=true", "scenes=True: should be a valid integer"),
         ("sweep batch_size=big", "batch_size='big': should be a valid integer or 'auto'"),

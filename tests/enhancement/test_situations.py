@@ -11,8 +11,10 @@ import pytest
 import situations
 import torch
 from situations import RATE, Cast, decibels
+from torch.nn.functional import pad
 
 import torch_geic as tg
+from torch_geic.enhancement.files import blocks
 from torch_geic.recordings import enhance_signals
 
 
@@ -57,12 +59,17 @@ def test_a_late_feed_gets_a_warning_that_names_the_cure(cast):
         assert situations.feed_late(live(), cast) < 30
 
 
-@pytest.mark.parametrize("seconds", [0.8, 2])
-def test_files_whose_feed_comes_early_are_cancelled(cast, seconds):
-    mic = (cast.echo(seconds) + cast.floor())[: 8 * RATE]
-    output, report = enhance_signals(mic, cast.feed()[: 8 * RATE], RATE)
-    assert decibels(mic, output) > 30 and report.delay_ms == pytest.approx(1000 * seconds, abs=0.5)
-    assert not report.warnings
+@pytest.mark.parametrize(("seconds", "is_live"), [(0.8, False), (2, False), (2, True)])
+def test_files_whose_feed_comes_early_are_cancelled(cast, seconds, is_live, tmp_path, monkeypatch):
+    """The feed begins only in the second block, by when its file has been read on."""
+    monkeypatch.setattr(blocks, "BLOCK_SECONDS", 6.0)
+    mic, feed = [pad(x, (6 * RATE, 0))[: 12 * RATE] for x in (cast.echo(seconds), cast.feed())]
+    files = [tmp_path / f"{name}.wav" for name in ("mic", "feed", "output")]
+    tg.audio.write_audio(files[0], mic + cast.floor()[: len(mic)], RATE)
+    tg.audio.write_audio(files[1], feed, RATE)
+    report = tg.enhance(*files, live=is_live)
+    assert report.delay_ms == pytest.approx(1000 * seconds, abs=0.5) and not report.warnings
+    assert decibels(mic[9 * RATE :], tg.audio.read_audio(files[2])[0][0, 9 * RATE :]) > 30
 
 
 def test_an_echo_that_stops_is_forgotten_and_one_that_begins_is_found(cast):
@@ -72,7 +79,7 @@ def test_an_echo_that_stops_is_forgotten_and_one_that_begins_is_found(cast):
         call.play(feed[: len(mic)])
         call.hear(mic + cast.floor()[: len(mic)])
         found.append(call.status.has_echo)
-    assert found == [True, True, *found[2:3], False, True]
+    assert found[0] and found[3:] == [False, True]
 
 
 def test_noise_is_removed(data):

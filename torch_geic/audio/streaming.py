@@ -87,16 +87,16 @@ class SeekableAudio(_Stretches):
 class AudioStream(_Stretches):
     """A file that has been read through once, so that its faults are known before any work, and its true length too.
 
-    The start of what is read must not decrease from call to call.
+    The start of what is read must not decrease from call to call, but for `lookback` seconds.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], lookback: float = 0.0) -> None:
         import torch
 
         self.path, self.length = path, 0
         for block, rate in read_blocks(path):
             self.rate, self.channels, self.length = rate, len(block), self.length + block.shape[1]
-        self._blocks = read_blocks(path)
+        self._blocks, self._lookback = read_blocks(path), round(lookback * self.rate)
         self._held, self._first = torch.zeros(self.channels, 0), 0
 
     def close(self) -> None:
@@ -111,7 +111,7 @@ class AudioStream(_Stretches):
         while end < min(stop, self.length):
             parts.append(next(self._blocks)[0])
             end += parts[-1].shape[1]
-        first = min(max(start, 0), end)
+        first = min(max(start - self._lookback, self._first), end)
         self._held, self._first = torch.cat(parts, 1)[:, first - self._first :], first
         return window(self._held, start - first, stop - first)
 

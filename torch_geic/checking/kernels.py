@@ -1,5 +1,6 @@
 """Every kernel of the package beside the dense route. They are found by running all that a user can call."""
 
+import copy
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch_geic import metrics
 from torch_geic.checking.measuring import decibels, spectra
 from torch_geic.configuration.conversion import configure
 from torch_geic.enhancement import Enhancer
+from torch_geic.enhancement.detection.network import shipped_detector
 from torch_geic.errors import RunError
 from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.experiments.jobs.evaluators import evaluator
@@ -41,11 +43,12 @@ def _filters(mics: int, past: int, dtype: torch.dtype, device: torch.device) -> 
 
 
 def run_layers(mics: int, past: int, dtype: torch.dtype, device: torch.device) -> None:
-    """Each filter forward and backward, and the enhancer forward."""
+    """Each filter forward and backward, and the enhancer forward with the weights of either layout."""
     sum(output.abs().sum() for output in _filters(mics, past, dtype, device)).backward()  # type: ignore[union-attr]
     sound = torch.linspace(0, 50, (mics + 1) * 800, dtype=dtype.to_real(), device=device).square().sin()
     with torch.no_grad():
-        Enhancer().to(device, dtype.to_real())(*sound.view(mics + 1, -1).split(mics))
+        for detector in (None, copy.deepcopy(shipped_detector(device, first=True))):
+            Enhancer(detector=detector).to(device, dtype.to_real())(*sound.view(mics + 1, -1).split(mics))
 
 
 def run_sweeps(mics: int, past: int, dtype: torch.dtype, device: torch.device) -> None:

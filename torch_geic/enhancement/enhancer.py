@@ -103,14 +103,13 @@ class SpectralEnhancer(Unscriptable):
         share, talking = talkers_share(mask, alone, state and state.talking)
         output, of_array = alone * postfilter_gain(mask, None, self.postfilter), None
         if mic.shape[-3] > 1:
-            combined, of_array = self._array(mic, mics, mask, share, state and state.array)
-            output = mixed(output, combined, self.postfilter)
+            output, of_array = self._array(mic, mics, output, mask, share, state and state.array)
         return output, StepsState(of_front_end, of_detector, of_caution, talking, of_array)
 
     def _array(
-        self, raw: Tensor, mics: Tensor, mask: Tensor, share: Tensor, state: tuple[Any, ...] | None
+        self, raw: Tensor, mics: Tensor, alone: Tensor, mask: Tensor, share: Tensor, state: tuple[Any, ...] | None
     ) -> tuple[Tensor, tuple[Any, ...]]:
-        """The array filter's output after its postfilter. `raw` is the microphones before the cancellers."""
+        """The output from the microphones before and after the cancellers, and from what one of them gives `alone`."""
         of_dropouts, of_filter, of_detector = state or (None, None, None)
         used, of_dropouts = intact(raw, self.reference, of_dropouts)
         combined, of_filter = combine(mics, used, mask, share, self.algorithm, self.reference, of_filter)
@@ -120,7 +119,8 @@ class SpectralEnhancer(Unscriptable):
             no_feed = raw[..., :0, :, :]
             (second, _), of_detector = self.detector.stream(combined, combined, combined, no_feed, of_detector)
         gain = postfilter_gain(mask, self.algorithm, self.postfilter, second)
-        return combined * gain, (of_dropouts, of_filter, of_detector)
+        output = mixed(alone, combined * gain, self.postfilter)
+        return output.where(used.sum(-3) > 1, alone), (of_dropouts, of_filter, of_detector)
 
     def _in_blocks(self, mic: Tensor, feed: Tensor, state: StepsState | None) -> tuple[Tensor, StepsState]:
         frames = mic.shape[-1]

@@ -15,7 +15,8 @@ from torch_geic.settings.enhance import EnhanceSettings
 
 T = TypeVar("T")
 Channel = tuple[AudioStream, int]
-_LENGTH_SECONDS = 1.0
+_LENGTH_SECONDS = 1.0  # files that differ by less were just stopped one after the other
+_LOOKBACK_SECONDS = 6.0  # a search that finds a long delay reads the feed again, from earlier on
 
 
 def _listed(value: T | list[T] | None) -> list[T]:
@@ -31,7 +32,7 @@ def _place(channel: Channel) -> tuple[Path, int]:
 
 
 def _choose(key: str, wanted: int | list[int] | None, paths: list[str], stack: ExitStack) -> list[Channel]:
-    streams = [stack.enter_context(closing(AudioStream(path))) for path in paths]
+    streams = [stack.enter_context(closing(AudioStream(path, _LOOKBACK_SECONDS))) for path in paths]
     channels = [(stream, index) for stream in streams for index in range(stream.channels)]
     if wanted is None:
         return channels

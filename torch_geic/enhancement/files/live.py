@@ -31,6 +31,8 @@ def live_blocks(mic: Source, feed: Source, rate: int, method: MethodSettings) ->
     enhancer, finder = _enhancer(rate, method).requires_grad_(False).to(device), FeedFinder(feed, rate)
     state, given, finished = None, 0, torch.zeros(0)
     for start, stop in block_edges(mic.length, rate):
+        before = mic.read(start, stop)[0]
+        found = finder.find(normalised(before, device)[0], start, stop - start)
         end = min(stop + enhancer.latency + enhancer.hop, mic.length)  # the output is late
         if given < end:
             heard, played = [x.read(given, end)[: x.channels].to(device, torch.float32) for x in (mic, feed)]
@@ -38,7 +40,5 @@ def live_blocks(mic: Source, feed: Source, rate: int, method: MethodSettings) ->
                 warnings.filterwarnings("ignore", "the feed comes about")  # the report says so more exactly
                 output, state = enhancer.stream(heard, played, state=state, final=end == mic.length)
             given, finished = end, torch.cat([finished, output.cpu()])
-        before = mic.read(start, stop)[0]
-        found = finder.find(normalised(before, device)[0], start, stop - start)
         yield found.block(start, slice(None), before, finished[: stop - start].to(before.dtype))
         finished = finished[stop - start :]
