@@ -72,6 +72,7 @@ def test_files_whose_feed_comes_early_are_cancelled(cast, seconds, is_live, tmp_
     assert decibels(mic[9 * RATE :], tg.audio.read_audio(files[2])[0][0, 9 * RATE :]) > 30
 
 
+@pytest.mark.slow
 def test_an_echo_that_stops_is_forgotten_and_one_that_begins_is_found(cast):
     """Headphones are put on, and taken off again."""
     call, feed, found = tg.Call(), cast.feed(), []
@@ -115,8 +116,9 @@ def test_four_microphones_gain_within_the_first_ten_seconds(conversations):
 @pytest.mark.parametrize("is_live", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("period", "gap", "left"), [(32000, 8000, 0), (8000, 160, 0), (16000, 8000, 1e-4)])
 def test_a_microphone_that_keeps_dropping_out_does_no_harm(conversations, is_live, period, gap, left):
-    (mic,), (feed,), (speech,) = conversations(1)
-    mic[1] *= torch.where(torch.arange(10 * RATE) % period < period - gap, 1, left)
+    mic, feed, speech = conversations(4)
+    mic[:, 1] *= torch.where(torch.arange(10 * RATE) % period < period - gap, 1, left)
     method = live() if is_live else lambda *signals: enhance_signals(*signals, RATE)[0]
-    without, with_it = [tg.metrics.si_sdr(method(x, feed), speech) for x in (mic[:1], mic[:2])]
+    outputs = [torch.stack(list(map(method, mic[:, :count], feed))) for count in (1, 2)]
+    without, with_it = [tg.metrics.si_sdr(x, speech).mean() for x in outputs]
     assert with_it > without - 0.1
