@@ -83,7 +83,7 @@ def test_a_stream_equals_the_one_shot_result_in_constant_memory(signals, mics, o
         }
     whole = enhancer(mic, feed)
     assert db(torch.cat(pieces, -1) - whole, whole) < -80
-    assert max(sizes) - min(sizes - {0}) <= 2 * (301 + 2 * 64) * 8  # after a single frame, the search keeps one more
+    assert len(sizes - {0}) == 1
 
 
 @pytest.mark.parametrize("mics", [4, 8])

@@ -72,8 +72,9 @@ def _scores(late: Matrix, early: Matrix, *sums: Matrix) -> list[Matrix]:
         cross, chance = kept * cross + product, kept.power() * chance + cells
         scores.append((cross.power().sum() + doubt) / (chance + doubt))
         after += [cross, chance]
-    recent, older = after[2], after[0] - after[2]
-    agreement = (older.H @ recent).real * safe_reciprocal(older.power().sum() * recent.power().sum()).sqrt()
+    of_all, of_recent, common = after[0].power().sum(), after[2].power().sum(), (after[0].H @ after[2]).real
+    of_older = (of_all - 2 * common + of_recent).at_least(_DOUBT)  # the older part is the slow sum less the quick one
+    agreement = (common - of_recent) * safe_reciprocal(of_older * of_recent).sqrt()
     return [stack(*scores, agreement), *after]
 
 
@@ -81,10 +82,12 @@ _SUMS = [VECTOR, SCALAR] * len(_FORGETTING)
 _score_lags = Formula("score_lags", _scores, [SPECTRUM, SPECTRUM, *_SUMS], [Slot("r.t", real=True), *_SUMS], len(_SUMS))
 
 
-def without_oldest(history: Tensor, dim: int, frames: int) -> Tensor:
-    """A view would keep a long block alive. After a single frame, it saves copying two seconds."""
-    kept = history.narrow(dim, frames, history.shape[dim] - frames)
-    return kept if isinstance(frames, int) and frames == 1 else kept.clone(memory_format=torch.contiguous_format)
+def newest(history: Tensor, dim: int, count: int) -> Tensor:
+    """A state keeps one frame more than it needs. After a single frame it is then the history itself, with no copy."""
+    length = history.shape[dim]
+    if isinstance(length, int) and length == count:
+        return history.contiguous()
+    return history.narrow(dim, length - count, count).clone(memory_format=torch.contiguous_format)
 
 
 def lag_scores(late: Tensor, early: Tensor, lags: int, state: CoherenceState | None) -> tuple[Tensor, CoherenceState]:
@@ -102,7 +105,7 @@ def lag_scores(late: Tensor, early: Tensor, lags: int, state: CoherenceState | N
         history = padded(early, lags - 1, 0)
         sums = [late.new_zeros(bins), late.new_zeros((), dtype=real_type(late))] * len(_FORGETTING)
     else:
-        history, sums = append("loudspeaker", state.earlier, early), state.sums
+        history, sums = append("loudspeaker", state.earlier[..., 1:], early), state.sums
     scores, *sums = _score_lags(late.unsqueeze(-2), history.unfold(-1, frames, 1), *sums)
     scores = scores.squeeze(-4) if scores.shape[-4] == 1 else scores.mean(-4)
-    return scores, CoherenceState(without_oldest(history, -1, frames), sums)
+    return scores, CoherenceState(newest(history, -1, lags), sums)

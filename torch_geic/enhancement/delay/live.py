@@ -9,8 +9,8 @@ from torch_geic.enhancement.delay.coherence import (
     LAGS,
     CoherenceState,
     lag_scores,
+    newest,
     phases,
-    without_oldest,
 )
 from torch_geic.enhancement.delay.decision import LATE_LAGS, Knowledge, follow_delay
 from torch_geic.functional.checks import real_type
@@ -64,7 +64,7 @@ def align(mic: Tensor, feed: Tensor, state: DelayState | None) -> tuple[AlignedF
         knowledge = [mic.new_zeros((), dtype=real)] * len(Knowledge._fields)
     else:
         powers, knowledge = append("loudspeaker", state.feed_power, feed_power), state.knowledge
-        history = torch.cat([state.feed, feed.mT], -2)
+        history = torch.cat([state.feed[..., 1:, :], feed.mT], -2)
     scores, of_forward = lag_scores(heard, played, LAGS, state and state.forward)
     backward, of_backward = lag_scores(played, heard, LATE_LAGS, state and state.backward)
     peaks, places = scores.max(-2, keepdim=True)
@@ -75,5 +75,5 @@ def align(mic: Tensor, feed: Tensor, state: DelayState | None) -> tuple[AlignedF
         scores.unsqueeze(-2), *of_peaks, heard.transpose(-3, -2), powers.unsqueeze(-3), levels, lags, *knowledge
     )
     aligned = AlignedFeed(held_back(history, delay), delay, moved, found, possible, cues.squeeze(-2), (onset, lost))
-    kept = without_oldest(history, -2, frames)
+    kept = newest(history, -2, LAGS)
     return aligned, DelayState(kept, keep_from(powers, frames), loudest, of_forward, of_backward, knowledge)

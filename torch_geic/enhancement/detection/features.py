@@ -52,6 +52,7 @@ class _Tables(NamedTuple):
     shapes: Tensor  # triangles that sum to 1 in each bin, (band, freq), 40 Hz apart at the bottom and 580 Hz at the top
     averaging: Tensor  # the mean under each, (freq, band)
     combs: Tensor  # the harmonics of each pitch as a cosine that fades towards 8 kHz, (pitch, freq)
+    audible: Tensor  # 0 below 40 Hz, where no voice is and where noise often has most of its power, (freq, 1)
 
 
 def _make_tables(dtype: torch.dtype, device: torch.device) -> _Tables:
@@ -61,7 +62,7 @@ def _make_tables(dtype: torch.dtype, device: torch.device) -> _Tables:
     shapes = (1 - (places - centres).abs()).clamp_min(0)
     periods = torch.arange(_PERIODS.start, _PERIODS.stop, dtype=dtype, device=device).unsqueeze(1)
     combs = (periods * bins * (math.pi / (BINS - 1))).cos() / (1 + (bins / _VOICED_BINS).square())
-    return _Tables(shapes, (shapes / shapes.sum(-1, keepdim=True)).T, combs)
+    return _Tables(shapes, (shapes / shapes.sum(-1, keepdim=True)).T, combs, (bins > 1).to(dtype).unsqueeze(1))
 
 
 _cached_tables = functools.lru_cache(maxsize=2)(torch.inference_mode(False)(_make_tables))
@@ -158,7 +159,7 @@ def extract(
         state = FeatureState([zero.real if slot.real else zero for slot in _SMOOTHED], zero.real.new_zeros(2))
     feed = feed if feed.shape[-3] else mic.new_zeros(1, *mic.shape[-2:])
     in_bins, *smoothed = _powers_of_cells(mic, cancelled, corrected, feed, *state.smoothed)
-    shapes, averaging, combs = tables(mic)
+    shapes, averaging, combs, _ = tables(mic)
     bands, loudness, against_left, loudest, last = _levels_of_bands(in_bins @ averaging, state.levels)
     envelopes = bands @ shapes
     (detail,) = _detail(in_bins, envelopes, loudest.unsqueeze(-2))

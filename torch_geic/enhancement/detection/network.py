@@ -60,7 +60,7 @@ def _recur(lstm: nn.LSTM, x: Tensor, state: list[Tensor]) -> tuple[Tensor, list[
     for frame in x.unbind():
         state = list(torch.lstm_cell(frame, state, *weights))
         outputs.append(state[0])
-    return torch.stack(outputs), state
+    return (torch.stack(outputs) if frames > 1 else state[0].unsqueeze(0)), state
 
 
 def _resize(layer: nn.Linear, inputs: int, outputs: int) -> None:
@@ -169,6 +169,8 @@ class Detector(Unscriptable):
         bands, bins = [x.reshape(-1, *x.shape[-3:]) for x in features]
         found, hidden = self._coefficients(bands, state and state.hidden)
         detection = self._detection(found.to(bins.dtype), bins, tables(mic).shapes)
+        if not self.has_first_layout:
+            detection = detection._replace(mask=detection.mask * tables(mic).audible)
         detection = Detection(*[x.reshape(*features.bins.shape[:-3], *x.shape[1:]) for x in detection])
         return _on_all_bins(detection, corrected), DetectorState(of_features, hidden)
 

@@ -73,11 +73,13 @@ def _by_copying(operation: _Operation) -> Action:
     return lambda: [kept.copy_(new) for kept, new in zip(result, operator(*arguments, **keywords), strict=True)]
 
 
-def _by_numpy(x: Tensor, dims: list[int], normalisation: int, last: int, *, result: Tensor) -> Action | None:
+def _by_scipy(x: Tensor, dims: list[int], normalisation: int, last: int, *, result: Tensor) -> Action | None:
     """PyTorch plans a real FFT anew in every call, which for one frame takes longer than the FFT itself."""
+    from scipy import fft
+
     if not x.is_cpu or len(dims) > 1 or not last or x.is_conj() or normalisation != 2 * x.is_complex():
         return None
-    transform = functools.partial(np.fft.irfft, n=last) if x.is_complex() else np.fft.rfft
+    transform = functools.partial(fft.irfft, n=last) if x.is_complex() else fft.rfft
     source, target = x.numpy(), result.numpy()
     return lambda: np.copyto(target, transform(source, axis=dims[0]))
 
@@ -92,8 +94,10 @@ def _action(operation: _Operation) -> Action:
             return prepared
     if name in ("clone", "_to_copy"):
         return functools.partial(result.copy_, arguments[0])
-    if name in ("_fft_r2c", "_fft_c2r") and (transform := _by_numpy(*arguments, result=result)):
+    if name in ("_fft_r2c", "_fft_c2r") and (transform := _by_scipy(*arguments, result=result)):
         return transform
+    if name == "_softmax":
+        return functools.partial(torch.softmax, *arguments[:2], out=result)
     if name == "relu":
         return functools.partial(torch.maximum, arguments[0], result.new_zeros(()), out=result)
     if name in _ARITHMETIC and result.is_floating_point():  # a number would be made a tensor in every call
