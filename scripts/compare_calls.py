@@ -68,6 +68,7 @@ def noise(data: Path) -> Iterator[list[str]]:
 def words(data: Path) -> Iterator[list[str]]:
     """The talker of the talker's score, as Whisper hears it. The truth is what Whisper makes of that talker alone."""
     transformers, jiwer = importlib.import_module("transformers"), importlib.import_module("jiwer")
+    transformers.logging.set_verbosity_error()
     processor = transformers.WhisperProcessor.from_pretrained(RECOGNISER)
     model = transformers.WhisperForConditionalGeneration.from_pretrained(RECOGNISER)
 

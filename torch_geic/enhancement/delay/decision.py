@@ -117,10 +117,10 @@ def _belief(old: Knowledge, slow: _Scores, quick: _Scores, is_tested: Matrix) ->
     return evidence.at_least(old.belief - _DISBELIEF * is_tested)
 
 
-def _reported_lag(old: Knowledge, slow: _Scores, backward_peak: Matrix, backward_lag: Matrix, loud: Matrix) -> Matrix:
+def _reported_lag(old: Knowledge, slow: _Scores, backward_peak: Matrix, backward_lag: Matrix, counts: Matrix) -> Matrix:
+    """Only a loud feed that has played for a while `counts`: a faint copy of the microphone is the far end's echo."""
     forward = slow.peak > backward_peak
-    # A faint copy of the microphone in the feed is only the echo of the far end's own room.
-    feed_is_late = loud * (1 - forward) * (backward_peak > _JUMP * slow.mean)
+    feed_is_late = counts * (1 - forward) * (backward_peak > _JUMP * slow.mean)
     return where(feed_is_late, -backward_lag, where(forward * (slow.contrast > _SURE), slow.lag, old.lag))
 
 
@@ -148,7 +148,7 @@ def _decide(
     on_trial = 1 - _share(heard * safe_reciprocal(loudest), _TRIAL / 2, _TRIAL)
     belief = _belief(old, slow, quick, loud * live)
     found = _share(belief).at_least(on_trial * _share(slow.contrast, _HUNCH, _SURE))
-    lag = _reported_lag(old, slow, backward_peak, LATE_LAGS - 1 - backward_place, loud)
+    lag = _reported_lag(old, slow, backward_peak, LATE_LAGS - 1 - backward_place, loud * (on_trial < 1))
 
     change = _change(old, slow, quick, scores[:, 2], guessing=on_trial * (old.belief < 1) > 0)
     waited = (old.waited + 1) * _any(change.jumped, change.strayed)
