@@ -93,5 +93,11 @@ def test_an_exported_step_runs():
 def test_a_sweep_gets_the_labels_that_it_got_and_knows_them_by_the_same_hash():
     assert hashlib.sha256(FIRST_WEIGHTS.read_bytes()).hexdigest()[:8] == "c62c9042"
     assert all(map(torch.equal, tg.vad.detector_labels(MIC[0], FEED, 16000), VALUES["labels"]))
-    speech, _ = tg.vad.detector_labels(MIC[0], FEED, 16000, detector=tg.Detector())
-    assert 0.7 < (speech == VALUES["labels"][0]).float().mean() < 1
+
+
+def test_labels_can_come_from_the_present_detector():
+    scenes = tg.simulation.simulate(tg.configure("scene", "activity=conversation", snr_db=20, loudspeakers=1), [0])
+    signals = scenes.mic("linear")[:, 0], scenes.loudspeaker, 16000
+    first, present = [tg.vad.detector_labels(*signals, detector=x)[0] for x in (None, tg.Detector())]
+    truth = tg.vad.frame_activity(scenes.speech_active)
+    assert (present == truth).float().mean() > 0.8 and not torch.equal(present, first)

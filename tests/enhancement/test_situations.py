@@ -83,6 +83,7 @@ def test_an_echo_that_stops_is_forgotten_and_one_that_begins_is_found(cast):
     assert found[0] and found[3:] == [False, True]
 
 
+@pytest.mark.slow
 def test_noise_is_removed(data):
     enhancer, gains = live(), {}
     for kind, speech, mic in situations.noisy_speech(data):

@@ -6,7 +6,7 @@ from torch import Tensor
 _LEAST_GAIN = 1e-4  # a root of 0 would have no gradient
 # An array filter has done part of the mask's work, so a root of the mask is enough. The GEIC leaves more.
 _EXPONENTS = {"mwf_ext": 0.1, "geic_gevd": 0.4}
-_SECOND_EXPONENT = 0.5  # likewise for a mask of the filter's own output, which has been through a Wiener gain already
+_SECOND_EXPONENT = 0.75  # likewise for a mask of the filter's own output, which has been through a Wiener gain already
 _MOST_RELIEF = 30  # but a mask that is shut stays shut, since only the first mask knows of the echo
 _ONE_MIC_SHARE = 0.2  # the live array filter is slow to follow a change, and the masked microphone is not
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
@@ -48,6 +49,13 @@ def _least_mask(left: Tensor, echo: Tensor, share: Tensor) -> Tensor:
     # A device that is not cancelled deeply distorts, and the pauses then say little of its worst moments.
     deep = 1 / (1 + (ratio((paused * left).sum(), (paused * echo).sum()) / _DEEP).square())
     return deep * blur(share, 0, 8) * ratio(left, left + _MARGIN * (steady + leak * echo))
+
+
+def listen_again(combined: Tensor) -> Tensor:
+    """A second mask, of an array filter's output (freq, frame). Either direction in time may find the talker."""
+    both_ways = torch.stack([combined, combined.flip(-1)])
+    forwards, backwards = shipped_detector(combined.device)(*[both_ways] * 3, both_ways[:, None][:, :0]).mask
+    return forwards.maximum(backwards.flip(-1))
 
 
 def detect(mic: Tensor, cancelled: Tensor, feed: Tensor, rate: int) -> Detected:

@@ -28,6 +28,7 @@ FIRST_WEIGHTS = files("torch_geic.enhancement.detection") / "first_detector.safe
 _WIDE, _NARROW, _HINTS = 192, 32, 6  # the two LSTMs' units, and the numbers that the first hands each band
 _FIRST_FEATURES = 11, 8  # of bands and of bins, in the weights of the first release
 _TOP_OCTAVE = slice(150, 280)  # 4 to 7.5 kHz, which stands in for all that lies above 8 kHz
+_TOP_ROOT = 0.4  # of the share of its power that passes: a little gentler than 0.5, since it is only a stand-in
 # Up to this many frames, plain products are quicker than PyTorch's LSTM, which reorders its weights in every call.
 _MOST_FRAMES_BY_CELL = 3
 
@@ -172,7 +173,9 @@ class Detector(Unscriptable):
         if not self.has_first_layout:
             detection = detection._replace(mask=detection.mask * tables(mic).audible)
         detection = Detection(*[x.reshape(*features.bins.shape[:-3], *x.shape[1:]) for x in detection])
-        return _on_all_bins(detection, corrected), DetectorState(of_features, hidden)
+        return _on_all_bins(detection, corrected, by_power=not self.has_first_layout), DetectorState(
+            of_features, hidden
+        )
 
 
 @functools.cache
@@ -185,13 +188,18 @@ def shipped_detector(device: torch.device, first: bool = False) -> Detector:
         return detector.requires_grad_(False).to(device)
 
 
-def _on_all_bins(detection: Detection, spectrum: Tensor) -> Detection:
-    """Above 8 kHz, a frame gets the mean mask and blend of the octave below, weighted by its power."""
+def _on_all_bins(detection: Detection, spectrum: Tensor, by_power: bool) -> Detection:
+    """Above 8 kHz, a frame gets the mean mask and blend of the octave below, weighted by its power.
+
+    `by_power` averages the mask's square, which is the share of the power that passes in that octave.
+    """
     above = spectrum.shape[-2] - BINS
     if above <= 0:
         return Detection(*[x[..., : spectrum.shape[-2], :] for x in detection]) if above else detection
     weights = power(spectrum[..., _TOP_OCTAVE, :]) + 1e-30
     weights = weights.detach() / weights.detach().sum(-2, keepdim=True)
     means = [(x[..., _TOP_OCTAVE, :] * weights).sum(-2, keepdim=True) for x in detection]
+    if by_power:
+        means[0] = ((detection.mask[..., _TOP_OCTAVE, :].square() * weights).sum(-2, keepdim=True) + 1e-12) ** _TOP_ROOT
     upper = [mean.expand(*mean.shape[:-2], above, -1) for mean in means]
     return Detection(*[torch.cat(parts, -2) for parts in zip(detection, upper, strict=True)])

@@ -10,7 +10,7 @@ from torch_geic.enhancement.array import ahead as array_filter
 from torch_geic.enhancement.array.dropouts import intact
 from torch_geic.enhancement.array.shares import unfiltered_share
 from torch_geic.enhancement.cancellation.ahead import cancel
-from torch_geic.enhancement.detection.ahead import detect
+from torch_geic.enhancement.detection.ahead import detect, listen_again
 from torch_geic.enhancement.grids import Grid, framing, ratio
 from torch_geic.enhancement.postfilter import postfilter_gain
 from torch_geic.settings.enhance import MethodSettings
@@ -65,12 +65,13 @@ def filter_block(mic: Tensor, feed: Tensor, own: OwnMasks | None, grid: Grid, me
     else:
         spectra = F.stft(cancelled, *frames)
         mask = own(*frames, spectra.shape[-1])[0].clamp_min(_LEAST_OWN_MASK)
-    output = spectra[0]
+    output, second = spectra[0], None
     # With one microphone, MWF_ext is a slow gain in each bin, and the postfilter does that job better.
     if len(mic) > 1 or not strength:
         talker = F.istft(mask * output, samples, *frames)
         output = F.stft(_combined(F.istft(spectra, samples, *frames), talker, own, grid, method.algorithm), *frames)
         if own is None:
             output = output + unfiltered_share(mask, method.algorithm) * (spectra[0] - output)
-    output = output * postfilter_gain(mask, method.algorithm if len(mic) > 1 else None, strength)
+            second = listen_again(output) if strength else None
+    output = output * postfilter_gain(mask, method.algorithm if len(mic) > 1 else None, strength, second)
     return F.istft(output, samples, *frames) * unmuted[0]
