@@ -191,8 +191,7 @@ def test_the_delay_is_found_and_followed_through_double_talk(delays):
     for ms, frames in zip(delays, (slice(140, 240), slice(400, None)), strict=True):
         lead = ms - 12.5 * found.delay[0, frames]
         assert lead.min() > -6 and lead.max() < 55
-    # One guess is allowed before the first echo is clear.
-    assert found.moved[0, 140:].sum() == (delays[0] != delays[1]) and found.moved.sum() <= 3
+    assert found.moved[0, 140:].sum() == (delays[0] != delays[1]) and found.moved.sum() <= 2
     assert torch.equal(found.feed[..., -1], feed[..., -1 - int(found.delay[0, -1])])
 
 
