@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torch_geic.common.constants import MOST_MICS
 from torch_geic.common.torch_internals import tree_leaves, tree_map_only
-from torch_geic.enhancement import first_release
 from torch_geic.enhancement.array.dropouts import intact
 from torch_geic.enhancement.array.live import combine
 from torch_geic.enhancement.cancellation.live import PAST_FRAMES, Cancellers, blended
@@ -17,7 +16,8 @@ from torch_geic.enhancement.delay.decision import EARLIEST_LAG, SLACK
 from torch_geic.enhancement.detection.activity import talkers_share
 from torch_geic.enhancement.detection.caution import cautious
 from torch_geic.enhancement.detection.network import Detector, DetectorState
-from torch_geic.enhancement.front_end import FrontEndState, run_front_end
+from torch_geic.enhancement.first_release import front_end_for
+from torch_geic.enhancement.front_end import FrontEndState
 from torch_geic.enhancement.grids import FRAME_RATE, framing
 from torch_geic.enhancement.postfilter import mixed, postfilter_gain
 from torch_geic.functional.checks import check_batches, check_integer, has_readable_values
@@ -90,8 +90,7 @@ class SpectralEnhancer(Unscriptable):
 
     def _steps(self, mic: Tensor, feed: Tensor, state: StepsState | None) -> tuple[Tensor, StepsState]:
         """Enhance one or more frames of (..., M, freq, frame) and (..., L, freq, frame)."""
-        is_first = self.detector.has_first_layout
-        run = first_release.run_front_end if is_first and feed.shape[-3] else run_front_end
+        run = front_end_for(self.detector, feed)
         front_end, of_front_end = run(self.front_end, mic, feed, self.reference, state and state.front_end)
         shown = front_end.heard_by(mic, self.reference)
         (mask, blend), of_detector = self.detector.stream(*shown, state and state.detector, cues=front_end.cues)

@@ -6,6 +6,7 @@ call these formulas by name, and pickled modules name the classes by their old p
 
 import sys
 import types
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -17,7 +18,8 @@ from torch_geic.enhancement.delay.coherence import BINS, unit_phase
 from torch_geic.enhancement.delay.decision import SLACK
 from torch_geic.enhancement.delay.live import held_back
 from torch_geic.enhancement.detection.features import echo_powers, loudest_of_late
-from torch_geic.enhancement.front_end import FrontEnd, FrontEndState
+from torch_geic.enhancement.detection.network import Detector
+from torch_geic.enhancement.front_end import FrontEnd, FrontEndState, run_front_end
 from torch_geic.functional.checks import real_type
 from torch_geic.functional.feed import padded
 from torch_geic.functional.steps import AVERAGE, CELLS, FEED, SPECTRUM
@@ -91,7 +93,7 @@ EXPORTED = (
 )
 
 
-def run_front_end(
+def _first_front_end(
     cancellers: Cancellers, mic: Tensor, feed: Tensor, reference: int = 0, state: FrontEndState | None = None
 ) -> tuple[FrontEnd, FrontEndState]:
     """As in `front_end`, with a search of 0.6 s. The detector is shown the cancellers' work even without an echo."""
@@ -112,6 +114,11 @@ def run_front_end(
     kept = Cancellation(*as_far_as_found(mic, *shown, found))
     of_delay = DelayState(keep_from(history, mic.shape[-1]), cross, decision)
     return FrontEnd(kept, shown, aligned), FrontEndState(of_delay, of_cancellers)
+
+
+def front_end_for(detector: Detector, feed: Tensor) -> Callable[..., tuple[FrontEnd, FrontEndState | None]]:
+    """The steps that this detector's weights were trained on. Without a loudspeaker, they have not changed."""
+    return _first_front_end if detector.has_first_layout and feed.shape[-3] else run_front_end
 
 
 def keep_old_places(**modules: dict[str, type]) -> None:

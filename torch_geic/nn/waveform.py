@@ -196,6 +196,7 @@ class WaveformFilter(Unscriptable):
         summed = synthesise(spectrum, window, self.hop)
         finished = summed.shape[-1] - overlap
         if state is not None:
+            # Not `pad`, since a replayed step then keeps the zeros as a constant.
             summed = summed + torch.cat([state.tail, state.tail.new_zeros(*state.tail.shape[:-1], finished)], -1)
         held = [keep_from(x, spectra[0].shape[-1] * self.hop) for x in signals]
         return summed.narrow(-1, 0, finished), StepState(held, keep_from(summed, finished), filter_state, memory)

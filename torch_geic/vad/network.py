@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_geic.enhancement import Detector, first_release
+from torch_geic.enhancement import Detector
 from torch_geic.enhancement.cancellation.live import Cancellers, blended
 from torch_geic.enhancement.detection.activity import talkers_share
 from torch_geic.enhancement.detection.network import shipped_detector
-from torch_geic.enhancement.front_end import run_front_end
+from torch_geic.enhancement.first_release import front_end_for
 from torch_geic.enhancement.grids import framing
 from torch_geic.functional import num_frames, stft
 from torch_geic.functional.checks import check_batches, check_integer, check_shape
@@ -50,8 +50,7 @@ def detector_labels(
     own_length, own_hop = framing(sample_rate)
     heard, feed = [stft(x.expand(*batch, -1, -1), own_length, own_hop) for x in (mic.unsqueeze(-2), loudspeaker)]
     detector = detector or shipped_detector(mic.device, first=True)
-    run = first_release.run_front_end if detector.has_first_layout and feed.shape[-3] else run_front_end
-    front_end, _ = run(Cancellers(), heard, feed)
+    front_end, _ = front_end_for(detector, feed)(Cancellers(), heard, feed)
     (mask, blend), _ = detector.stream(*front_end.heard_by(heard, 0), cues=front_end.cues)
     talking = talkers_share(mask, blended(front_end.shown, blend).squeeze(-3))[0] > _TALKERS_SHARE
     speech = pad(talking, (_HANGOVER_FRAMES, 0)).unfold(-1, _HANGOVER_FRAMES + 1, 1).any(-1)
