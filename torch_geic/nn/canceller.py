@@ -108,29 +108,31 @@ class EchoCanceller(Unscriptable):
         restart: Tensor | None = None,
     ) -> tuple[Tensor, CancellerState]:
         """Cancel the next block, of any number of frames. The outputs, joined, equal `forward` on the whole."""
-        return self._stream(mic, loudspeaker, state, restart)
+        return cancel_block(self, mic, loudspeaker, state, restart)
 
-    def _stream(
-        self,
-        mic: Tensor,
-        loudspeaker: Tensor | None,
-        state: CancellerState | None,
-        restart: Tensor | None,
-        **options: int,
-    ) -> tuple[Tensor, CancellerState]:
-        feed, process_noise = checked_feed(mic, loudspeaker), as_real(self.process_noise, mic)
-        frames, taps = mic.shape[-1], feed.shape[-3] * (self.past_frames + 1)
-        if taps == 0:
-            return mic, CancellerState([], keep_from(feed, frames))
-        restart = process_noise.new_zeros(1, frames) if restart is None else as_mask("restart", restart, mic)
-        check_batches({"the bins": (*mic.shape[:-3], mic.shape[-2]), "process_noise": process_noise.shape})
-        if state is None:
-            real = mic.new_zeros((), dtype=real_type(mic))
-            sizes = (taps, mic.shape[-3]), (taps * (taps + 1) // 2,), ()
-            memory, feed = [*map(mic.new_zeros, sizes), *[real] * 5], padded(feed, self.past_frames, 0)
-        elif not state.memory or state.memory[0].shape[-2:] != (taps, mic.shape[-3]):
-            raise ValueError("state: it comes from a canceller with other past_frames, or other numbers of channels")
-        else:
-            memory, feed = state.memory, append("loudspeaker", state.feed, feed)
-        output, *memory = cancel_echo(mic, feed, restart, process_noise, *memory, **options)
-        return output, CancellerState(memory, keep_from(feed, frames))
+
+def cancel_block(
+    canceller: EchoCanceller,
+    mic: Tensor,
+    loudspeaker: Tensor | None,
+    state: CancellerState | None,
+    restart: Tensor | None,
+    **options: int,
+) -> tuple[Tensor, CancellerState]:
+    """`canceller.stream`, with further options of `cancel_echo`."""
+    feed, process_noise = checked_feed(mic, loudspeaker), as_real(canceller.process_noise, mic)
+    frames, taps = mic.shape[-1], feed.shape[-3] * (canceller.past_frames + 1)
+    if taps == 0:
+        return mic, CancellerState([], keep_from(feed, frames))
+    restart = process_noise.new_zeros(1, frames) if restart is None else as_mask("restart", restart, mic)
+    check_batches({"the bins": (*mic.shape[:-3], mic.shape[-2]), "process_noise": process_noise.shape})
+    if state is None:
+        real = mic.new_zeros((), dtype=real_type(mic))
+        sizes = (taps, mic.shape[-3]), (taps * (taps + 1) // 2,), ()
+        memory, feed = [*map(mic.new_zeros, sizes), *[real] * 5], padded(feed, canceller.past_frames, 0)
+    elif not state.memory or state.memory[0].shape[-2:] != (taps, mic.shape[-3]):
+        raise ValueError("state: it comes from a canceller with other past_frames, or other numbers of channels")
+    else:
+        memory, feed = state.memory, append("loudspeaker", state.feed, feed)
+    output, *memory = cancel_echo(mic, feed, restart, process_noise, *memory, **options)
+    return output, CancellerState(memory, keep_from(feed, frames))

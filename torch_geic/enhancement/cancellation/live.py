@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from torch_geic.functional.steps import CELLS, SPECTRUM
 from torch_geic.kernels import Matrix, formula
-from torch_geic.nn.canceller import CancellerState, EchoCanceller
+from torch_geic.nn.canceller import CancellerState, EchoCanceller, cancel_block
 
 PAST_FRAMES = 13  # of the steady canceller, as when the detector was trained
 # No one process noise suits both a still laptop and a limiter. So there are two, and the detector blends them.
@@ -62,6 +62,6 @@ class Cancellers(nn.Module):
         """
         steady, quick = state or (None, None)
         frames = (self.canceller.past_frames + 1) * fading
-        cancelled, of_steady = self.canceller._stream(mic, feed, steady, restart, aligned_frames=frames)
+        cancelled, of_steady = cancel_block(self.canceller, mic, feed, steady, restart, aligned_frames=frames)
         corrected, of_quick = self.correct(mic, cancelled, quick, restart)
         return Cancellation(cancelled, corrected), [of_steady, of_quick]
