@@ -17,7 +17,7 @@ import pandas as pd
 import peers
 import situations
 import torch
-from compare_recordings import on_first_channels, ours, print_table, read_pair, with_talker
+from compare_recordings import SILENT_DB, on_first_channels, ours, print_table, read_pair, with_talker
 from situations import RATE, Method
 from torch import Tensor
 
@@ -44,7 +44,7 @@ def calls(data: Path) -> Iterator[list[str]]:
     for name, (situation, method) in rows.items():
         scores = [situation(method, cast) for cast in casts]
         lower, median, _ = statistics.quantiles(scores, method="inclusive")
-        yield [name, *[f"{x:.0f}" if x < 50 else "over 50" for x in (median, lower, min(scores))]]
+        yield [name, *[f"{x:.0f}" if x < SILENT_DB else f"over {SILENT_DB}" for x in (median, lower, min(scores))]]
 
 
 def noise(data: Path) -> Iterator[list[str]]:

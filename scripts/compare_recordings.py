@@ -2,7 +2,7 @@
 
     python scripts/compare_recordings.py DATA [devices] [arrays] [frames] [--each FILE.csv]
 
-DATA holds devices/, speech/, noise/ and rirs/, as docs/architecture.md describes them. The table of devices needs
+DATA holds devices/, speech/, noise/ and rirs/, as docs/data.md describes them. The table of devices needs
 `pip install livekit speechmos onnxruntime librosa`, and the system's libspeexdsp (Debian: libspeexdsp1).
 """
 
@@ -28,6 +28,7 @@ from torch_geic.recordings import enhance_signals
 
 TALK_TYPES = {"fst": "st", "dt": "dt", "nst": "nst", "array": "dt"}
 QUOTED = ("NKF-AEC", "DTLN-aec 256", "SDAEC")
+SILENT_DB = 50  # a higher ERLE says only that the output is silent
 # The heading, the kind of recording, the score, how it is summed up, and the digits.
 COLUMNS = (
     ("far end: ERLE, dB", "fst", "erle", "median", 1),
@@ -109,7 +110,12 @@ def devices(scores: pd.DataFrame) -> Iterator[list[str]]:
         cells = [str(system)]
         for _, kind, metric, summary, digits in COLUMNS:
             values = own["value"][(own["kind"] == kind) & (own["metric"] == metric)]
-            cells.append(f"{round(values.agg(summary), digits) + 0:.{digits}f}" if len(values) else "")
+            if values.empty:
+                cells.append("")
+            elif metric == "erle" and values.agg(summary) > SILENT_DB:
+                cells.append(f"over {SILENT_DB}")
+            else:
+                cells.append(f"{round(values.agg(summary), digits) + 0:.{digits}f}")
         yield cells
 
 

@@ -55,7 +55,7 @@ def main(speech: str, noise: str, figures: str = "docs/figures") -> None:
         for among in (None, BLIND):
             cells = R.compare(found["tolerance"], ["miss", "false_alarm"], metric, among=among)
             wins = cells.groupby(["echo_path", "winner"]).agg(
-                cells=("lead", "size"), clear=("clear", "sum"), median_lead=("lead", "median")
+                combinations=("lead", "size"), clear=("clear", "sum"), median_lead=("lead", "median")
             )
             show(f"The best {metric}, among {among or 'all'}", wins.reset_index())
     show("|measured − predicted|", R.theory_gap(found["long"], filters=[("echo_path", "==", "linear")]))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 import torch_geic as tg
-from benchmarks.timing import Clock, Table
+from benchmarks.timing import Clock, Table, Work
 
 SECONDS = 4
 
@@ -19,7 +19,8 @@ def _by_level(mic: Tensor, loudspeaker: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def _measure(model: tg.WaveformFilter, mics: int, clock: Clock) -> tuple[str, str]:
+def _exported(model: tg.WaveformFilter, mics: int) -> tuple[Work, float]:
+    """A function that runs the clip, and its output's difference from PyTorch's in dB."""
     import onnxruntime
 
     room = "activity=conversation", f"activity.duration={SECONDS}", "loudspeakers=1", "room.t60=0.2"
@@ -42,18 +43,15 @@ def _measure(model: tg.WaveformFilter, mics: int, clock: Clock) -> tuple[str, st
         return torch.cat(outputs)[step.latency :]
 
     expected = model(*signals)[: -step.latency]
-    difference = 20 * ((run() - expected).norm() / expected.norm()).log10()
-    return f"{difference:.0f} dB", f"{SECONDS / clock.medians(run)[0]:.1f}"
+    return run, 20 * ((run() - expected).norm() / expected.norm()).log10().item()
 
 
 def in_onnxruntime(clock: Clock) -> Table:
     yield "model", "microphones", "difference from PyTorch", "times real time"
-    clock = clock._replace(device=torch.device("cpu"))
-    for mics in (2, 4):
-        yield (
-            "tracked `MWFExt`",
-            str(mics),
-            *_measure(tg.WaveformFilter(tg.MWFExt(forgetting=0.995), _by_level), mics, clock),
-        )
-    for mics in (1, 2, 4):
-        yield "`Enhancer`", str(mics), *_measure(tg.Enhancer(), mics, clock)
+    tracked = tg.WaveformFilter(tg.MWFExt(forgetting=0.995), _by_level)
+    cases = [("tracked `MWFExt`", tracked, mics) for mics in (2, 4)]
+    cases += [("`Enhancer`", tg.Enhancer(), mics) for mics in (1, 2, 4)]
+    runs, differences = zip(*[_exported(model, mics) for _, model, mics in cases], strict=True)
+    times = clock._replace(device=torch.device("cpu")).medians(*runs)
+    for (name, _, mics), difference, seconds in zip(cases, differences, times, strict=True):
+        yield name, str(mics), f"{difference:.0f} dB", f"{SECONDS / seconds:.1f}"

@@ -42,12 +42,13 @@ def gigabytes(work: Work) -> float:
 
 
 def growth(clock: Clock) -> Table:
-    yield "work", "clips", "length", "M", "`past_frames`", "route", "peak memory"
+    yield "work", "clips", "length", "M", "`past_frames`", "run as", "peak memory"
     for work in (
         *[Work(True, *size) for size in ((1, 4, 4, 16), (8, 4, 4, 16), (8, 10, 4, 0), (8, 10, 2, 0), (8, 10, 8, 0))],
         Work(True, 1, 4, 4, 16, "dense"),
         *[Work(False, 1, *size) for size in ((60, 2, 0), (60, 8, 0), (60, 8, 16), (240, 8, 16), (60, 8, 16, "dense"))],
     ):
-        name, route = "training, tracked" if work.training else "inference, whole signal", work.route
+        name = "training, tracked" if work.training else "inference, whole signal"
+        run_as = "plain PyTorch" if work.route == "dense" else "kernels"
         sizes = work.clips, f"{work.seconds} s", work.mics, work.past_frames
-        yield name, *map(str, sizes), route.replace("auto", "kernels"), f"{gigabytes(work):.2f} GB"
+        yield name, *map(str, sizes), run_as, f"{gigabytes(work):.2f} GB"

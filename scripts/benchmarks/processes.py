@@ -16,7 +16,10 @@ import soundfile
 import torch
 
 import torch_geic as tg
-from benchmarks.timing import Clock, Table, duration
+from benchmarks.timing import Clock, Table, Work, duration
+
+_STREAMS = (2, 2, 0), (4, 2, 0), (4, 1, 16), (4, 2, 16)  # microphones, loudspeakers and past frames
+_STREAM_SECONDS = 4
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -24,9 +27,9 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def _stream(mics: int, loudspeakers: int, past: int, repeats: int) -> float:
-    torch.set_num_threads(1)
-    settings = tg.configure("scene", "activity=conversation", f"array.mics={mics}", loudspeakers=loudspeakers)
+def _stream(mics: int, loudspeakers: int, past: int) -> Work:
+    room = "activity=conversation", f"activity.duration={_STREAM_SECONDS}", f"array.mics={mics}"
+    settings = tg.configure("scene", *room, loudspeakers=loudspeakers)
     scene = tg.simulation.simulate(settings, [0])
     on = tg.vad.frame_activity(scene.speech_active[0]).float()
     waveforms = [x.split(256, -1) for x in (scene.mic("hammerstein")[0], scene.loudspeaker[0])]
@@ -39,14 +42,21 @@ def _stream(mics: int, loudspeakers: int, past: int, repeats: int) -> float:
             for block in blocks:
                 _, state = module.stream(*block, state=state)
 
-    return settings.activity.duration / Clock(torch.device("cpu"), repeats).medians(run)[0]
+    run()  # it compiles
+    return run
+
+
+def _stream_seconds(repeats: int) -> list[float]:
+    torch.set_num_threads(1)
+    return Clock(torch.device("cpu"), repeats).medians(*[_stream(*size) for size in _STREAMS])
 
 
 def stream(clock: Clock) -> Table:
+    """The sizes differ little, so they take many short turns."""
     yield "one stream on one core, in blocks of 256 samples", "times real time"
-    for mics, loudspeakers, past in ((2, 2, 0), (4, 2, 0), (4, 1, 16), (4, 2, 16)):
-        speed = in_new_process(_stream, mics, loudspeakers, past, clock.repeats)
-        yield f"M = {mics}, {loudspeakers} loudspeaker(s), `past_frames={past}`", f"{speed:.0f}×"
+    times = in_new_process(_stream_seconds, 10 * clock.repeats)
+    for (mics, loudspeakers, past), seconds in zip(_STREAMS, times, strict=True):
+        yield f"M = {mics}, {loudspeakers} loudspeaker(s), `past_frames={past}`", f"{_STREAM_SECONDS / seconds:.0f}×"
 
 
 def _first_call(cache: str, forgetting: float | None, device: torch.device) -> float:

@@ -98,6 +98,6 @@ def _block_times(repeats: int) -> dict[str, list[float]]:
 
 def live(clock: Clock) -> Table:
     yield "blocks of 10 ms", "times real time", "99th percentile of a block", "first block with a frame"
-    for name, times in in_new_process(_block_times, clock.repeats).items():
+    for name, times in in_new_process(_block_times, 3 * clock.repeats).items():
         first = f"{1000 * times[1]:.1f} ms" if "Call" in name else ""
         yield name, f"{0.01 / np.mean(times):.1f}", f"{1000 * np.percentile(times, 99):.1f} ms", first
