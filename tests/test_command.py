@@ -167,7 +167,7 @@ def test_the_default_folder_follows_the_settings(tmp_path, capsys):
     for extra in ([], ["batch_size=1"], ["seed=1"]):
         assert main(["sweep", *SMALL, *extra]) == 0
     assert len(list((tmp_path / "results").iterdir())) == 2
-    assert "Resuming: 1 of this job's 1 parts" in capsys.readouterr().err
+    assert "Resuming: 1 of this job's 1 files" in capsys.readouterr().err
 
 
 def test_multirun_gives_each_setting_its_folder(tmp_path):

@@ -161,7 +161,7 @@ def from_signals(
 
     Args:
         speech, noise, echo: each a pair (before, after) of waveforms (..., sample) or spectra (..., freq, frame).
-        mask: the time-frequency cells that count, (..., freq or 1, frame); by default all. Waveforms get the default
+        mask: the time-frequency bins that count, (..., freq or 1, frame); by default all. Waveforms get the default
             `stft`.
         sample_rate: in Hz.
     """

@@ -95,7 +95,7 @@ def test_only_growth_is_taken_and_a_refusal_changes_nothing(sweep):
     folder = sweep(*JOB).folder
     before = contents(folder)
     for overrides, message in [
-        (["scenes=1", "baselines=true"], "scenes is 2 there and 1 here, and a sweep can only grow"),
+        (["scenes=1", "baselines=true"], "scenes is 2 there and 1 here, and a sweep cannot shrink"),
         (["algorithms=[geic,aec]"], "it has geic_gj, geic_gevd, mwf_ext, .* name those algorithms too"),
         (["scenes=3", "seed=1"], "seed is 0 there and 1 here"),
         (["scenes=1e12"], "rows need about"),
@@ -151,7 +151,7 @@ def test_two_growths_at_once_do_not_mix_and_one_can_be_given_up(sweep, tmp_path)
         return halved(statistics)
 
     settings = tg.configure("sweep", *JOB, scenes=2, output=folder)
-    with pytest.raises(tg.RunError, match="another job has grown it in another way"):
+    with pytest.raises(tg.RunError, match="another job has extended it in another way"):
         tg.run_sweep(dataclasses.replace(settings, extra_algorithms={"mine": overtaken}), progress=False)
     assert Results(folder).complete
     (folder / "manifest-2.json").unlink()

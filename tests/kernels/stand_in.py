@@ -146,7 +146,7 @@ def faults():
     """A wrong result and a failing launch each give one line, and the right numbers from the dense route."""
     pair = [positive(4, (64,), seed) for seed in (1, 2)]
     for function, fault, status, message in (
-        (F.rtf_gevd, ("sqrt(", "fabs("), 0, "differs from the dense route's by"),
+        (F.rtf_gevd, ("sqrt(", "fabs("), 0, "differs from plain PyTorch's by"),
         (F.mwf_ext_weights, ("", ""), 701, "CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES"),
     ):
         with tg.use_route("dense"):
@@ -154,7 +154,7 @@ def faults():
         Gpu.fault, variable("launch_status").value = fault, status
         close(function(*pair, 2), expected)
         close(function(*[x[:40] for x in pair], 2), expected[:40])
-        assert len(WARNINGS) == 1 and message in WARNINGS[0] and "using the dense route" in WARNINGS.pop()
+        assert len(WARNINGS) == 1 and message in WARNINGS[0] and "using plain PyTorch" in WARNINGS.pop()
     assert len(routes.failures(CPU)) == 2 and DRIVER.context_depth() == 0
 
 

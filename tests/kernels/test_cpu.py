@@ -208,4 +208,4 @@ def test_without_llvm_one_line_says_so_and_the_dense_route_runs(monkeypatch, not
     close(F.mwf_ext_weights(*pair, 2), expected)
     F.gevd(*pair)
     (line,) = notices()
-    assert line.startswith("Cannot run kernels on cpu (ModuleNotFoundError") and "using the dense route" in line
+    assert line.startswith("Cannot run kernels on cpu (ModuleNotFoundError") and "using plain PyTorch" in line

@@ -63,7 +63,7 @@ def run_sweeps(mics: int, past: int, dtype: torch.dtype, device: torch.device) -
 
 
 def check(device: torch.device) -> Iterator[str]:
-    yield "Each kernel is compared with the dense route, which is plain PyTorch. Compiling them takes a few minutes."
+    yield "Each kernel is compared with plain PyTorch. Compiling them takes a few minutes."
     with routes.use_route("kernels"):
         run_layers(2, 0, torch.complex64, device)
         run_sweeps(2, 0, torch.complex64, device)

@@ -18,7 +18,7 @@ _EXAMPLES = {
         ["", "speech=corpus/ noise=babble.wav scenes=10", "nonlinearity=clipping room.t60=0.2"],
     ),
     "sweep": (
-        "sweep scenes and VAD errors; the same command again resumes, and a larger one grows the results",
+        "sweep scenes and VAD errors; the same command again resumes, and a larger one extends the results",
         [
             "study=tolerance",
             "scenes=64 points=4096 speech=corpus/",

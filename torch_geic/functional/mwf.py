@@ -61,7 +61,7 @@ def mwf_ext_weights(
         mu: μ ≥ 0, a number or a tensor that broadcasts to (..., freq). A mode's gain is (ratio − 1)/(ratio − 1 + μ),
             so a larger μ removes more noise and distorts more.
         clamp: floor ratio − 1 at 0. `rank=M, clamp=False` is the paper's filter without approximation.
-        method: "full" takes the paper's literal route: the GEVD of the whole C×C pencil, of which it keeps the M modes
+        method: "full" follows the paper literally: the GEVD of the whole C×C pencil, of which it keeps the M modes
             that lie least in the loudspeaker channels. It is slower, and the same where both matrices have one echo
             path.
 

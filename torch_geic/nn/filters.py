@@ -82,8 +82,8 @@ class MWFExt(SpectralFilter):
         Args:
             mic: (..., M, freq, frame), complex.
             loudspeaker: (..., L, freq, frame), or None for L = 0.
-            mixture_mask: the cells with speech, (..., freq or 1, frame), boolean or in [0, 1].
-            interference_mask: the cells without.
+            mixture_mask: the time-frequency bins with speech, (..., freq or 1, frame), boolean or in [0, 1].
+            interference_mask: those without.
             lengths: (...), each item's number of frames. What lies beyond is ignored, and comes out as 0.
             start: one matrix for each mask, for the paper's plain recursion; see `functional.tracked_covariance`.
         """
@@ -146,7 +146,7 @@ class GEIC(_Canceller):
         """Pass the talker undistorted and remove as much else as can be, (..., freq, frame).
 
         Args:
-            mask: the cells to adapt on, ideally those with echo and without speech, (..., freq or 1, frame).
+            mask: the time-frequency bins to adapt on, ideally those with echo alone, (..., freq or 1, frame).
             rtf: (..., freq, M): the talker's relative transfer function, or a `functional.steering_vector`.
             mic, loudspeaker, lengths, start: as in `MWFExt.forward`.
         """
@@ -191,7 +191,7 @@ class GEICGEVD(_Canceller):
         mask: Tensor | None = None,
         start: Sequence[Tensor] | None = None,
     ) -> Tensor:
-        """As `MWFExt.forward`. `mask` selects the cells whose output power is minimised; by default `mixture_mask`."""
+        """As `MWFExt.forward`. `mask` selects the bins whose output power is minimised; by default `mixture_mask`."""
         problem = self._problem(mic, mixture_mask, interference_mask, mask)
         return self._filter(problem, mic, loudspeaker, lengths, start)
 

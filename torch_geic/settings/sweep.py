@@ -51,7 +51,7 @@ class SweepSettings(SceneSettings):
 
     mode: Literal["model", "labels"] = "model"
     scenes: Count = 16
-    points: Count | None = None  # the draws in each cell of the grid; null is 256, or 1 if nothing is drawn
+    points: Count | None = None  # the draws at each point of the grid; null is 256, or 1 if nothing is drawn
     # Further settings to cross, as key: [values].
     axes: dict[str, Annotated[tuple[Any, ...], Field(min_length=1)]] = Field(default_factory=dict)
 
@@ -202,7 +202,7 @@ class SweepSettings(SceneSettings):
 
     @property
     def draws(self) -> int:
-        """The quasi-random points in each cell of the grid."""
+        """The quasi-random draws at each point of the grid."""
         return (self.points or DEFAULT_DRAWS) if self.drawn else 1
 
     @property

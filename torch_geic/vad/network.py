@@ -37,7 +37,7 @@ def detector_labels(
     Args:
         mic: one microphone's waveform, (..., sample).
         loudspeaker: (..., L, sample).
-        detector: by default, the one of the first release, so that a stored sweep can always resume and grow.
+        detector: by default, the one of the first release, so that a stored sweep can always be resumed and extended.
 
     Returns:
         Two boolean tensors (..., 1, frame).

@@ -1,1 +1,1 @@
-"""Step 3: estimating the talker's share of each time-frequency cell."""
+"""Step 3: estimating the talker's share of each time-frequency bin."""

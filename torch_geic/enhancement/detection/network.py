@@ -71,7 +71,7 @@ def _resize(layer: nn.Linear, inputs: int, outputs: int) -> None:
 
 
 class Detector(Unscriptable):
-    """A network that estimates, causally and in each time-frequency cell, how much of it is the near-end talker.
+    """A network that estimates, causally and in each time-frequency bin, how much of it is the near-end talker.
 
     One LSTM hears all 40 bands, and a second small one runs in each band. For each band they give a bias, and the
     weights with which each frequency bin's own features move its mask. That resolves a voice's harmonics at little

@@ -52,7 +52,7 @@ class Store:
                 try:
                     future.result()
                 except MemoryError as error:  # smaller batches would not help, and these rows are already struck off
-                    raise RunError("out of memory while writing a part; the same command resumes") from error
+                    raise RunError("out of memory while writing the rows; the same command resumes") from error
 
     def add(
         self,
@@ -84,7 +84,7 @@ class Store:
         for key, values in scene_columns.items():
             if not np.isfinite(values).all():
                 name = self.algorithms[np.argwhere(~np.isfinite(values))[0][1]]
-                raise RunError(f"{name} gave a {key} that is not finite in scene {scene}; that part was not written")
+                raise RunError(f"{name} gave a {key} that is not finite in scene {scene}; its file was not written")
         with self._lock:
             rows = self._rows.setdefault(part, {})
             rows[scene] = scene_columns

@@ -54,16 +54,16 @@ def _announce(settings: SweepSettings, writer: Writer, done: int, parts: int) ->
     if (before := writer.before) is not None:
         added = [name for name in settings.algorithm_names if name not in before.algorithms]
         added += [f"{settings.scenes - before.scenes:,} scene(s)"] * (settings.scenes > before.scenes)
-        logger.info("Growing the stored sweep by %s.", ", ".join(added))
+        logger.info("Extending the stored sweep by %s.", ", ".join(added))
     elif done:
-        logger.info("Resuming: %d of this job's %d parts are already there.", done, parts)
+        logger.info("Resuming: %d of this job's %d files are already there.", done, parts)
 
 
 @without_autocast
 def run_sweep(settings: SweepSettings, *, progress: bool = True) -> Results:
     """Run a sweep, or what is missing of it, or this shard's share of that.
 
-    If the folder holds the same sweep with fewer scenes or algorithms, it grows, and only the new rows are computed.
+    If the folder holds the same sweep with fewer scenes or algorithms, only the new rows are computed.
 
     Args:
         settings: as from `configure("sweep", ...)`.

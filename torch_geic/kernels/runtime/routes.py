@@ -65,7 +65,7 @@ def failures(device: torch.device) -> list[str]:
 def _give_up(key: tuple[Any, ...], what: str, error: Exception) -> None:
     reason = f"{type(error).__name__}: {next(iter(str(error).strip().splitlines()), '')}"
     if all(reason != earlier for _, earlier in _failures.values()):
-        logger.warning("Cannot run %s (%s); using the dense route, which is slower.", what, reason)
+        logger.warning("Cannot run %s (%s); using plain PyTorch, which is slower.", what, reason)
     _failures[key] = what, reason
 
 

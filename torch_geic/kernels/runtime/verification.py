@@ -67,4 +67,4 @@ def tolerance(kernel: Kernel) -> float:
 def verify(kernel: Kernel, device: torch.device) -> None:
     """Raise a `RuntimeError` unless the kernel agrees with the dense route."""
     if not (error := difference(kernel, device)) < tolerance(kernel):
-        raise RuntimeError(f"its result differs from the dense route's by {error:.2g} of its size")
+        raise RuntimeError(f"its result differs from plain PyTorch's by {error:.2g} of its size")

@@ -90,10 +90,10 @@ def compare(
     pool: Names = (),
     chance: Chance = "better",
 ) -> pd.DataFrame:
-    """The `winner` in each cell of `summarise`, its `lead` in dB over the `runner_up`, and that lead's `ci`.
+    """The `winner` in each group of `summarise`, its `lead` in dB over the `runner_up`, and that lead's `ci`.
 
-    Two algorithms are compared on the rows in which neither is muted, and one that is muted in most of a cell cannot
-    win it. A winner without a rival is its own runner-up, and a cell without any has the winner "none". `clear` says
+    Two algorithms are compared on the rows in which neither is muted, and one that is muted in most of a group cannot
+    win it. A winner without a rival is its own runner-up, and a group without any has the winner "none". `clear` says
     that the lead over every rival exceeds the 95 % interval of their paired differences, which includes the error of
     sampling points, and that the winner is muted no more often. `muted` and `worse_than_chance` count the rows that
     were kept apart.

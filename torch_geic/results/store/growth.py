@@ -68,9 +68,9 @@ def conflicts(stored: Manifest, given: Manifest, labels: LabelDigest) -> Iterato
     if stored.identity.get(TALKERS) != given.identity.get(TALKERS):
         yield "the same audio files were sorted into other talkers there, so its scenes are not these"
     if given.scenes < stored.scenes:
-        yield f"scenes is {stored.scenes} there and {given.scenes} here, and a sweep can only grow"
+        yield f"scenes is {stored.scenes} there and {given.scenes} here, and a sweep cannot shrink"
     if lacking := [name for name in stored.algorithms if name not in given.algorithms]:
-        yield f"it has {', '.join(lacking)}, and a sweep can only grow, so name those algorithms too"
+        yield f"it has {', '.join(lacking)}, and a sweep cannot shrink, so name those algorithms too"
 
 
 def same_size(stored: Manifest, given: Manifest) -> bool:

@@ -115,7 +115,7 @@ class Reader:
 
 
 class Results(Reader):
-    """A folder of stored results. Parts that a running sweep writes after this object was made are not seen.
+    """A folder of stored results. Files that a running sweep writes after this object was made are not seen.
 
     Attributes:
         folder: the path of the folder.
@@ -154,7 +154,7 @@ class Results(Reader):
         return self._frame(_joined(self.read(part, columns, filters) for part in self.parts))
 
     def pieces(self, columns: Sequence[str] | None = None, filters: Filters | None = None) -> Iterator[pd.DataFrame]:
-        """Yield the selected rows as one DataFrame for each stored part, so that they need not all fit in memory."""
+        """Yield the selected rows as one DataFrame for each stored file, so that they need not all fit in memory."""
         self.check_complete()
         return (self._frame(self.read(part, columns, filters)) for part in self.parts)
 
@@ -169,7 +169,7 @@ def load_results(
 ) -> pd.DataFrame:
     """The results in a folder: one row for each scene, point, echo path, algorithm and combination of the axes.
 
-    Parts are read one at a time, so only what is selected has to fit in memory. An incomplete sweep gives an
+    Files are read one at a time, so only what is selected has to fit in memory. An incomplete sweep gives an
     `IncompleteResultsWarning`, and `attrs["complete"]` is False.
 
     Args:

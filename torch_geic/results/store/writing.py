@@ -122,7 +122,7 @@ class Writer:
             self.manifest, self.before, self._recorded = as_next_stage(stored, manifest), stored, False
             self._check_leftovers()
         if len(self.manifest.stages) < len(history):
-            logger.info("%s has grown since. This run gives the part of it that these settings name.", self.folder)
+            logger.info("%s has been extended since. This run gives the rows that these settings name.", self.folder)
         self._check_space(self.manifest.rows - stored.stored_rows(self.folder))
         self._write_config(history)
 
@@ -163,7 +163,7 @@ class Writer:
             history = Manifest.history(self.folder)
             differs = any(conflicts(history[stage], self.manifest, self._labels))
             if differs or history[stage].stages != self.manifest.stages or changed_code(history[stage], self.manifest):
-                raise RunError(f"{self.folder}: another job has grown it in another way meanwhile; nothing was written")
+                raise RunError(f"{self.folder}: another job has extended it in another way; nothing was written")
             self._write_config(history)
             self._recorded = True
 
