@@ -4,6 +4,11 @@
 
 DATA holds the folders speech (a folder for each talker), noise (a folder for each kind) and music.
 docs/detector.md says what ours held.
+
+It simulates 600 scenes of 10 s, nearly all on random devices in reverberant rooms. In a tenth the loudspeaker plays
+music. It then keeps mixing their echoes with talkers at other speeds and pitches, and with recorded noise, crowds,
+clatter and music, down to an SNR of −4 dB. The clips have echo from 28 dB under to 24 dB over the talker, jumps of the
+delay, mutes, gates, clipping and narrow bands.
 """
 
 import argparse

@@ -1,4 +1,16 @@
-"""Who is talking in each file of a corpus, from its tables or from the layout of its folders."""
+"""Who is talking in each file of a corpus, from its tables or from the layout of its folders.
+
+The first of these rules that fits a file decides its talker:
+
+- A table with the columns `client_id` and `path`, in or beside the folder of clips, as in Common Voice. All such .tsv
+  and .csv files are read, and a clip's extension is ignored. Clips that no table lists are left out with a warning, and
+  a clip with two talkers is refused.
+- TIMIT's folders: `TRAIN/DR1/FCJF0/SA1.WAV` is by FCJF0.
+- A folder whose name starts the file's, as in LibriSpeech: `dev-clean/84/121123/84-121123-0000.flac` is by 84.
+- In any other tree, each folder or loose file at the level where the tree first branches. A level is skipped if its
+  folders hold only folders, and are all named like splits (train, dev, test) or all like classes (female, male). A name
+  that occurs in two splits is one talker.
+"""
 
 import hashlib
 import os
@@ -61,7 +73,7 @@ def _names(root: Path, files: Sequence[Path]) -> list[Name]:
 
 
 def group_talkers(root: Path, files: Sequence[Path]) -> Talkers:
-    """Sort the files under `root` by talker, in the order of `files`. docs/simulation.md gives the rules."""
+    """Sort the files under `root` by talker, in the order of `files`."""
     if list(files) == [root]:
         return ((root,),)
     known: dict[Path, Hashable] = dict(listed_talkers(root, files))

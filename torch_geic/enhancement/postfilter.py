@@ -1,4 +1,8 @@
-"""Step 5: the detector's mask as a gain, against the echo and the noise that are left."""
+"""Step 5: the detector's mask as a gain, against the echo and the noise that are left.
+
+After an array, the detector listens to the filter's output for a second mask; for files, it does so both ways in time.
+Live, a fifth of the result is the masked reference microphone, which follows changes sooner.
+"""
 
 import torch
 from torch import Tensor

@@ -1,6 +1,10 @@
 """What keeps the algebra finite: thresholds, balancing, and a Cholesky factorisation that cannot fail.
 
 A division is guarded before it happens, since a `where` afterwards would leave NaN in the gradient.
+
+There is no diagonal loading. Only a Cholesky pivot that falls below δ times its channel's power is raised to that
+value, with δ = 5·10⁻⁷ in single and 2·10⁻¹³ in double precision. The gradient treats the amount added as a constant. A
+channel whose power is near underflow (10⁻³¹ in single precision) is left out.
 """
 
 import math

@@ -55,10 +55,16 @@ def within_lengths(lengths: Tensor, mic: Tensor, feed: Tensor) -> tuple[Tensor, 
 class EchoCanceller(Unscriptable):
     """A causal linear echo canceller: a Kalman filter in each frequency bin, which needs no voice activity detector.
 
-    It subtracts Wᴴx from the microphones, where x holds the feeds' present and past frames, and updates the echo path
-    W in every frame. It adapts slowly while the error is large, which protects the path in double talk, and it follows
-    clock drift. The result does not depend on the level of either input. Frames should overlap by two thirds or more,
-    and its time constants suit a hop of 8 to 16 ms.
+    The M microphones hear d = Wᴴx + n, where x holds the feeds' present and past frames, W is the echo path, and n is
+    the near end. With P the covariance of the path's error and q the `process_noise`, each frame computes
+
+        P ← P + (q/M)·WWᴴ + D,   k = Px / (xᴴPx + ψ),   W ← W + k·(d − Wᴴx)ᴴ,   P ← P − kxᴴP,
+
+    and returns d − Wᴴx with the updated path. ψ is the smoothed power of the error, so double talk slows it down. The
+    diagonal D is small, except when the feed is far louder than ever before or the canceller adds power. It also learns
+    how fast the path's phase turns, which follows clock drift, but it does not search for a delay. The result does not
+    depend on the level of either input. Frames should overlap by two thirds or more, and its time constants suit a hop
+    of 8 to 16 ms.
 
     Args:
         past_frames: earlier frames of each feed. They must cover the echo's delay and most of its tail.

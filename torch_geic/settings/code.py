@@ -1,6 +1,10 @@
 """Hashes of the user's code behind a `_target_`, so that rows from two versions of it are not mixed.
 
 They cover the text of the user's modules, and the state of the object that is built. Libraries are left out.
+
+The modules are the target's own module or package, and the user's other modules that it imports. The state includes a
+network's weights. In a script or a notebook, the hashes cover the function and the variables that it names. So an
+edited comment counts as a change, and so does a counter in an object that is used again.
 """
 
 import dataclasses

@@ -1,4 +1,9 @@
-"""The form that looks ahead: the paper's filters on the cancelled microphones, with covariances from both sides."""
+"""The form that looks ahead: the paper's filters on the cancelled microphones, with covariances from both sides.
+
+One filter is designed for each second, from the masked covariances of about 6 s before and after. MWF_ext also gets
+neighbouring frames of the microphones, which hold the room's response, up to 16 channels in all. A further microphone
+that drops out is left out of that block.
+"""
 
 import torch
 from torch import Tensor

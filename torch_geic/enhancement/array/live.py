@@ -1,4 +1,9 @@
-"""The causal form: the paper's filter over the cancelled microphones, from covariances of the last seconds."""
+"""The causal form: the paper's filter over the cancelled microphones, from covariances of the last seconds.
+
+A pause that sounds unlike the earlier ones across the array hardly counts as noise, since it may be a talker whom the
+detector missed. MWF_ext also uses one or two past frames of up to six microphones. Time-frequency bins that hold
+nothing but the talker pass unfiltered.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

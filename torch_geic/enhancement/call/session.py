@@ -1,4 +1,8 @@
-"""`Enhancer` with its state, its queues and its care for bad samples."""
+"""`Enhancer` with its state, its queues and its care for bad samples.
+
+One frame takes hundreds of tiny operators, and Python would be most of their time. So a call records one step and
+replays it on the same tensors. A step must therefore not branch on a tensor's value.
+"""
 
 import logging
 from dataclasses import dataclass

@@ -2,6 +2,10 @@
 
 Each cell counts by the inverse of the power that the last pass left in it. That is the maximum-likelihood fit under a
 near end of unknown, changing power: where somebody talks, the echo path is held by the cells around.
+
+The covariances are pooled over about 4 s before and after, but not across a change of the path. A polynomial before the
+path models distortion, a gain for each frame follows limiters, and a short second canceller follows movement. Above 8
+kHz, half of the past frames are used.
 """
 
 from collections.abc import Iterator

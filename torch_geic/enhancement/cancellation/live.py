@@ -1,4 +1,8 @@
-"""The causal form: a steady Kalman echo canceller, and a quick correction of its estimate."""
+"""The causal form: a steady Kalman echo canceller, and a quick correction of its estimate.
+
+The steady one adapts slowly, and so cancels deeply. The quick one has a single tap on the steady one's echo estimate,
+and follows limiters and movement. The detector decides how much of its correction is kept.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,9 @@
-"""The form that looks ahead: finding the delay through jumps and clock drift, and resampling the feed to match."""
+"""The form that looks ahead: finding the delay through jumps and clock drift, and resampling the feed to match.
+
+The peak of the whitened cross-correlation in each second gives the delay, and the best path through those peaks gives
+its jumps. The speed at which the cross-spectrum's phase turns gives the drift. If no peak is sharp enough, the live
+search gives one rough delay. It also reaches further, and then centres this search.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise

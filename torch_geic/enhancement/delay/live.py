@@ -1,4 +1,9 @@
-"""The causal form: deciding by how many frames the echo lags the feed, and holding the feed back by as many."""
+"""The causal form: deciding by how many frames the echo lags the feed, and holding the feed back by as many.
+
+For each lag, the phase differences between the microphone and the feed are summed over about a second and over 0.15 s.
+The long sum finds a faint echo. The short one notices a jump, after which the feed is moved and the canceller starts
+again. If 1 to 2 s of loud feed leave no trace, as with headphones, the feed is ignored until an echo appears.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,8 @@
-"""The form that looks ahead: the detector on a whole block, whose echo is already cancelled."""
+"""The form that looks ahead: the detector on a whole block, whose echo is already cancelled.
+
+Just before the talker begins, it also listens backwards in time, so that no first syllable is lost. On a device that is
+cancelled by 30 dB or more, the talker's pauses show how little echo is left, and the mask takes away no more.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,9 @@
-"""What the detector sees: levels in bands that follow hearing, and each frequency bin's level against its band's."""
+"""What the detector sees: levels in bands that follow hearing, and each frequency bin's level against its band's.
+
+The levels are ratios of the powers of the microphone, of both cancellers' outputs and of the feed. To tell a voice from
+noise and music, it also gets the noise floor, the likeliest pitch, and how well steady tones predict each frame. The
+search for the delay tells it when the canceller is still adapting.
+"""
 
 import functools
 import math

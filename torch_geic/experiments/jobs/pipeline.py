@@ -1,4 +1,9 @@
-"""Computing a sweep's parts in batches of scenes, several at once."""
+"""Computing a sweep's parts in batches of scenes, several at once.
+
+A few threads, the workers, each simulate and evaluate one batch after another, while further threads write the rows. On
+a GPU, each worker has its own stream, and only the writers wait for the device. What the host draws for a batch reaches
+it in a few pinned copies.
+"""
 
 import contextlib
 import itertools

@@ -1,4 +1,8 @@
-"""How a sweep's memory is shared out, and what counts as running out of it."""
+"""How a sweep's memory is shared out, and what counts as running out of it.
+
+The default budget is 85 % of a GPU's free memory, or 2 GB on a CPU. A GPU's batches fill it, and a CPU takes about 40 s
+of audio at a time, which suits its cache.
+"""
 
 import contextlib
 import ctypes

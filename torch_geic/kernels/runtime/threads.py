@@ -1,4 +1,8 @@
-"""Calling a compiled function on several threads at once. Each call takes work until none is left."""
+"""Calling a compiled function on several threads at once. Each call takes work until none is left.
+
+The threads are PyTorch's own where it uses GNU's OpenMP. Elsewhere, as on macOS and Windows, they are the package's,
+which take longer to wake.
+"""
 
 import contextlib
 import ctypes

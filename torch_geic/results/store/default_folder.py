@@ -1,4 +1,7 @@
-"""The folder of a job that names none. It starts from a smaller sweep beside it, which stays as it is."""
+"""The folder of a job that names none. It starts from a smaller sweep beside it, which stays as it is.
+
+That sweep must have been made with the same versions of the libraries.
+"""
 
 import hashlib
 import itertools
