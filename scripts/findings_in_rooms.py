@@ -57,9 +57,9 @@ def column(paper: R.Results, tolerance: R.Results) -> dict[str, str]:
     }
 
 
-def _lines(axes: Axes, means: pd.DataFrame, x: str, lines: str, names: dict, first_colour: int = 0) -> None:
+def _lines(axes: Axes, means: pd.DataFrame, x: str, lines: str, names: dict, colours: list[int]) -> None:
     """The values of `x` are spaced evenly."""
-    for k, (value, name) in enumerate(names.items(), first_colour):
+    for k, (value, name) in zip(colours, names.items(), strict=True):
         own = means[means[lines] == value].sort_values(x)
         axes.errorbar(
             [f"{v:g}" for v in own[x]], own["mean"], own["ci"], color=colour(k), marker="o", capsize=3, label=name
@@ -72,13 +72,13 @@ def figure(diffuse: R.Results, walking: R.Results) -> Figure:
     result = new_figure(12, 3.8)
     left, *others = result.subplots(1, 3)
     names = {"geic": "GEIC", "mwf_ext": "MWF_ext"}
-    _lines(left, R.summarise(diffuse, metrics=["delta_snr_i"]), "diffuse_share", "algorithm", names)
+    _lines(left, R.summarise(diffuse, metrics=["delta_snr_i"]), "diffuse_share", "algorithm", names, [0, 3])
     left.set(
         title="The paper's room, 2 microphones", xlabel="diffuse share of the noise", ylabel="ΔSNR (dB)", ylim=(0, None)
     )
     speeds = {x: f"{x:g} m/s" for x in (0, 0.1, 0.5)}
     for axes, metric, name in zip(others, ("delta_snr_i", "sd_i"), ("ΔSNR", "SD"), strict=True):
-        _lines(axes, R.summarise(walking, metrics=[metric]), "forgetting", "sources.talker_speed", speeds, 2)
+        _lines(axes, R.summarise(walking, metrics=[metric]), "forgetting", "sources.talker_speed", speeds, [5, 4, 7])
         axes.set(
             title="MWF_ext in the office, 4 microphones", xlabel="forgetting", ylabel=f"{name} (dB)", ylim=(0, None)
         )
