@@ -3,7 +3,7 @@
     python scripts/train_detector.py DATA OUTPUT.safetensors
 
 DATA holds the folders speech (a folder for each talker), noise (a folder for each kind) and music.
-docs/detector.md says what ours held.
+docs/data.md says what ours held.
 
 It simulates 600 scenes of 10 s, nearly all on random devices in reverberant rooms. In a tenth the loudspeaker plays
 music. It then keeps mixing their echoes with talkers at other speeds and pitches, and with recorded noise, crowds,
