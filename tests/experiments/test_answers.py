@@ -194,6 +194,7 @@ def test_a_wrong_argument_is_named(call, message, mixed):
         call(mixed)
 
 
+@pytest.mark.slow
 def test_files_for_an_article(make, tmp_path):
     corpus = tmp_path / "private place" / "corpus"
     corpus.mkdir(parents=True)

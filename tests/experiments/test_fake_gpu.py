@@ -46,6 +46,7 @@ def test_a_larger_batch_takes_no_more_operators_or_uploads(job, on_gpu):
     assert large["reads"] == large["blocking uploads"] == 0
 
 
+@pytest.mark.slow
 def test_batches_are_sized_by_the_free_memory(on_gpu):
     small, large = [on_gpu("study=tolerance", "scenes=48", free=free, name=str(free)) for free in (2e8, 16e9)]
     assert 0.2 * small.free < small.peak < small.free < large.peak

@@ -76,7 +76,10 @@ def test_autocast(forgetting, device):
 
 
 @pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
-@pytest.mark.parametrize(("forgetting", "mics", "backend"), [(0.9, 2, "inductor"), (None, 3, "aot_eager")])
+@pytest.mark.parametrize(
+    ("forgetting", "mics", "backend"),
+    [pytest.param(0.9, 2, "inductor", marks=pytest.mark.slow), (None, 3, "aot_eager")],
+)
 def test_a_model_compiles_as_one_graph(forgetting, mics, backend, device):
     model, x = network(forgetting, rank=mics - 1).to(device), signals(device, mics)
     lengths = torch.tensor([400, 333])
@@ -97,6 +100,7 @@ def _train_one_rank(rank, folder):
     torch.distributed.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_distributed_data_parallel(tmp_path):
     program = (
         "import sys, pathlib, test_habits; test_habits._train_one_rank(int(sys.argv[1]), pathlib.Path(sys.argv[2]))"

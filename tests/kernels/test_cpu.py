@@ -43,6 +43,7 @@ def older(name):
     return cpu.host()._replace(name=name, features="")
 
 
+@pytest.mark.slow
 @sizes
 @pytest.mark.parametrize("name", ["haswell", "x86-64"], ids=["AVX2", "SSE2"])
 def test_code_for_older_processors(name, size):

@@ -221,6 +221,7 @@ def test_a_dataset_gives_the_same_scenes_with_several_workers():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+@pytest.mark.slow
 def test_scene_bytes_bounds_the_measured_memory_closely():
     code = """
 import pathlib, re
