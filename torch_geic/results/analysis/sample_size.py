@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
-from torch_geic.results.analysis.intervals import estimate_views
+from torch_geic.results.analysis.intervals import estimate_views, half_width
 from torch_geic.results.analysis.means import means_view
 from torch_geic.results.analysis.metrics import JUDGED_METRICS, PAPER_METRICS
 from torch_geic.results.analysis.selection import Selection
@@ -52,15 +51,15 @@ def widest_mean(selection: Selection) -> Interval | None:
 
 
 def _spread(scenes: int) -> float:
-    return float(stdtrit(scenes - 1, 0.975)) / math.sqrt(scenes)
+    return float(half_width((np.array(1 / scenes), scenes - 1)))
 
 
 def scenes_to_halve(widest: Interval, scenes_of_sweep: int) -> float:
     """The scenes that halve an interval, to two digits. It is infinite where the drawn points keep it wide."""
-    half_width, from_points, scenes = widest
-    if from_points >= half_width / 2:
+    now, from_points, scenes = widest
+    if from_points >= now / 2:
         return math.inf
-    shrinking = math.sqrt((half_width**2 / 4 - from_points**2) / (half_width**2 - from_points**2))
+    shrinking = math.sqrt((now**2 / 4 - from_points**2) / (now**2 - from_points**2))
     sizes = range(scenes, _MOST_GROWTH * scenes)
     needed = scenes + bisect.bisect(sizes, False, key=lambda size: _spread(size) <= shrinking * _spread(scenes))
     # Not every scene need have counted, as where the talker was muted.
