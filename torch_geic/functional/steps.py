@@ -14,6 +14,7 @@ from torch_geic.linalg.guards import safe_reciprocal
 SPECTRUM = Slot("r.t")  # (..., channel, freq, frame)
 FEED = Slot("r.w")  # the same, with the past frames before it and the future ones after it
 CELLS = Slot("t")  # (..., freq, frame)
+REAL_CELLS = Slot("t", real=True)
 AVERAGE = PACKED, SCALAR  # a tracked matrix, and the same recursion run on the constant 1
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_geic.functional.checks import real_type
 from torch_geic.functional.feed import padded
-from torch_geic.functional.steps import SPECTRUM
+from torch_geic.functional.steps import REAL_CELLS, SPECTRUM
 from torch_geic.kernels import SCALAR, VECTOR, Formula, Matrix, Slot, stack
 from torch_geic.linalg.guards import safe_reciprocal
 from torch_geic.nn.base import append
@@ -19,7 +19,6 @@ _FORGETTING = (0.99, 0.92)
 _DOUBT = 2.0  # frames of chance that are added, so that the first one or two cannot decide
 _PAUSE = 1e-4  # of the feed's loudest power of late; the hiss below it would only dilute the sums
 LEVEL_DECAY = 0.9995  # of that power, 0.2 dB a second
-REAL_CELLS = Slot("t", real=True)
 
 
 class Phases(NamedTuple):

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from torch_geic.enhancement.delay.coherence import LAGS, LEVEL_DECAY, REAL_CELLS
-from torch_geic.functional.steps import CELLS, FEED, SPECTRUM
+from torch_geic.enhancement.delay.coherence import LAGS, LEVEL_DECAY
+from torch_geic.functional.steps import CELLS, FEED, REAL_CELLS, SPECTRUM
 from torch_geic.kernels import REAL_VECTOR, SCALAR, Formula, Matrix, Slot, stack, where
 from torch_geic.linalg.guards import safe_reciprocal
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_geic.enhancement.detection.activity import VOICE_BINS
 from torch_geic.enhancement.detection.features import loudest_of_late
-from torch_geic.functional.steps import CELLS, SPECTRUM
-from torch_geic.kernels import SCALAR, Formula, Matrix, Slot, where
+from torch_geic.functional.steps import CELLS, REAL_CELLS, SPECTRUM
+from torch_geic.kernels import SCALAR, Formula, Matrix, where
 
 _TALKER = 0.1  # the mask's share of the microphone's power, above which somebody is talking
 _FAINT = 0.005  # but not 23 dB under the microphone's loudest, where the mask also passes a room's tail
@@ -38,7 +38,7 @@ def _caution(
 
 _STATE = [SCALAR] * 5
 _be_cautious = Formula(
-    "caution", _caution, [*[SPECTRUM] * 3, CELLS, CELLS, *_STATE], [Slot("t", real=True), *_STATE], len(_STATE)
+    "caution", _caution, [*[SPECTRUM] * 3, CELLS, CELLS, *_STATE], [REAL_CELLS, *_STATE], len(_STATE)
 )
 
 

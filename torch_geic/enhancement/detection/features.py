@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_geic.functional.checks import has_readable_values, real_type
-from torch_geic.functional.steps import CELLS, SPECTRUM
+from torch_geic.functional.steps import CELLS, REAL_CELLS, SPECTRUM
 from torch_geic.kernels import REAL_VECTOR, SCALAR, Formula, Matrix, Slot, formula, stack, where
 from torch_geic.linalg.guards import safe_reciprocal
 
@@ -135,7 +135,7 @@ _powers_of_cells = Formula(
 )
 _BY_BAND = Slot("trc", real=True)
 _levels_of_bands = Formula(
-    "levels_of_bands", _levels, [_BY_BAND, REAL_VECTOR], [*[_BY_BAND] * 3, Slot("t", real=True), REAL_VECTOR], states=1
+    "levels_of_bands", _levels, [_BY_BAND, REAL_VECTOR], [*[_BY_BAND] * 3, REAL_CELLS, REAL_VECTOR], states=1
 )
 
 
