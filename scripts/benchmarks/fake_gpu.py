@@ -21,7 +21,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torch_geic.experiments.jobs import sweep
-from torch_geic.simulation import sources
+from torch_geic.simulation.sources import material
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 
@@ -108,7 +108,7 @@ class FakeGPU:
             try:
                 yield self
             finally:
-                sources._pool_on.cache_clear()
+                material._pool_on.cache_clear()
 
     def check_device(self, device: torch.device) -> None:
         if getattr(self._thread, "device", torch.device("cuda", 0)) != device:

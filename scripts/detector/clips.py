@@ -17,8 +17,8 @@ from torch_geic.enhancement.detection.features import BINS, extract
 from torch_geic.enhancement.front_end import run_front_end
 from torch_geic.enhancement.grids import framing
 from torch_geic.settings import HardwareSettings, SceneSettings
-from torch_geic.simulation.draws import Batch
-from torch_geic.simulation.hardware import microphone_gain
+from torch_geic.simulation.devices.hardware import microphone_gain
+from torch_geic.simulation.sampling.draws import Batch
 
 STRIDE = 5  # the loss is a sum over bins, so a clip keeps only every fifth, from an offset of its own
 WITH_ECHO = 0.58  # the share of clips

@@ -8,8 +8,9 @@ from models import error_db
 
 import torch_geic as tg
 from torch_geic.audio import reading, streaming
-from torch_geic.simulation import cache, clips, simulate
-from torch_geic.simulation.uniform import uniform_on_device
+from torch_geic.simulation import cache, simulate
+from torch_geic.simulation.sampling.uniform import uniform_on_device
+from torch_geic.simulation.sources import clips
 
 
 def write(path, rate, dead_first=False, seconds=20):

@@ -11,9 +11,9 @@ from scipy.signal import butter, csd, hilbert, sosfilt
 import torch_geic as tg
 import torch_geic.functional as F
 from torch_geic.simulation import simulate
-from torch_geic.simulation.draws import Batch
-from torch_geic.simulation.rooms import make_rooms
-from torch_geic.simulation.walking import Walk
+from torch_geic.simulation.acoustics.rooms import make_rooms
+from torch_geic.simulation.acoustics.walking import Walk
+from torch_geic.simulation.sampling.draws import Batch
 
 RATE, C = 16000, 343.0
 SHORT = "activity.duration=1", "activity.onset=0"

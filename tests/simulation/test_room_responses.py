@@ -8,7 +8,8 @@ import torch
 
 from torch_geic.errors import InputError
 from torch_geic.settings.scene import SceneSettings
-from torch_geic.simulation import images, room_responses, simulate
+from torch_geic.simulation import room_responses, simulate
+from torch_geic.simulation.acoustics import images
 from torch_geic.simulation.filtering import convolve, highpass
 
 SIZE = (5.0, 5.0, 3.0)

@@ -12,7 +12,7 @@ from torch_geic.audio import find_audio
 from torch_geic.errors import InputError
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation import cache, describe_sources, fingerprint_sources, simulate
-from torch_geic.simulation.talker import synthesise
+from torch_geic.simulation.sources.talker import synthesise
 
 BANDS = 1000 * 2.0 ** (np.arange(-8, 10) / 3)  # third octaves, 160 Hz to 8 kHz
 TONES = {"anna": 400, "ben": 1000, "cleo": 2200}

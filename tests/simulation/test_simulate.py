@@ -17,7 +17,8 @@ import torch_geic as tg
 from torch_geic.errors import InputError
 from torch_geic.settings.nonlinearities import Sigmoid
 from torch_geic.settings.scene import SceneSettings
-from torch_geic.simulation import SceneDataset, activity, batches, simulate
+from torch_geic.simulation import SceneDataset, batches, simulate
+from torch_geic.simulation.sources import activity
 
 TALK = {"pattern": "conversation", "duration": 2.0, "turn": 0.25}
 VARIANTS = [

@@ -13,14 +13,14 @@ from torch_geic.errors import InputError
 from torch_geic.settings.hardware import HardwareSettings
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.settings.variation import REALISM
-from torch_geic.simulation.draws import Batch
-from torch_geic.simulation.images import BAND_TERMS, TERMS
+from torch_geic.simulation.acoustics.images import BAND_TERMS, TERMS
+from torch_geic.simulation.acoustics.responses import check_dtype
+from torch_geic.simulation.acoustics.rooms import IMAGE_ELEMENTS
+from torch_geic.simulation.acoustics.walking import WAYPOINTS_AT_ONCE
 from torch_geic.simulation.mixing import mix
-from torch_geic.simulation.responses import check_dtype
-from torch_geic.simulation.rooms import IMAGE_ELEMENTS
+from torch_geic.simulation.sampling.draws import Batch
+from torch_geic.simulation.sampling.variation import draw_settings, with_drawn
 from torch_geic.simulation.scenes import Scenes
-from torch_geic.simulation.variation import draw_settings, with_drawn
-from torch_geic.simulation.walking import WAYPOINTS_AT_ONCE
 
 CPU_GROUP = 640_000  # samples per channel that a CPU works on at once; more fall out of its caches
 

@@ -8,8 +8,8 @@ from torch.utils.data import Dataset
 
 from torch_geic.errors import InputError
 from torch_geic.settings.scene import SceneSettings
+from torch_geic.simulation.acoustics.responses import check_dtype
 from torch_geic.simulation.batches import simulate
-from torch_geic.simulation.responses import check_dtype
 from torch_geic.simulation.scenes import check_echo_path
 
 

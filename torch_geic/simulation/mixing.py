@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_geic.simulation import hardware
-from torch_geic.simulation.activity import Schedule, make_schedules
-from torch_geic.simulation.diffuse import diffuse_noise
-from torch_geic.simulation.distortion import distort
-from torch_geic.simulation.draws import Aspect, Batch
+from torch_geic.simulation.acoustics.diffuse import diffuse_noise
+from torch_geic.simulation.acoustics.rooms import make_rooms
+from torch_geic.simulation.acoustics.walking import Walk
+from torch_geic.simulation.devices import hardware
+from torch_geic.simulation.devices.distortion import distort
+from torch_geic.simulation.devices.steering_errors import draw_errors
 from torch_geic.simulation.filtering import convolve
-from torch_geic.simulation.rooms import make_rooms
+from torch_geic.simulation.sampling.draws import Aspect, Batch
 from torch_geic.simulation.scenes import ECHO_PATHS, Scenes
-from torch_geic.simulation.sources import noise_material, speech_material
-from torch_geic.simulation.steering_errors import draw_errors
-from torch_geic.simulation.walking import Walk
+from torch_geic.simulation.sources.activity import Schedule, make_schedules
+from torch_geic.simulation.sources.material import noise_material, speech_material
 
 
 def mix(batch: Batch) -> Scenes:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_geic.common.figures import COLOURS, new_figure
 from torch_geic.settings.scene import SceneSettings
-from torch_geic.simulation.directivity import gain_towards, mic_patterns, source_patterns
+from torch_geic.simulation.acoustics.directivity import gain_towards, mic_patterns, source_patterns
 
 SPEECH, NOISE, ECHO, NEUTRAL = COLOURS[0], COLOURS[2], COLOURS[3], "#333333"
 _PATTERN_RADIUS = 0.35  # metres on the floor plan, for a gain of 1

@@ -12,8 +12,8 @@ from torch_geic.errors import InputError
 from torch_geic.functional import stft
 from torch_geic.functional.steering import delay_vector
 from torch_geic.settings.scene import SceneSettings
+from torch_geic.simulation.devices.steering_errors import as_factors
 from torch_geic.simulation.provenance import describe_sources
-from torch_geic.simulation.steering_errors import as_factors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,11 +15,11 @@ from torch.nn.functional import interpolate
 from torch_geic.settings.feasibility import WAYPOINT_SPACING
 from torch_geic.settings.reverberation import SPEED_OF_SOUND
 from torch_geic.settings.scene import SceneSettings
-from torch_geic.simulation.directivity import facing_the_array, gain_towards, mic_patterns
-from torch_geic.simulation.draws import Aspect, Batch
+from torch_geic.simulation.acoustics.directivity import facing_the_array, gain_towards, mic_patterns
+from torch_geic.simulation.acoustics.images import Shoeboxes
+from torch_geic.simulation.acoustics.rooms import highpassed, simulated_responses
 from torch_geic.simulation.filtering import convolve, delayed
-from torch_geic.simulation.images import Shoeboxes
-from torch_geic.simulation.rooms import highpassed, simulated_responses
+from torch_geic.simulation.sampling.draws import Aspect, Batch
 
 PATH_POINTS = 129  # that `Scenes.talker_path` holds
 WAYPOINTS_AT_ONCE = 8

@@ -6,7 +6,7 @@ from typing import Any
 from torch_geic.errors import InputError
 from torch_geic.settings.points import Interval
 from torch_geic.settings.scene import SceneSettings
-from torch_geic.simulation.draws import Aspect, stream
+from torch_geic.simulation.sampling.draws import Aspect, stream
 
 
 def draw_settings(settings: SceneSettings, index: int) -> dict[str, Any]:

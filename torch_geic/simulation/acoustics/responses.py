@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torch_geic.errors import InputError
-from torch_geic.simulation.images import Shoeboxes, image_responses
-from torch_geic.simulation.pyroom import pyroom_responses
+from torch_geic.simulation.acoustics.images import Shoeboxes, image_responses
+from torch_geic.simulation.acoustics.pyroom import pyroom_responses
 
 
 def room_responses(

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch_geic.common.devices import upload
 from torch_geic.common.torch_internals import is_fake, unset_fake_temporarily
 from torch_geic.errors import InputError
-from torch_geic.simulation.clips import noise_clip, speech_clip, unit_power
-from torch_geic.simulation.draws import Aspect, Batch, stream
-from torch_geic.simulation.talker import synthesise
+from torch_geic.simulation.sampling.draws import Aspect, Batch, stream
+from torch_geic.simulation.sources.clips import noise_clip, speech_clip, unit_power
+from torch_geic.simulation.sources.talker import synthesise
 
 BABBLE_POOL = 16  # voices per seed
 BABBLE_VOICES = 10  # of them in a scene

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_geic.errors import InputError
 from torch_geic.settings.nonlinearities import BUILT_IN, NEGLIGIBLE
-from torch_geic.simulation.draws import Batch
+from torch_geic.simulation.sampling.draws import Batch
 
 
 def distort(batch: Batch, feed: Tensor) -> Tensor:

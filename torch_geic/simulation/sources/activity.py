@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_geic.functional.checks import has_readable_values
 from torch_geic.settings.scene import SceneSettings
-from torch_geic.simulation.draws import Aspect, Batch
+from torch_geic.simulation.sampling.draws import Aspect, Batch
 
 FADE = 0.005  # seconds at either end of a span, against clicks
 REGIMES = np.array([[False, False], [True, False], [False, True], [True, True]])  # (talker on, loudspeakers on)

@@ -11,9 +11,9 @@ from scipy.special import spherical_jn
 from torch import Tensor
 
 from torch_geic.settings.reverberation import SPEED_OF_SOUND
-from torch_geic.simulation.directivity import mic_patterns
-from torch_geic.simulation.draws import Aspect, Batch
+from torch_geic.simulation.acoustics.directivity import mic_patterns
 from torch_geic.simulation.filtering import convolve, fft_size
+from torch_geic.simulation.sampling.draws import Aspect, Batch
 
 _FILTER_SECONDS = 0.064  # resolves the coherence of an array of up to about 2 m
 

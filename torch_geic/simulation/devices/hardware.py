@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, interpolate, max_pool1d, pad
 
-from torch_geic.simulation.draws import Aspect, Batch
 from torch_geic.simulation.filtering import convolve, delayed, fft_size, highpass, minimum_phase
+from torch_geic.simulation.sampling.draws import Aspect, Batch
 
 ENVELOPE_STEP = 0.001  # seconds
 LIMITER_RELEASE, GATE_RELEASE = 60.0, 150.0  # dB a second

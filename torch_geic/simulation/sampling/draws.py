@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_geic.common.devices import upload
 from torch_geic.settings.scene import SceneSettings
-from torch_geic.simulation.uniform import uniform
+from torch_geic.simulation.sampling.uniform import uniform
 
 
 class Aspect(IntEnum):

@@ -11,13 +11,13 @@ from torch_geic.common.precision import has_double
 from torch_geic.errors import InputError
 from torch_geic.settings.feasibility import MEASURED_LEAD
 from torch_geic.settings.scene import SceneSettings
+from torch_geic.simulation.acoustics.directivity import mic_patterns, source_patterns
+from torch_geic.simulation.acoustics.images import Shoeboxes, image_responses, responses_at_once
+from torch_geic.simulation.acoustics.pyroom import pyroom_responses
 from torch_geic.simulation.cache import decode, remembered
-from torch_geic.simulation.directivity import mic_patterns, source_patterns
-from torch_geic.simulation.draws import Aspect, Batch
+from torch_geic.simulation.devices.steering_errors import plane_wave_delays
 from torch_geic.simulation.filtering import highpass
-from torch_geic.simulation.images import Shoeboxes, image_responses, responses_at_once
-from torch_geic.simulation.pyroom import pyroom_responses
-from torch_geic.simulation.steering_errors import plane_wave_delays
+from torch_geic.simulation.sampling.draws import Aspect, Batch
 
 IMAGE_ELEMENTS = 1 << 16  # for each room, in a working tensor of the image method on a GPU
 OVERSAMPLING = 32  # for the arrival times in a measured response

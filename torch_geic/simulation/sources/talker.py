@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_geic.common.devices import upload
 from torch_geic.functional.steps import CELLS, SPECTRUM
 from torch_geic.kernels import VECTOR, Matrix, formula
-from torch_geic.simulation.uniform import uniform
+from torch_geic.simulation.sampling.uniform import uniform
 
 HOP = 0.016  # seconds; a frame is two hops
 FORMANT_RANGES = np.array([[280, 750], [850, 2200], [2300, 3000], [3300, 3900]])  # Hz, for a long vocal tract

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from torch_geic.settings.reverberation import SPEED_OF_SOUND
-from torch_geic.simulation.images import Shoeboxes
+from torch_geic.simulation.acoustics.images import Shoeboxes
 
 
 def pyroom_responses(rooms: Shoeboxes) -> np.ndarray:

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torch_geic.functional.steering import delay_vector
 from torch_geic.settings.reverberation import SPEED_OF_SOUND
-from torch_geic.simulation.draws import Aspect, Batch
-from torch_geic.simulation.images import Shoeboxes
+from torch_geic.simulation.acoustics.images import Shoeboxes
+from torch_geic.simulation.sampling.draws import Aspect, Batch
 
 
 def plane_wave_delays(batch: Batch, rooms: Shoeboxes, degrees: np.ndarray | float = 0.0) -> np.ndarray:

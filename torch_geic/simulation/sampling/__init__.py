@@ -1,0 +1,1 @@
+"""The random numbers and the drawn settings of each scene."""
