@@ -10,12 +10,12 @@ from torch import Tensor
 from torch_geic.common.precision import has_double
 from torch_geic.errors import InputError
 from torch_geic.settings.feasibility import MEASURED_LEAD
+from torch_geic.settings.reverberation import SPEED_OF_SOUND
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation.acoustics.directivity import mic_patterns, source_patterns
 from torch_geic.simulation.acoustics.images import Shoeboxes, image_responses, responses_at_once
 from torch_geic.simulation.acoustics.pyroom import pyroom_responses
 from torch_geic.simulation.cache import decode, remembered
-from torch_geic.simulation.devices.steering_errors import plane_wave_delays
 from torch_geic.simulation.filtering import highpass
 from torch_geic.simulation.sampling.draws import Aspect, Batch
 
@@ -56,6 +56,16 @@ def make_rooms(batch: Batch) -> Rooms:
         rooms = replace(rooms, mic_patterns=np.stack(list(map(mic_patterns, batch.each))))
     delays, sources, mics = batch.tensors(plane_wave_delays(batch, rooms), rooms.sources, rooms.mics)
     return Rooms(simulated_responses(batch, rooms), delays, sources, mics, rooms)
+
+
+def plane_wave_delays(batch: Batch, rooms: Shoeboxes, degrees: np.ndarray | float = 0.0) -> np.ndarray:
+    """The samples by which a plane wave lags the reference, (scene, mic), from the talker or so far to one side."""
+    x, y, z = (rooms.sources[:, 0] - np.array(batch.values("array.centroid"))).T
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    direction = np.stack([cos * x - sin * y, sin * x + cos * y, z], -1)
+    direction /= np.linalg.norm(direction, axis=-1, keepdims=True).clip(1e-9)  # a talker amid the array has none
+    further = np.einsum("sx,smx->sm", direction, rooms.mics[:, [batch.settings.reference]] - rooms.mics)
+    return further * rooms.sample_rate / SPEED_OF_SOUND
 
 
 def highpassed(batch: Batch, signal: Tensor) -> Tensor:

@@ -5,19 +5,9 @@ import torch
 from torch import Tensor
 
 from torch_geic.functional.steering import delay_vector
-from torch_geic.settings.reverberation import SPEED_OF_SOUND
 from torch_geic.simulation.acoustics.images import Shoeboxes
+from torch_geic.simulation.acoustics.rooms import plane_wave_delays
 from torch_geic.simulation.sampling.draws import Aspect, Batch
-
-
-def plane_wave_delays(batch: Batch, rooms: Shoeboxes, degrees: np.ndarray | float = 0.0) -> np.ndarray:
-    """The samples by which a plane wave lags the reference, (scene, mic), from the talker or so far to one side."""
-    x, y, z = (rooms.sources[:, 0] - np.array(batch.values("array.centroid"))).T
-    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-    direction = np.stack([cos * x - sin * y, sin * x + cos * y, z], -1)
-    direction /= np.linalg.norm(direction, axis=-1, keepdims=True).clip(1e-9)  # a talker amid the array has none
-    further = np.einsum("sx,smx->sm", direction, rooms.mics[:, [batch.settings.reference]] - rooms.mics)
-    return further * rooms.sample_rate / SPEED_OF_SOUND
 
 
 def draw_errors(batch: Batch, rooms: Shoeboxes | None) -> Tensor:
