@@ -103,7 +103,7 @@ class FakeGPU:
             mock.patch.multiple(torch.cuda, **cuda),
             mock.patch.object(sweep, "choose_device", lambda name, job: torch.device(name)),
             mock.patch.object(sweep, "has_kernels", lambda device: True),
-            mock.patch.object(sources, "is_fake", lambda x: False),  # so that the babble is kept, as on a real GPU
+            mock.patch.object(material, "is_fake", lambda x: False),  # so that the babble is kept, as on a real GPU
         ):
             try:
                 yield self
