@@ -22,7 +22,7 @@ from torch_geic.enhancement.detection.network import Detector
 from torch_geic.enhancement.front_end import FrontEnd, FrontEndState, run_front_end
 from torch_geic.functional.checks import real_type
 from torch_geic.functional.feed import padded
-from torch_geic.functional.steps import AVERAGE, CELLS, FEED, SPECTRUM
+from torch_geic.functional.steps import AVERAGE, FEED, SERIES, SPECTRUM
 from torch_geic.kernels import REAL_VECTOR, SCALAR, VECTOR, Formula, Matrix, Slot, stack, where
 from torch_geic.nn.base import append, keep_from
 
@@ -79,17 +79,17 @@ def _loudest(now: Matrix, level: Matrix) -> list[Matrix]:
 
 
 _BY_LAG, _THREE = Slot("r.t", real=True), [SCALAR] * 3
-_lag_coherence = Formula("lag_coherence", _coherence, [CELLS, FEED, VECTOR], [_BY_LAG, VECTOR], states=1)
+_lag_coherence = Formula("lag_coherence", _coherence, [SERIES, FEED, VECTOR], [_BY_LAG, VECTOR], states=1)
 _decide_delay = Formula(
-    "decide_delay", _decide, [_BY_LAG, CELLS, CELLS, REAL_VECTOR, *_THREE], [Slot("t", real=True)] * 3 + _THREE, 3
+    "decide_delay", _decide, [_BY_LAG, SERIES, SERIES, REAL_VECTOR, *_THREE], [Slot("t", real=True)] * 3 + _THREE, 3
 )
 # Only exported programs call these.
 EXPORTED = (
-    Formula("blended", _blended, [SPECTRUM, SPECTRUM, SPECTRUM, CELLS, CELLS], [SPECTRUM]),
-    Formula("cell_powers", _cell_powers, [CELLS] * 4 + _THREE, [Slot("tr.", real=True), *_THREE], states=3),
+    Formula("blended", _blended, [SPECTRUM, SPECTRUM, SPECTRUM, SERIES, SERIES], [SPECTRUM]),
+    Formula("cell_powers", _cell_powers, [SERIES] * 4 + _THREE, [Slot("tr.", real=True), *_THREE], states=3),
     Formula("loudest_of_late", _loudest, [Slot("tr"), REAL_VECTOR], [Slot("tr", real=True), REAL_VECTOR], states=1),
-    Formula("novelty", novelty_of_cell, [SPECTRUM, CELLS, *AVERAGE], [Slot("t", real=True), *AVERAGE], states=2),
-    Formula("filter_array", filter_cell, [FEED, *[CELLS] * 3, *AVERAGE * 2], [CELLS, *AVERAGE * 2], states=4),
+    Formula("novelty", novelty_of_cell, [SPECTRUM, SERIES, *AVERAGE], [Slot("t", real=True), *AVERAGE], states=2),
+    Formula("filter_array", filter_cell, [FEED, *[SERIES] * 3, *AVERAGE * 2], [SERIES, *AVERAGE * 2], states=4),
 )
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_geic.functional.checks import check_complex, check_integer, check_shape, has_readable_values, real_type
-from torch_geic.functional.steps import CELLS
+from torch_geic.functional.steps import SERIES
 from torch_geic.kernels import SCALAR, Matrix, formula, where
 
 
@@ -69,7 +69,7 @@ def analyse(samples: Tensor, window: Tensor, hop: int) -> Tensor:
     return torch.fft.rfft(samples.unfold(-1, n_fft, hop) * window).mT
 
 
-@formula(CELLS, SCALAR, returns=CELLS)
+@formula(SERIES, SCALAR, returns=SERIES)
 def _real_where(cell: Matrix, chosen: Matrix) -> Matrix:
     return where(chosen, cell.real, cell)
 

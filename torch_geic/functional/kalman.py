@@ -7,7 +7,7 @@ microphones share P, so that a further one costs little. Every constant here is 
 
 from typing import NamedTuple
 
-from torch_geic.functional.steps import CELLS, FEED, SPECTRUM
+from torch_geic.functional.steps import FEED, SERIES, SPECTRUM
 from torch_geic.kernels import MATRIX, PACKED, SCALAR, Formula, Matrix, Slot, stack, where
 from torch_geic.linalg.guards import safe_reciprocal
 
@@ -120,4 +120,6 @@ def _cancel(
 
 
 _MEMORY = MATRIX, PACKED, Slot(""), *[SCALAR] * 5
-cancel_echo = Formula("cancel_echo", _cancel, [SPECTRUM, FEED, CELLS, SCALAR, *_MEMORY], [SPECTRUM, *_MEMORY], states=8)
+cancel_echo = Formula(
+    "cancel_echo", _cancel, [SPECTRUM, FEED, SERIES, SCALAR, *_MEMORY], [SPECTRUM, *_MEMORY], states=8
+)

@@ -13,8 +13,8 @@ from torch_geic.linalg.guards import safe_reciprocal
 
 SPECTRUM = Slot("r.t")  # (..., channel, freq, frame)
 FEED = Slot("r.w")  # the same, with the past frames before it and the future ones after it
-CELLS = Slot("t")  # (..., freq, frame)
-REAL_CELLS = Slot("t", real=True)
+SERIES = Slot("t")  # one number in each frame, (..., freq, frame)
+REAL_SERIES = Slot("t", real=True)
 AVERAGE = PACKED, SCALAR  # a tracked matrix, and the same recursion run on the constant 1
 
 
@@ -24,7 +24,7 @@ def _masked_sums(mic: Matrix, feed: Matrix, *masks: Matrix) -> list[Matrix]:
     return [part for mask in masks for part in ((x @ x.H).lower() * mask, mask)]
 
 
-MASKED_SUMS = {n: Formula(f"sums_{n}", _masked_sums, [SPECTRUM, FEED, *[CELLS] * n], AVERAGE * n) for n in (1, 2, 3)}
+MASKED_SUMS = {n: Formula(f"sums_{n}", _masked_sums, [SPECTRUM, FEED, *[SERIES] * n], AVERAGE * n) for n in (1, 2, 3)}
 
 
 @formula(*AVERAGE, returns=MATRIX)
@@ -32,12 +32,12 @@ def mean(total: Matrix, weight: Matrix) -> Matrix:
     return (total * safe_reciprocal(weight)).hermitian()
 
 
-@formula(VECTOR, SPECTRUM, FEED, returns=CELLS)
+@formula(VECTOR, SPECTRUM, FEED, returns=SERIES)
 def apply(weights: Matrix, mic: Matrix, feed: Matrix) -> Matrix:
     return weights.H @ stack(mic, feed)
 
 
-@formula(Slot("t.r"), SPECTRUM, returns=CELLS)
+@formula(Slot("t.r"), SPECTRUM, returns=SERIES)
 def apply_tracked(weights: Matrix, x: Matrix) -> Matrix:
     return weights.H @ x
 
@@ -67,7 +67,7 @@ def _tracked_matrix(x: Matrix, mask: Matrix, forgetting: Matrix, *average: Matri
 
 
 tracked_matrix = Formula(
-    "tracked_matrix", _tracked_matrix, [SPECTRUM, CELLS, SCALAR, *AVERAGE], [Slot("t.rc"), *AVERAGE], states=2
+    "tracked_matrix", _tracked_matrix, [SPECTRUM, SERIES, SCALAR, *AVERAGE], [Slot("t.rc"), *AVERAGE], states=2
 )
 
 
@@ -96,9 +96,9 @@ def tracked(design: Formula, with_prior: bool) -> Formula:
                 matrices[k] = prior.loaded(matrices[k], weights[k], after[-1], needed)
         return [design.function(*matrices, *others, **options).H @ x, *after]
 
-    inputs = [SPECTRUM, FEED, *[CELLS] * count, SCALAR, *design.definition.inputs[count:], *state]
+    inputs = [SPECTRUM, FEED, *[SERIES] * count, SCALAR, *design.definition.inputs[count:], *state]
     name = f"tracked_{design.name}{'_with_prior' * with_prior}"
-    return Formula(name, step, inputs, [CELLS, *state], states=len(state))
+    return Formula(name, step, inputs, [SERIES, *state], states=len(state))
 
 
 TRACKED = {

@@ -14,7 +14,7 @@ from torch_geic.enhancement.array.shares import PAUSES_IN_MIXTURE, unfiltered_sh
 from torch_geic.functional.covariances import start_averages
 from torch_geic.functional.designs import design_geic_gevd_on, design_mwf_ext
 from torch_geic.functional.feed import padded
-from torch_geic.functional.steps import AVERAGE, CELLS, FEED, REAL_CELLS, SPECTRUM, track
+from torch_geic.functional.steps import AVERAGE, FEED, REAL_SERIES, SERIES, SPECTRUM, track
 from torch_geic.kernels import Formula, Matrix, Slot, stack, where
 from torch_geic.linalg.guards import balance, cholesky
 from torch_geic.nn.base import append, keep_from
@@ -97,8 +97,8 @@ def _on_intact_mics(
     return Formula(name, without_dropouts, [SPECTRUM, *inputs, *state], [output, *state], states=len(state))
 
 
-_novelty = _on_intact_mics("novelty_of_intact", novelty_of_cell, [SPECTRUM, CELLS], REAL_CELLS, 1)
-_filter = _on_intact_mics("filter_intact", filter_cell, [FEED, *[CELLS] * 3], CELLS, 2)
+_novelty = _on_intact_mics("novelty_of_intact", novelty_of_cell, [SPECTRUM, SERIES], REAL_SERIES, 1)
+_filter = _on_intact_mics("filter_intact", filter_cell, [FEED, *[SERIES] * 3], SERIES, 2)
 
 
 def combine(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from torch_geic.functional.steps import CELLS, SPECTRUM
+from torch_geic.functional.steps import SERIES, SPECTRUM
 from torch_geic.kernels import Matrix, formula
 from torch_geic.nn.canceller import CancellerState, EchoCanceller, cancel_block
 
@@ -24,7 +24,7 @@ class Cancellation(NamedTuple):
     corrected: Tensor
 
 
-@formula(SPECTRUM, SPECTRUM, SPECTRUM, CELLS, returns=[SPECTRUM, SPECTRUM])
+@formula(SPECTRUM, SPECTRUM, SPECTRUM, SERIES, returns=[SPECTRUM, SPECTRUM])
 def as_far_as_found(mic: Matrix, cancelled: Matrix, corrected: Matrix, found: Matrix) -> list[Matrix]:
     """Without an echo, a canceller could only harm the talker."""
     return [mic + found * (x - mic) for x in (cancelled, corrected)]
@@ -35,7 +35,7 @@ def blended(cancellation: Cancellation, blend: Tensor) -> Tensor:
     return _blend_corrections(*cancellation, blend)[0]
 
 
-@formula(SPECTRUM, SPECTRUM, CELLS, returns=SPECTRUM)
+@formula(SPECTRUM, SPECTRUM, SERIES, returns=SPECTRUM)
 def _blend_corrections(cancelled: Matrix, corrected: Matrix, blend: Matrix) -> Matrix:
     return cancelled + blend * (corrected - cancelled)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_geic.functional.checks import real_type
 from torch_geic.functional.feed import padded
-from torch_geic.functional.steps import REAL_CELLS, SPECTRUM
+from torch_geic.functional.steps import REAL_SERIES, SPECTRUM
 from torch_geic.kernels import SCALAR, VECTOR, Formula, Matrix, Slot, stack
 from torch_geic.linalg.guards import safe_reciprocal
 from torch_geic.nn.base import append
@@ -49,7 +49,11 @@ def _phases(mic: Matrix, feed: Matrix, loudest: Matrix) -> list[Matrix]:
 
 _BY_CHANNEL = Slot("cr.t")
 _phases_of_frames = Formula(
-    "phases_of_frames", _phases, [_BY_CHANNEL] * 2 + [SCALAR], [_BY_CHANNEL] * 2 + [REAL_CELLS] * 2 + [SCALAR], states=1
+    "phases_of_frames",
+    _phases,
+    [_BY_CHANNEL] * 2 + [SCALAR],
+    [_BY_CHANNEL] * 2 + [REAL_SERIES] * 2 + [SCALAR],
+    states=1,
 )
 
 

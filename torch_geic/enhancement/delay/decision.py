@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from torch_geic.enhancement.delay.coherence import LAGS, LEVEL_DECAY
-from torch_geic.functional.steps import CELLS, FEED, REAL_CELLS, SPECTRUM
+from torch_geic.functional.steps import FEED, REAL_SERIES, SERIES, SPECTRUM
 from torch_geic.kernels import REAL_VECTOR, SCALAR, Formula, Matrix, Slot, stack, where
 from torch_geic.linalg.guards import safe_reciprocal
 
@@ -176,7 +176,7 @@ _KNOWLEDGE = [SCALAR] * len(Knowledge._fields)
 follow_delay = Formula(
     "follow_delay",
     _decide,
-    [Slot("cr.t"), SPECTRUM, SPECTRUM, CELLS, CELLS, SPECTRUM, FEED, CELLS, REAL_VECTOR, *_KNOWLEDGE],
-    [*[REAL_CELLS] * 6, Slot("r.t", real=True), *_KNOWLEDGE],
+    [Slot("cr.t"), SPECTRUM, SPECTRUM, SERIES, SERIES, SPECTRUM, FEED, SERIES, REAL_VECTOR, *_KNOWLEDGE],
+    [*[REAL_SERIES] * 6, Slot("r.t", real=True), *_KNOWLEDGE],
     states=len(_KNOWLEDGE),
 )

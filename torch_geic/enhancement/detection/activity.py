@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torch_geic.functional.steps import REAL_CELLS, SPECTRUM
+from torch_geic.functional.steps import REAL_SERIES, SPECTRUM
 from torch_geic.kernels import SCALAR, Formula, Matrix, where
 
 VOICE_BINS = slice(3, None)  # rumble, below 80 Hz, is nobody's voice
@@ -17,7 +17,7 @@ def _activity(mask: Matrix, spectrum: Matrix, talking: Matrix) -> list[Matrix]:
     return [share, talking + where(change > 0, _ATTACK, _RELEASE) * change]
 
 
-_follow_talker = Formula("follow_talker", _activity, [SPECTRUM, SPECTRUM, SCALAR], [REAL_CELLS, SCALAR], 1)
+_follow_talker = Formula("follow_talker", _activity, [SPECTRUM, SPECTRUM, SCALAR], [REAL_SERIES, SCALAR], 1)
 
 
 def talkers_share(mask: Tensor, spectrum: Tensor, talking: Tensor | None = None) -> tuple[Tensor, Tensor]:

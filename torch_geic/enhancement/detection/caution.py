@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_geic.enhancement.detection.activity import VOICE_BINS
 from torch_geic.enhancement.detection.features import loudest_of_late
-from torch_geic.functional.steps import CELLS, REAL_CELLS, SPECTRUM
+from torch_geic.functional.steps import REAL_SERIES, SERIES, SPECTRUM
 from torch_geic.kernels import SCALAR, Formula, Matrix, where
 
 _TALKER = 0.1  # the mask's share of the microphone's power, above which somebody is talking
@@ -38,7 +38,7 @@ def _caution(
 
 _STATE = [SCALAR] * 5
 _be_cautious = Formula(
-    "caution", _caution, [*[SPECTRUM] * 3, CELLS, CELLS, *_STATE], [REAL_CELLS, *_STATE], len(_STATE)
+    "caution", _caution, [*[SPECTRUM] * 3, SERIES, SERIES, *_STATE], [REAL_SERIES, *_STATE], len(_STATE)
 )
 
 

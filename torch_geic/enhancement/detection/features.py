@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_geic.functional.checks import has_readable_values, real_type
-from torch_geic.functional.steps import CELLS, REAL_CELLS, SPECTRUM
+from torch_geic.functional.steps import REAL_SERIES, SERIES, SPECTRUM
 from torch_geic.kernels import REAL_VECTOR, SCALAR, Formula, Matrix, Slot, formula, stack, where
 from torch_geic.linalg.guards import safe_reciprocal
 
@@ -123,7 +123,7 @@ def _levels(powers: Matrix, loudest: Matrix) -> list[Matrix]:
     return [bands, loudness, (bands[1:] - bands[0]) / 12, of_mic, loudest]
 
 
-@formula(_BY_POWER, _BY_POWER, CELLS, returns=_BY_POWER)
+@formula(_BY_POWER, _BY_POWER, SERIES, returns=_BY_POWER)
 def _detail(powers: Matrix, envelopes: Matrix, loudest: Matrix) -> Matrix:
     """Each bin's level against its band's."""
     return ((powers[:-1] / loudest + _RANGE).log() - envelopes) / 2
@@ -131,11 +131,11 @@ def _detail(powers: Matrix, envelopes: Matrix, loudest: Matrix) -> Matrix:
 
 _SMOOTHED = [*[SCALAR] * 5, *[Slot("")] * 3, SCALAR]
 _powers_of_cells = Formula(
-    "powers_of_cells", _powers, [*[CELLS] * 3, SPECTRUM, *_SMOOTHED], [_BY_POWER, *_SMOOTHED], states=9
+    "powers_of_cells", _powers, [*[SERIES] * 3, SPECTRUM, *_SMOOTHED], [_BY_POWER, *_SMOOTHED], states=9
 )
 _BY_BAND = Slot("trc", real=True)
 _levels_of_bands = Formula(
-    "levels_of_bands", _levels, [_BY_BAND, REAL_VECTOR], [*[_BY_BAND] * 3, REAL_CELLS, REAL_VECTOR], states=1
+    "levels_of_bands", _levels, [_BY_BAND, REAL_VECTOR], [*[_BY_BAND] * 3, REAL_SERIES, REAL_VECTOR], states=1
 )
 
 

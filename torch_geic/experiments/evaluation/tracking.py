@@ -16,7 +16,7 @@ from torch_geic.experiments.evaluation.whole_signal import three_matrices
 from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.functional.checks import as_real
 from torch_geic.functional.covariances import CovarianceTracker, start_averages
-from torch_geic.functional.steps import AVERAGE, CELLS, FEED, SPECTRUM, track
+from torch_geic.functional.steps import AVERAGE, FEED, SERIES, SPECTRUM, track
 from torch_geic.kernels import MATRIX, SCALAR, VECTOR, Formula, Matrix, Slot, formula, stack
 
 
@@ -33,7 +33,7 @@ class Tracking(NamedTuple):
 
 
 # Speech, noise, echo, the feeds, each frame's share in the mean, and the echo path.
-_SIGNALS = SPECTRUM, SPECTRUM, SPECTRUM, FEED, CELLS, MATRIX
+_SIGNALS = SPECTRUM, SPECTRUM, SPECTRUM, FEED, SERIES, MATRIX
 
 
 def _frame_powers(
@@ -60,7 +60,7 @@ def _tracked_step(*inputs: Matrix, joint: bool, chosen: int, reference: int, ran
 _tracked_powers = Formula(
     "tracked_powers",
     _tracked_step,
-    [*_SIGNALS, SPECTRUM, CELLS, CELLS, SCALAR, VECTOR, VECTOR, SCALAR, *AVERAGE * 2],
+    [*_SIGNALS, SPECTRUM, SERIES, SERIES, SCALAR, VECTOR, VECTOR, SCALAR, *AVERAGE * 2],
     [POWERS, *AVERAGE * 2],
     states=4,
 )

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_geic.common.devices import upload
-from torch_geic.functional.steps import CELLS, SPECTRUM
+from torch_geic.functional.steps import SERIES, SPECTRUM
 from torch_geic.kernels import VECTOR, Matrix, formula
 from torch_geic.simulation.sampling.uniform import uniform
 
@@ -34,7 +34,7 @@ def _resonance(frequency: Matrix, centre: Matrix, width: float) -> Matrix:
 
 
 # The lanes are the voices and the bins, and the steps are the frames.
-@formula(CELLS, SPECTRUM, SPECTRUM, VECTOR, VECTOR, returns=CELLS)
+@formula(SERIES, SPECTRUM, SPECTRUM, VECTOR, VECTOR, returns=SERIES)
 def _voice_spectrum(pulses: Matrix, numbers: Matrix, tracks: Matrix, bin_: Matrix, factors: Matrix) -> Matrix:
     """Pulses under the formants, and noise under those and a consonant's band.
 
