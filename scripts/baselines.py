@@ -3,9 +3,8 @@
 import numpy as np
 import scipy.linalg
 import torch
+from linalg_filters import cancelled, solve, times, wiener
 from torch import Tensor
-
-from torch_geic.checking.baseline import cancelled, solve, times, wiener
 
 
 def powers(weights: Tensor, covariances: list[Tensor]) -> Tensor:

@@ -45,12 +45,12 @@ def test_a_sound_installation_passes(check):
 
 def test_wrong_kernels_are_named_and_later_sections_still_run(check, wrong_kernels, monkeypatch):
     monkeypatch.setattr(filters, "_CASES", filters._CASES[:1])
-    monkeypatch.setattr(kernels, "run_layers", lambda *size: filters.F.covariance(torch.ones(2, 3, 4) + 0j))
+    monkeypatch.setattr(kernels, "run_layers", lambda *size: kernels.F.covariance(torch.ones(2, 3, 4) + 0j))
     monkeypatch.setattr(kernels, "run_sweeps", lambda *size: None)
     code, report = check("Kernels", "Filters")
     assert code == 1 and "The kernels work" not in report
     assert "FAILED: the forward kernel of sums_1 differs" in report
-    assert "FAILED: these differ from torch.linalg: MWF_ext" in report
+    assert "FAILED: these differ from plain PyTorch: MWF_ext" in report
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torch_geic.common.versions import __version__ as __version__
+from torch_geic.compat.pickles import register_gone_modules
 
 if TYPE_CHECKING:
     from torch_geic import (
@@ -43,6 +44,8 @@ def _started_as_command() -> bool:
 # so that it can answer `--help` or a wrong setting without importing torch, and so do a report's drawing processes.
 if not (_started_as_command() or os.environ.get("TORCH_GEIC_DEFER_TORCH")):
     from torch_geic import metrics, nn, vad
+    from torch_geic.compat import programs  # noqa: F401
+register_gone_modules()
 
 # The other names load on first use.
 _HOMES = {

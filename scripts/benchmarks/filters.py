@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from functools import partial
 
+import linalg_filters as baseline
 import torch
 from torch import Tensor
 
 import torch_geic as tg
 import torch_geic.functional as F
 from benchmarks.timing import Clock, Table, Work, duration, ratio
-from torch_geic.checking import baseline
 
 CLIPS, BINS = 8, 257
 HEADING = "work", "M, L", "forward", "against `torch.linalg`", "with backward", "against `torch.linalg`"

@@ -1,10 +1,9 @@
 """What users saved with the first release of the enhancer still gives its results.
 
-That release wrote the files in `first_release/`. Its outputs are for the weights of `tuned`. The module and the program
+That release wrote the files in `bdac679/`. Its outputs are for the weights of `tuned`. The module and the program
 were saved with weights of 0, which compress well.
 """
 
-import hashlib
 import io
 import lzma
 import subprocess
@@ -16,9 +15,9 @@ import safetensors.torch
 import torch
 
 import torch_geic as tg
-from torch_geic.enhancement.detection.network import FIRST_WEIGHTS
+from torch_geic.compat.first_enhancer import FIRST_WEIGHTS
 
-FOLDER = Path(__file__).with_name("first_release")
+FOLDER = Path(__file__).with_name("bdac679")
 VALUES = torch.load(FOLDER / "values.pt")
 MIC, FEED = VALUES["mic"].float(), VALUES["feed"].float()
 
@@ -91,7 +90,7 @@ def test_an_exported_step_runs():
 
 
 def test_a_sweep_gets_the_labels_that_it_got_and_knows_them_by_the_same_hash():
-    assert hashlib.sha256(FIRST_WEIGHTS.read_bytes()).hexdigest()[:8] == "c62c9042"
+    assert tg.vad.network.detector_hash() == "c62c9042"
     assert all(map(torch.equal, tg.vad.detector_labels(MIC[0], FEED, 16000), VALUES["labels"]))
 
 

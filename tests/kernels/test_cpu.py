@@ -16,7 +16,7 @@ import torch
 from models import close, positive
 
 import torch_geic.functional as F
-from torch_geic.enhancement.first_release import EXPORTED
+from torch_geic.compat.programs import RETIRED
 from torch_geic.kernels.codegen import llvm_source
 from torch_geic.kernels.codegen.schedule import Schedule
 from torch_geic.kernels.graph.recording import Job
@@ -32,7 +32,7 @@ sizes = pytest.mark.parametrize("size", SIZES.values(), ids=SIZES)
 
 def test_the_catalogue_holds_every_formula():
     ours = {name for name, each in DEFINITIONS.items() if each.function.__module__.startswith("torch_geic")}
-    exported = {formula.name for formula in EXPORTED}  # only saved programs call these, as test_first_release does
+    exported = {formula.name for formula in RETIRED}  # only saved programs call these, as in tests/compat
     assert {recording.definition.name for recording, _ in catalogue.kernels()} == ours - exported
 
 

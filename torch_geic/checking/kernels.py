@@ -10,6 +10,7 @@ from torch import Tensor
 import torch_geic.functional as F
 from torch_geic import metrics
 from torch_geic.checking.measuring import decibels, spectra
+from torch_geic.compat.first_enhancer import FIRST_WEIGHTS
 from torch_geic.configuration.conversion import configure
 from torch_geic.enhancement import Enhancer
 from torch_geic.enhancement.detection.network import shipped_detector
@@ -47,7 +48,7 @@ def run_layers(mics: int, past: int, dtype: torch.dtype, device: torch.device) -
     sum(output.abs().sum() for output in _filters(mics, past, dtype, device)).backward()  # type: ignore[union-attr]
     sound = torch.linspace(0, 50, (mics + 1) * 800, dtype=dtype.to_real(), device=device).square().sin()
     with torch.no_grad():
-        for detector in (None, copy.deepcopy(shipped_detector(device, first=True))):
+        for detector in (None, copy.deepcopy(shipped_detector(device, FIRST_WEIGHTS))):
             Enhancer(detector=detector).to(device, dtype.to_real())(*sound.view(mics + 1, -1).split(mics))
 
 

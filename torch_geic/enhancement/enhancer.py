@@ -1,4 +1,4 @@
-"""The live steps as one module: delay, cancellation, detection, the array and the postfilter."""
+"""The live chain as a module, with its checks and its stream."""
 
 import math
 import warnings
@@ -9,17 +9,12 @@ from torch import Tensor
 
 from torch_geic.common.constants import MOST_MICS
 from torch_geic.common.torch_internals import tree_leaves, tree_map_only
-from torch_geic.enhancement.array.dropouts import intact
-from torch_geic.enhancement.array.live import combine
-from torch_geic.enhancement.cancellation.live import PAST_FRAMES, Cancellers, blended
+from torch_geic.enhancement.cancellation.live import PAST_FRAMES, Cancellers
+from torch_geic.enhancement.chain import Chain, StepsState
 from torch_geic.enhancement.delay.decision import EARLIEST_LAG, SLACK
-from torch_geic.enhancement.detection.activity import talkers_share
-from torch_geic.enhancement.detection.caution import cautious
-from torch_geic.enhancement.detection.network import Detector, DetectorState
-from torch_geic.enhancement.first_release import front_end_for
+from torch_geic.enhancement.detection.network import Detector
 from torch_geic.enhancement.front_end import FrontEndState
 from torch_geic.enhancement.grids import FRAME_RATE, framing
-from torch_geic.enhancement.postfilter import mixed, postfilter_gain
 from torch_geic.functional.checks import check_batches, check_integer, has_readable_values
 from torch_geic.functional.feed import padded
 from torch_geic.nn.base import AFTER_SILENCE, append, keep_from
@@ -31,16 +26,6 @@ from torch_geic.nn.waveform import WaveformFilter
 Algorithm = Literal["mwf_ext", "geic_gevd"]
 MOST_MIC_DELAY = 1.0  # seconds
 _FRAMES_AT_ONCE = 800  # so that the features of a long signal are never all in memory
-
-
-class StepsState(NamedTuple):
-    """All zeros is the start."""
-
-    front_end: FrontEndState | None
-    detector: DetectorState
-    caution: list[Tensor] | None
-    talking: Tensor  # the probability that the talker is on, (..., 1)
-    array: tuple[Any, ...] | None
 
 
 class EnhancerState(NamedTuple):
@@ -70,8 +55,6 @@ def late_feed_message(lag: float, future_frames: int) -> str:
 class SpectralEnhancer(Unscriptable):
     """`Enhancer` between its STFT and the inverse. The microphones wait for `future_frames` more of the feed."""
 
-    future_frames = 0  # for a module that was pickled without it
-
     def __init__(
         self,
         algorithm: Algorithm,
@@ -88,46 +71,14 @@ class SpectralEnhancer(Unscriptable):
     def extra_repr(self) -> str:
         return f"algorithm={self.algorithm!r}, reference={self.reference}, postfilter={self.postfilter}"
 
-    def _steps(self, mic: Tensor, feed: Tensor, state: StepsState | None) -> tuple[Tensor, StepsState]:
-        """Enhance one or more frames of (..., M, freq, frame) and (..., L, freq, frame)."""
-        run = front_end_for(self.detector, feed)
-        front_end, of_front_end = run(self.front_end, mic, feed, self.reference, state and state.front_end)
-        shown = front_end.heard_by(mic, self.reference)
-        (mask, blend), of_detector = self.detector.stream(*shown, state and state.detector, cues=front_end.cues)
-        of_caution = None
-        if front_end.alarms is not None:
-            mask, of_caution = cautious(mask, *shown[:2], front_end.alarms, state and state.caution)
-        mics = blended(front_end.cancellation, blend)
-        alone = mics.select(-3, self.reference)
-        share, talking = talkers_share(mask, alone, state and state.talking)
-        output, of_array = alone * postfilter_gain(mask, None, self.postfilter), None
-        if mic.shape[-3] > 1:
-            output, of_array = self._array(mic, mics, output, mask, share, state and state.array)
-        return output, StepsState(of_front_end, of_detector, of_caution, talking, of_array)
-
-    def _array(
-        self, raw: Tensor, mics: Tensor, alone: Tensor, mask: Tensor, share: Tensor, state: tuple[Any, ...] | None
-    ) -> tuple[Tensor, tuple[Any, ...]]:
-        """The output from the microphones before and after the cancellers, and from what one of them gives `alone`."""
-        of_dropouts, of_filter, of_detector = state or (None, None, None)
-        used, of_dropouts = intact(raw, self.reference, of_dropouts)
-        combined, of_filter = combine(mics, used, mask, share, self.algorithm, self.reference, of_filter)
-        second = None
-        if self.postfilter and not self.detector.has_first_layout:
-            # The talker stands out far better here than in one microphone, so the detector listens again.
-            no_feed = raw[..., :0, :, :]
-            (second, _), of_detector = self.detector.stream(combined, combined, combined, no_feed, of_detector)
-        gain = postfilter_gain(mask, self.algorithm, self.postfilter, second)
-        output = mixed(alone, combined * gain, self.postfilter)
-        return output.where(used.sum(-3) > 1, alone), (of_dropouts, of_filter, of_detector)
-
     def _in_blocks(self, mic: Tensor, feed: Tensor, state: StepsState | None) -> tuple[Tensor, StepsState]:
+        chain = Chain(self.front_end, self.detector, self.reference, self.algorithm, self.postfilter)
         frames = mic.shape[-1]
         if not isinstance(frames, int) or frames <= _FRAMES_AT_ONCE:
-            return self._steps(mic, feed, state)
+            return chain.enhance(mic, feed, state)
         outputs = []
         for blocks in zip(mic.split(_FRAMES_AT_ONCE, -1), feed.split(_FRAMES_AT_ONCE, -1), strict=True):
-            output, state = self._steps(*blocks, state)
+            output, state = chain.enhance(*blocks, state)
             outputs.append(output)
         return torch.cat(outputs, -1), cast(StepsState, state)
 

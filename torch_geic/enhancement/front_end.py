@@ -13,7 +13,7 @@ class FrontEnd(NamedTuple):
     """The cancellers' outputs, and what the detector is shown."""
 
     cancellation: Cancellation
-    shown: Cancellation  # the same, except in `first_release`
+    shown: Cancellation  # other `Stages` may show more than they keep
     feed: Tensor  # aligned, and silent once it has proved to have no echo, (..., L, freq, frame)
     cues: Tensor | None = None  # these two as in `AlignedFeed`
     alarms: tuple[Tensor, Tensor] | None = None
@@ -41,6 +41,5 @@ def run_front_end(
     cancellation, of_cancellers = cancellers(mic, aligned.feed, aligned.moved, state and state.cancellers)
     cancellation = Cancellation(*as_far_as_found(mic, *cancellation, aligned.found))
     audible = aligned.feed * aligned.possible.unsqueeze(-3)
-    return FrontEnd(cancellation, cancellation, audible, aligned.cues, aligned.alarms), FrontEndState(
-        of_delay, of_cancellers
-    )
+    front_end = FrontEnd(cancellation, cancellation, audible, aligned.cues, aligned.alarms)
+    return front_end, FrontEndState(of_delay, of_cancellers)

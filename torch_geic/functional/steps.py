@@ -12,7 +12,8 @@ from torch_geic.kernels import MATRIX, PACKED, SCALAR, VECTOR, Formula, Matrix, 
 from torch_geic.linalg.guards import safe_reciprocal
 
 SPECTRUM = Slot("r.t")  # (..., channel, freq, frame)
-FEED = Slot("r.w")  # the same, with the past frames before it and the future ones after it
+REAL_SPECTRUM = Slot("r.t", real=True)
+FEED = Slot("r.w")  # a spectrum with the past frames before it and the future ones after it
 SERIES = Slot("t")  # one number in each frame, (..., freq, frame)
 REAL_SERIES = Slot("t", real=True)
 AVERAGE = PACKED, SCALAR  # a tracked matrix, and the same recursion run on the constant 1

@@ -1,5 +1,8 @@
 """Modules: options and state around `torch_geic.functional`."""
 
+from functools import partial
+
+from torch_geic.compat.pickles import moved
 from torch_geic.nn.base import FilterState
 from torch_geic.nn.canceller import CancellerState, EchoCanceller
 from torch_geic.nn.filters import GEIC, GEICGEVD, GEVD, MWFExt
@@ -10,10 +13,13 @@ __all__ = [
     "GEICGEVD",
     "GEVD",
     "CancellerState",
+    "Detector",
     "EchoCanceller",
+    "Enhancer",
     "FilterState",
     "MWFExt",
     "StepState",
     "WaveformFilter",
     "WaveformState",
 ]
+__getattr__ = partial(moved, __name__)  # `Detector` and `Enhancer` lie in a layer above

@@ -96,7 +96,6 @@ class SpectralFilter(Unscriptable):
     """The base of the filters. A subclass states its `Problem`, and this class runs it."""
 
     forgetting: float | Tensor | None
-    prior = True  # for a module that was pickled without it
 
     def __init__(
         self,

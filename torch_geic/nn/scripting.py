@@ -1,9 +1,10 @@
-"""What the modules say to TorchScript, which cannot compile them."""
+"""The base of all modules, which says that TorchScript cannot compile them, and upgrades their pickles."""
 
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from torch import nn
 
+from torch_geic.compat.pickles import upgrade_module
 from torch_geic.functional.checks import NO_TORCHSCRIPT
 
 
@@ -12,3 +13,7 @@ class Unscriptable(nn.Module):
 
     def __prepare_scriptable__(self) -> NoReturn:
         raise RuntimeError(NO_TORCHSCRIPT)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        upgrade_module(self)

@@ -9,6 +9,7 @@ from typing import Annotated, Any, NamedTuple, TypeVar, cast, dataclass_transfor
 import pydantic
 from pydantic import Field
 
+from torch_geic.compat.pickles import unpickle_settings
 from torch_geic.errors import InputError
 from torch_geic.settings.spelling import tidy_fields
 
@@ -104,4 +105,5 @@ def settings(cls: type[T]) -> type[T]:
             raise InputError(_explain(error, given)) from None
 
     result.__init__ = initialise  # type: ignore[method-assign,assignment]
+    result.__setstate__ = unpickle_settings  # type: ignore[attr-defined]
     return result

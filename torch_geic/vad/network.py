@@ -1,14 +1,15 @@
 """Frame labels from the network that `Enhancer` uses."""
 
+import hashlib
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_geic.enhancement import Detector
-from torch_geic.enhancement.cancellation.live import Cancellers, blended
-from torch_geic.enhancement.detection.activity import talkers_share
-from torch_geic.enhancement.detection.network import shipped_detector
-from torch_geic.enhancement.first_release import front_end_for
+from torch_geic.compat.first_enhancer import FIRST_WEIGHTS
+from torch_geic.enhancement.cancellation.live import Cancellers
+from torch_geic.enhancement.chain import Chain
+from torch_geic.enhancement.detection.network import Detector, shipped_detector
 from torch_geic.enhancement.grids import framing
 from torch_geic.functional import num_frames, stft
 from torch_geic.functional.checks import check_batches, check_integer, check_shape
@@ -17,6 +18,11 @@ from torch_geic.vad.labels import energy_vad
 
 _TALKERS_SHARE = 0.2  # of the power that the canceller has left
 _HANGOVER_FRAMES = 8  # 0.1 s, which bridges the gaps between words
+
+
+def detector_hash() -> str:
+    """By which a stored sweep knows the default detector."""
+    return hashlib.sha256(FIRST_WEIGHTS.read_bytes()).hexdigest()[:8]
 
 
 @torch.no_grad()
@@ -37,7 +43,7 @@ def detector_labels(
     Args:
         mic: one microphone's waveform, (..., sample).
         loudspeaker: (..., L, sample).
-        detector: by default, the one of the first release, so that a stored sweep can always be resumed and extended.
+        detector: by default, an older network that never changes, so that a stored sweep can always be resumed.
 
     Returns:
         Two boolean tensors (..., 1, frame).
@@ -48,13 +54,12 @@ def detector_labels(
     check_framing(n_fft, hop)
     batch = check_batches({"mic": mic.shape[:-1], "loudspeaker": loudspeaker.shape[:-2]})
     own_length, own_hop = framing(sample_rate)
-    heard, feed = [stft(x.expand(*batch, -1, -1), own_length, own_hop) for x in (mic.unsqueeze(-2), loudspeaker)]
-    detector = detector or shipped_detector(mic.device, first=True)
-    front_end, _ = front_end_for(detector, feed)(Cancellers(), heard, feed)
-    (mask, blend), _ = detector.stream(*front_end.heard_by(heard, 0), cues=front_end.cues)
-    talking = talkers_share(mask, blended(front_end.shown, blend).squeeze(-3))[0] > _TALKERS_SHARE
+    spectra = [stft(x.expand(*batch, -1, -1), own_length, own_hop) for x in (mic.unsqueeze(-2), loudspeaker)]
+    chain = Chain(Cancellers(), detector or shipped_detector(mic.device, FIRST_WEIGHTS), safeguards=False)
+    heard, _ = chain.listen(spectra[0], spectra[1])
+    talking = heard.share > _TALKERS_SHARE
     speech = pad(talking, (_HANGOVER_FRAMES, 0)).unfold(-1, _HANGOVER_FRAMES + 1, 1).any(-1)
-    echo = energy_vad(front_end.feed.flatten(-3, -2), margin_db=None)
+    echo = energy_vad(heard.feed.flatten(-3, -2), margin_db=None)
 
     centres = frame_centres(num_frames(mic.shape[-1], n_fft, hop), n_fft, hop, mic.device)
     nearest = ((centres + (own_length - own_hop) // 2) // own_hop).clamp(0, speech.shape[-1] - 1)

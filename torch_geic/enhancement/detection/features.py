@@ -178,6 +178,6 @@ def extract(
         of_delay = torch.zeros_like(pitches)
     else:
         of_delay = torch.cat([cues.mT.unsqueeze(-2)] * (BANDS // cues.shape[-2]), -1).expand_as(pitches)
-    # Weights of the first release read only the first 11 rows, so their order is fixed.
+    # Saved weights depend on the order of these rows, so a new one goes last.
     rows = loudness, against_left[..., :7, :], texture, against_left[..., 7:, :], pitches, of_delay
     return Features(torch.cat(rows, -2), torch.cat([detail, comb], -2)), FeatureState(smoothed, last)

@@ -2,6 +2,7 @@
 
 import functools
 from importlib.resources import files
+from importlib.resources.abc import Traversable
 from typing import Any, NamedTuple
 
 import torch
@@ -19,24 +20,20 @@ from torch_geic.enhancement.detection.features import (
     extract,
     tables,
 )
+from torch_geic.enhancement.detection.stages import Stages
 from torch_geic.functional.checks import check_complex
-from torch_geic.functional.filtering import power
 from torch_geic.nn.scripting import Unscriptable
 
 WEIGHTS = files("torch_geic.enhancement.detection") / "detector.safetensors"
-FIRST_WEIGHTS = files("torch_geic.enhancement.detection") / "first_detector.safetensors"  # of the first release
 _WIDE, _NARROW, _HINTS = 192, 32, 6  # the two LSTMs' units, and the numbers that the first hands each band
-_FIRST_FEATURES = 11, 8  # of bands and of bins, in the weights of the first release
-_TOP_OCTAVE = slice(150, 280)  # 4 to 7.5 kHz, which stands in for all that lies above 8 kHz
-_TOP_ROOT = 0.4  # of the share of its power that passes: a little gentler than 0.5, since it is only a stand-in
 # Up to this many frames, plain products are quicker than PyTorch's LSTM, which reorders its weights in every call.
-_MOST_FRAMES_BY_CELL = 3
+_MOST_SINGLE_FRAMES = 3
 
 
 class Detection(NamedTuple):
     """Both are (..., freq, frame), from 0 to 1."""
 
-    mask: Tensor  # the talker's share of each cell's magnitude, after the blend
+    mask: Tensor  # the talker's share of each bin's magnitude, after the blend
     blend: Tensor  # how much of the quick correction to apply: cancelled + blend·(corrected − cancelled)
 
 
@@ -50,7 +47,7 @@ class DetectorState(NamedTuple):
 def _recur(lstm: nn.LSTM, x: Tensor, state: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
     """Run over (frame, batch, feature), with a state of two tensors (batch, unit)."""
     frames, weights = x.shape[0], lstm.all_weights[0]
-    if not isinstance(frames, int) or frames > _MOST_FRAMES_BY_CELL:
+    if not isinstance(frames, int) or frames > _MOST_SINGLE_FRAMES:
         # cuDNN takes a gradient only in its training mode, whatever the module's. Without dropout, both are the same.
         start, training = (state[0][None], state[1][None]), torch.is_grad_enabled()
         output, hidden, cell = torch.lstm(
@@ -62,12 +59,6 @@ def _recur(lstm: nn.LSTM, x: Tensor, state: list[Tensor]) -> tuple[Tensor, list[
         state = list(torch.lstm_cell(frame, state, *weights))
         outputs.append(state[0])
     return (torch.stack(outputs) if frames > 1 else state[0].unsqueeze(0)), state
-
-
-def _resize(layer: nn.Linear, inputs: int, outputs: int) -> None:
-    layer.in_features, layer.out_features = inputs, outputs
-    for parameter, shape in ((layer.weight, (outputs, inputs)), (layer.bias, (outputs,))):
-        parameter.data, parameter.grad = parameter.new_zeros(shape), None
 
 
 class Detector(Unscriptable):
@@ -92,22 +83,21 @@ class Detector(Unscriptable):
             self.identity = nn.Parameter(torch.zeros(BANDS, _NARROW))
             self.narrow = nn.LSTM(_NARROW, _NARROW)
             self.head = nn.Linear(2 * _NARROW, 2 + BIN_FEATURES)
+        self.stages = Stages()
         if pretrained:
             self.load_state_dict(load(WEIGHTS.read_bytes()))
 
-    @property
-    def has_first_layout(self) -> bool:
-        """Whether it holds weights of the first release, which read fewer features."""
-        return self.across.in_features < BAND_FEATURES * BANDS
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from torch_geic.compat.first_enhancer import stages_for  # it builds on this package
+
+        super().__setstate__({"stages": stages_for(state["_modules"]["across"].in_features)} | state)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """Take the layout of the weights that are coming. The parameters stay those that an optimiser may hold."""
+        from torch_geic.compat.first_enhancer import refit
+
         across = state_dict.get(f"{prefix}across.weight")
-        for bands, bins in ((BAND_FEATURES, BIN_FEATURES), _FIRST_FEATURES):
-            if across is not None and self.across.in_features != bands * BANDS == across.shape[-1]:
-                _resize(self.across, bands * BANDS, _WIDE)
-                _resize(self.along, 3 * bands + _HINTS, _NARROW)
-                _resize(self.head, 2 * _NARROW, 2 + bins)
+        if across is not None and across.shape[-1] != self.across.in_features:
+            refit(self, across.shape[-1])
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _coefficients(self, bands: Tensor, hidden: list[Tensor] | None = None) -> tuple[Tensor, list[Tensor]]:
@@ -115,7 +105,8 @@ class Detector(Unscriptable):
         x = bands[:, :, : self.across.in_features // BANDS].transpose(0, 1).to(self.identity.dtype)
         frames, batch = x.shape[:2]
         if hidden is None:
-            hidden = [x.new_zeros(batch, _WIDE)] * 2 + [x.new_zeros(batch * BANDS, _NARROW)] * 2
+            wide, narrow = x.new_zeros(batch, _WIDE), x.new_zeros(batch * BANDS, _NARROW)
+            hidden = [wide, wide, narrow, narrow]
         entering = self.across(x.flatten(2)).relu()
         wide, of_wide = _recur(self.wide, entering, hidden[:2])
         hints = self.hints(wide + entering).unflatten(-1, (BANDS, _HINTS))
@@ -159,10 +150,11 @@ class Detector(Unscriptable):
     ) -> tuple[Detection, DetectorState]:
         """The same for the next block, of at least one frame. `Enhancer` adds `cues` while its canceller adapts."""
         check_complex("mic", mic, "freq", "frame")
-        count, cells = mic.shape[-2], (("freq", mic.shape[-2]), ("frame", mic.shape[-1]))
-        check_complex("cancelled", cancelled, *cells, like=mic)
-        check_complex("corrected", corrected, *cells, like=mic)
-        check_complex("loudspeaker", loudspeaker, "loudspeaker", *cells, like=mic)
+        count = mic.shape[-2]
+        sizes = ("freq", count), ("frame", mic.shape[-1])
+        check_complex("cancelled", cancelled, *sizes, like=mic)
+        check_complex("corrected", corrected, *sizes, like=mic)
+        check_complex("loudspeaker", loudspeaker, "loudspeaker", *sizes, like=mic)
         spectra = [mic, cancelled, corrected, loudspeaker]
         if count != BINS:
             spectra = [x[..., :BINS, :] if count > BINS else pad(x, (0, 0, 0, BINS - count)) for x in spectra]
@@ -170,36 +162,14 @@ class Detector(Unscriptable):
         bands, bins = [x.reshape(-1, *x.shape[-3:]) for x in features]
         found, hidden = self._coefficients(bands, state and state.hidden)
         detection = self._detection(found.to(bins.dtype), bins, tables(mic).shapes)
-        if not self.has_first_layout:
-            detection = detection._replace(mask=detection.mask * tables(mic).audible)
-        detection = Detection(*[x.reshape(*features.bins.shape[:-3], *x.shape[1:]) for x in detection])
-        return _on_all_bins(detection, corrected, by_power=not self.has_first_layout), DetectorState(
-            of_features, hidden
-        )
+        mask, blend = [x.reshape(*features.bins.shape[:-3], *x.shape[1:]) for x in detection]
+        return Detection(*self.stages.on_all_bins(mask, blend, corrected)), DetectorState(of_features, hidden)
 
 
 @functools.cache
-def shipped_detector(device: torch.device, first: bool = False) -> Detector:
-    """One frozen copy for each device, for all that only runs it. `first` takes the weights of the first release."""
+def shipped_detector(device: torch.device, weights: Traversable = WEIGHTS) -> Detector:
+    """One frozen copy for each device, for all that only runs it."""
     with torch.inference_mode(False):
         detector = Detector()
-        if first:
-            detector.load_state_dict(load(FIRST_WEIGHTS.read_bytes()))
+        detector.load_state_dict(load(weights.read_bytes()))
         return detector.requires_grad_(False).to(device)
-
-
-def _on_all_bins(detection: Detection, spectrum: Tensor, by_power: bool) -> Detection:
-    """Above 8 kHz, a frame gets the mean mask and blend of the octave below, weighted by its power.
-
-    `by_power` averages the mask's square, which is the share of the power that passes in that octave.
-    """
-    above = spectrum.shape[-2] - BINS
-    if above <= 0:
-        return Detection(*[x[..., : spectrum.shape[-2], :] for x in detection]) if above else detection
-    weights = power(spectrum[..., _TOP_OCTAVE, :]) + 1e-30
-    weights = weights.detach() / weights.detach().sum(-2, keepdim=True)
-    means = [(x[..., _TOP_OCTAVE, :] * weights).sum(-2, keepdim=True) for x in detection]
-    if by_power:
-        means[0] = ((detection.mask[..., _TOP_OCTAVE, :].square() * weights).sum(-2, keepdim=True) + 1e-12) ** _TOP_ROOT
-    upper = [mean.expand(*mean.shape[:-2], above, -1) for mean in means]
-    return Detection(*[torch.cat(parts, -2) for parts in zip(detection, upper, strict=True)])

@@ -7,7 +7,6 @@ from typing import Any
 
 from torch_geic.audio.talkers import fingerprint_talkers
 from torch_geic.common.versions import __version__, version_of
-from torch_geic.enhancement.detection.network import FIRST_WEIGHTS
 from torch_geic.experiments.jobs.label_sources import read_labels
 from torch_geic.results.store.format import Manifest
 from torch_geic.results.store.growth import CODE, TALKERS
@@ -16,6 +15,7 @@ from torch_geic.settings.description import defaults_of, describe, fingerprint_c
 from torch_geic.settings.points import Interval
 from torch_geic.settings.sweep import EXECUTION, LABELS, LATER_KEYS, PaperSettings, SweepSettings
 from torch_geic.simulation import describe_sources, fingerprint_sources
+from torch_geic.vad.network import detector_hash
 
 _LIBRARIES = ("torch", "numpy", "pyroomacoustics", "pyarrow", "hydra-core")
 # A part is what a crash can lose, and the least that a shard can get.
@@ -27,7 +27,7 @@ _UNSHARDED = 4
 
 def _labels(labels: Any) -> Any:
     if labels == "detector":  # other weights would give other rows
-        return f"the detector {hashlib.sha256(FIRST_WEIGHTS.read_bytes()).hexdigest()[:8]}"
+        return f"the detector {detector_hash()}"
     if callable(labels) or labels in LABELS:
         return describe(labels)
     return hashlib.sha256(Path(labels).expanduser().read_bytes()).hexdigest()[:16]
