@@ -4,36 +4,22 @@ That release wrote the files in `bdac679/`. Its outputs are for the weights of `
 were saved with weights of 0, which compress well.
 """
 
-import io
-import lzma
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import safetensors.torch
 import torch
+from test_saved import FEED, MIC, VALUES, assert_same, unpacked
 
 import torch_geic as tg
 from torch_geic.compat.first_enhancer import FIRST_WEIGHTS
-
-FOLDER = Path(__file__).with_name("bdac679")
-VALUES = torch.load(FOLDER / "values.pt")
-MIC, FEED = VALUES["mic"].float(), VALUES["feed"].float()
 
 
 def tuned(prefix=""):
     """They stand for weights that a user has fine-tuned."""
     weights = safetensors.torch.load(FIRST_WEIGHTS.read_bytes())
     return {prefix + name: x * (1 + 0.05 * torch.arange(x.numel()).sin().view_as(x)) for name, x in weights.items()}
-
-
-def unpacked(name):
-    return io.BytesIO(lzma.decompress((FOLDER / f"{name}.xz").read_bytes()))
-
-
-def assert_same(found, expected):
-    assert (found - expected).norm() < 1e-4 * expected.norm()
 
 
 def assert_gives_its_results(enhancer):
@@ -69,17 +55,17 @@ def test_a_checkpoint_trains_on_with_an_optimiser_that_was_made_before_it_was_lo
 
 
 def test_a_pickled_module_loads_even_before_the_package_is_imported():
-    enhancer = torch.load(unpacked("pickled.pt"), weights_only=False)
+    enhancer = torch.load(unpacked("bdac679/pickled.pt"), weights_only=False)
     enhancer.load_state_dict(tuned("filter.detector."))
     assert type(enhancer) is tg.Enhancer is tg.nn.Enhancer
     assert_gives_its_results(enhancer)
     program = "import io, sys, torch; torch.load(io.BytesIO(sys.stdin.buffer.read()), weights_only=False)"
-    subprocess.run([sys.executable, "-c", program], input=unpacked("pickled.pt").read(), check=True)
+    subprocess.run([sys.executable, "-c", program], input=unpacked("bdac679/pickled.pt").read(), check=True)
 
 
 @pytest.mark.slow
 def test_an_exported_step_runs():
-    program = torch.export.load(unpacked("step.pt2"))
+    program = torch.export.load(unpacked("bdac679/step.pt2"))
     step, state, pieces = program.module(), program.example_inputs[0][2:], []
     step.load_state_dict(tuned("model.filter.detector."))
     with torch.no_grad():
