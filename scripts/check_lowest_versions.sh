@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Install the package beside the lowest PyTorch, NumPy and SciPy that pyproject.toml allows, and run the tests there.
+# Install the package beside the lowest PyTorch, torchaudio, NumPy and SciPy that it allows, and run the tests there.
 #   scripts/check_lowest_versions.sh [PYTEST ARGUMENT ...]    with Python 3.11 or 3.12; it takes about 8 GB of disk
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -13,9 +13,9 @@ lowest() {
     echo "$(grep -oE "\"$name>=[0-9.]+" pyproject.toml | sed 's/^"//; s/>=/==/').*"
   done
 }
-installed() { pip list --format=freeze | grep -E '^(torch|numpy|scipy)=='; }
+installed() { pip list --format=freeze | grep -E '^(torch|torchaudio|numpy|scipy)=='; }
 
-mapfile -t present < <(lowest torch numpy scipy)
+mapfile -t present < <(lowest torch torchaudio numpy scipy)
 pip install -q "${present[@]}"
 before=$(installed)
 pip install -q -e ".[numpy1]"
@@ -24,7 +24,7 @@ if [[ $(installed) != "$before" ]]; then
   exit 1
 fi
 
-mapfile -t others < <(lowest torchaudio pyarrow onnx onnxruntime onnxscript)
+mapfile -t others < <(lowest pyarrow onnx onnxruntime onnxscript)
 pip install -q "${present[@]}" "${others[@]}" -e ".[numpy1,test]"
 echo "Testing with" $(installed)
 pytest "$@"

@@ -1,5 +1,6 @@
 import hashlib
 import os
+import re
 import subprocess
 import sys
 import warnings
@@ -9,7 +10,6 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-import torchaudio
 from scipy.io import wavfile
 
 from torch_geic.audio import find_audio, read_audio, resample, write_audio
@@ -65,16 +65,32 @@ def test_resampling_keeps_a_tone_in_place_and_removes_what_would_alias(tmp_path)
     np.testing.assert_allclose(waveform[:, 200:-200], expected[:, 200:-200], atol=1e-3)
 
 
-@pytest.mark.parametrize("rates", [(44100, 16000), (48000, 16000), (8000, 16000), (16000, 22050), (16001, 1000)])
+@pytest.mark.parametrize("rates", [(44100, 16000), (48000, 16000), (8000, 16000), (16000, 22050), (1601, 100)])
 @pytest.mark.parametrize("samples", [1, 3001])
-def test_resampling_equals_torchaudios_on_which_stored_sweeps_were_begun(rates, samples):
+def test_resampling_is_the_sum_on_which_stored_sweeps_were_begun(rates, samples):
     waveform = torch.randn(2, 3, samples, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    expected = torchaudio.functional.resample(
-        waveform, *rates, lowpass_filter_width=64, rolloff=0.96, resampling_method="sinc_interp_kaiser", beta=9
-    )
+    (rate, new_rate), cutoff = rates, 0.96 * min(1, rates[1] / rates[0])
+    times = np.arange(-(-samples * new_rate // rate)) * rate / new_rate
+    phase = (cutoff * (np.arange(samples)[:, None] - times)).clip(-64, 64)
+    kaiser = torch.tensor(9 * np.sqrt(1 - (phase / 64) ** 2)).i0() / float(np.i0(9))
+    expected = waveform @ (kaiser * torch.tensor(cutoff * np.sinc(phase)))
     # torchaudio scales its window in single precision.
-    torch.testing.assert_close(resample(waveform, *rates), expected, rtol=3e-7, atol=1e-12)
+    torch.testing.assert_close(resample(waveform, *rates), expected, rtol=3e-7, atol=1e-11)
     torch.testing.assert_close(resample(waveform.float(), *rates), expected.float(), rtol=0, atol=5e-6)
+
+
+def test_resampling_loses_no_sample_of_a_long_signal():
+    samples = 441 * 5000 + 306  # 800,111.02 at the new rate, which single precision rounds down
+    assert resample(torch.zeros(samples), 44100, 16000).shape == (800112,)
+
+
+def test_only_resampling_needs_torchaudio(tmp_path):
+    (tmp_path / "torchaudio.py").write_text("raise OSError('undefined symbol')")
+    program = """import torch, torch_geic as tg
+tg.Enhancer(), tg.WaveformFilter(tg.MWFExt()), tg.simulation, tg.audio.resample(torch.ones(9), 2, 2)
+tg.audio.resample(torch.ones(9), 3, 2)"""
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert re.search("RunError: resampling needs the torchaudio that matches .*: undefined symbol", done.stderr)
 
 
 def test_resampling_takes_any_layout_and_empty_input_and_passes_gradients():

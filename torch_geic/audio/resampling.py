@@ -1,37 +1,31 @@
-"""Changing the sample rate.
-
-torchaudio would do the same, but it demands a recent PyTorch, which pip then installs over the user's.
-SciPy's resampler works neither on a GPU nor with gradients.
-"""
+"""Changing the sample rate with torchaudio. It is imported only here, so that all else works beside a broken one."""
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import TYPE_CHECKING
 
-from torch_geic.errors import InputError
+from torch_geic.errors import InputError, RunError
 
 if TYPE_CHECKING:
     import torch
 
 _MOST_TAPS = 1 << 26  # a ratio of p/q in lowest terms takes about p·q of them
 # Stored sweeps resume on audio that is resampled with these values, so they must not change.
-_BANDWIDTH, _ZERO_CROSSINGS, _KAISER_BETA = 0.96, 64, 9.0
+_FILTER = {"resampling_method": "sinc_interp_kaiser", "lowpass_filter_width": 64, "rolloff": 0.96, "beta": 9.0}
 
 
-def _taps(old: int, new: int, like: torch.Tensor) -> tuple[torch.Tensor, int]:
-    """A filter for each of a period's `new` outputs, (new, 1, old + 2·reach), and that reach in input samples."""
+@functools.lru_cache(maxsize=2)  # a file is read in many stretches, and the filter for an odd rate takes long to make
+def _transform(rate: int, new_rate: int, dtype: torch.dtype, device: torch.device) -> torch.nn.Module:
     import torch
 
-    cutoff = _BANDWIDTH * min(1, new / old)
-    reach = math.ceil(_ZERO_CROSSINGS / cutoff)
-    times = torch.arange(new, dtype=torch.float64, device="cpu").unsqueeze(1) * old / new
-    neighbours = times.floor() + torch.arange(-reach, reach + 1, device="cpu")
-    phase = (cutoff * (neighbours - times)).clamp(-_ZERO_CROSSINGS, _ZERO_CROSSINGS)
-    kaiser = (_KAISER_BETA * (1 - (phase / _ZERO_CROSSINGS).square()).sqrt()).i0()
-    values = cutoff * phase.sinc() * kaiser / times.new_tensor(_KAISER_BETA).i0()
-    taps = torch.zeros(new, old + 2 * reach, dtype=like.dtype, device="cpu")
-    return taps.scatter_(1, neighbours.long() + reach, values.to(like.dtype)).to(like.device).unsqueeze(1), reach
+    try:
+        from torchaudio.transforms import Resample
+    except (ImportError, OSError, RuntimeError) as error:
+        raise RunError(f"resampling needs the torchaudio that matches torch {torch.__version__}: {error}") from error
+    with torch.inference_mode(False), torch.device("cpu"):  # not every device has double precision
+        return Resample(rate, new_rate, **_FILTER, dtype=torch.float64).to(device, dtype)
 
 
 def resample(waveform: torch.Tensor, rate: int, new_rate: int) -> torch.Tensor:
@@ -43,17 +37,20 @@ def resample(waveform: torch.Tensor, rate: int, new_rate: int) -> torch.Tensor:
         raise InputError(f"cannot resample from {rate} Hz to {new_rate} Hz: rates must be positive")
     if rate == new_rate:
         return waveform
-    old, new = rate // math.gcd(rate, new_rate), new_rate // math.gcd(rate, new_rate)
-    if old * new > _MOST_TAPS:
+    if rate * new_rate // math.gcd(rate, new_rate) ** 2 > _MOST_TAPS:
         raise InputError(f"cannot resample from {rate} Hz to {new_rate} Hz: the rates have too small a common divisor")
     if not waveform.is_floating_point():
         raise TypeError(f"waveform must be a real floating-point tensor, found {waveform.dtype}")
-    from torch.nn.functional import conv1d, pad
+    from torch.nn.functional import pad
 
     from torch_geic.common.precision import without_autocast
+    from torch_geic.common.torch_internals import in_dispatch_mode
 
-    (*batch, samples), (taps, reach) = waveform.shape, _taps(old, new, waveform)
-    padded = pad(waveform.reshape(math.prod(batch), 1, samples), (reach, reach + old))
-    by_period = without_autocast(conv1d)(padded, taps, stride=old).mT
-    length = -(-samples * new // old)
-    return by_period.flatten(1)[:, :length].reshape(*batch, length)
+    *batch, samples = waveform.shape
+    length = -(-samples * new_rate // rate)
+    if waveform.numel() == 0:
+        return waveform.new_zeros(*batch, length)
+    make = _transform.__wrapped__ if in_dispatch_mode() else _transform  # a fake filter must not be kept
+    # torchaudio rounds the output's length to single precision, so it gets zeros to spare.
+    padded = pad(waveform, (0, 1 + (samples >> 20))).contiguous()
+    return without_autocast(make(rate, new_rate, waveform.dtype, waveform.device))(padded)[..., :length]
