@@ -100,7 +100,7 @@ def has_readable_values(x: Tensor) -> bool:
 
 def real_type(x: Tensor) -> torch.dtype:
     """`x.real.dtype`, without calling an operator."""
-    return torch.float32 if x.dtype == torch.complex64 else torch.float64 if x.dtype == torch.complex128 else x.dtype
+    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(x.dtype, x.dtype)
 
 
 def as_mask(name: str, mask: Tensor, spectrum: Tensor) -> Tensor:

@@ -70,8 +70,8 @@ def analyse(samples: Tensor, window: Tensor, hop: int) -> Tensor:
 
 
 @formula(SERIES, SCALAR, returns=SERIES)
-def _real_where(cell: Matrix, chosen: Matrix) -> Matrix:
-    return where(chosen, cell.real, cell)
+def _real_where(x: Matrix, chosen: Matrix) -> Matrix:
+    return where(chosen, x.real, x)
 
 
 def _end_bins(n_fft: int, dtype: torch.dtype, device: torch.device) -> Tensor:

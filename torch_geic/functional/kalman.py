@@ -8,7 +8,7 @@ microphones share P, so that a further one costs little. Every constant here is 
 from typing import NamedTuple
 
 from torch_geic.functional.steps import FEED, SERIES, SPECTRUM
-from torch_geic.kernels import MATRIX, PACKED, SCALAR, Formula, Matrix, Slot, stack, where
+from torch_geic.kernels import COMPLEX_SCALAR, MATRIX, PACKED, SCALAR, Formula, Matrix, stack, where
 from torch_geic.linalg.guards import safe_reciprocal
 
 _LEVEL_RATE = 0.004  # of the long-term powers, for each frame in which the feed is on
@@ -119,7 +119,7 @@ def _cancel(
     return [error * (1 - unknown_echo * inverse), *updated]
 
 
-_MEMORY = MATRIX, PACKED, Slot(""), *[SCALAR] * 5
+_MEMORY = MATRIX, PACKED, COMPLEX_SCALAR, SCALAR, SCALAR, SCALAR, SCALAR, SCALAR  # the fields of `Memory`
 cancel_echo = Formula(
     "cancel_echo", _cancel, [SPECTRUM, FEED, SERIES, SCALAR, *_MEMORY], [SPECTRUM, *_MEMORY], states=8
 )

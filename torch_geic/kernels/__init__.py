@@ -5,11 +5,12 @@ and launches the code. docs/architecture.md has the whole picture. Only `use_rou
 """
 
 from torch_geic.kernels.graph.matrix import Matrix, stack, where
-from torch_geic.kernels.graph.slots import HERMITIAN, MATRIX, PACKED, REAL_VECTOR, SCALAR, VECTOR, Slot
+from torch_geic.kernels.graph.slots import COMPLEX_SCALAR, HERMITIAN, MATRIX, PACKED, REAL_VECTOR, SCALAR, VECTOR, Slot
 from torch_geic.kernels.runtime.formula import Formula, formula
 from torch_geic.kernels.runtime.routes import use_route
 
 __all__ = [
+    "COMPLEX_SCALAR",
     "HERMITIAN",
     "MATRIX",
     "PACKED",

@@ -133,9 +133,9 @@ def cancel_block(
     restart = process_noise.new_zeros(1, frames) if restart is None else as_mask("restart", restart, mic)
     check_batches({"the bins": (*mic.shape[:-3], mic.shape[-2]), "process_noise": process_noise.shape})
     if state is None:
-        real = mic.new_zeros((), dtype=real_type(mic))
-        sizes = (taps, mic.shape[-3]), (taps * (taps + 1) // 2,), ()
-        memory, feed = [*map(mic.new_zeros, sizes), *[real] * 5], padded(feed, canceller.past_frames, 0)
+        path, doubt = mic.new_zeros(taps, mic.shape[-3]), mic.new_zeros(taps * (taps + 1) // 2)
+        turn, levels = mic.new_zeros(()), [mic.new_zeros((), dtype=real_type(mic))] * 5
+        memory, feed = [path, doubt, turn, *levels], padded(feed, canceller.past_frames, 0)
     elif not state.memory or state.memory[0].shape[-2:] != (taps, mic.shape[-3]):
         raise ValueError("state: it comes from a canceller with other past_frames, or other numbers of channels")
     else:

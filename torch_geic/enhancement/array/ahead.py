@@ -27,14 +27,14 @@ _PASSED = 0.05  # of the reference microphone, so that MWF_ext never shuts a bin
 def covariance_masks(talker: Tensor, mic: Tensor) -> tuple[Tensor, Tensor]:
     """The masks of the mixture and of the interference, from the detector's talker and its microphone, (freq, frame).
 
-    They mostly choose whole frames, because masks on single cells would bias both matrices.
+    They mostly choose whole frames, because masks on single bins would bias both matrices.
     """
     kept, heard = power(talker), power(mic)
-    in_cells = ratio(kept, heard).clamp_max(1).sqrt()
+    in_bins = ratio(kept, heard).clamp_max(1).sqrt()
     in_frames = ratio(kept.sum(0, keepdim=True), heard.sum(0, keepdim=True)).clamp_max(1).sqrt()
     mixture = in_frames + PAUSES_IN_MIXTURE * (1 - in_frames)
     in_a_pause = (1 - max_pool1d(in_frames, 3, 1, 1)) ** 4
-    return mixture.expand_as(kept), (1 - in_cells) * in_a_pause
+    return mixture.expand_as(kept), (1 - in_bins) * in_a_pause
 
 
 def _tracked(segments: Tensor, mask: Tensor, prior: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from torch import Tensor
 from torch.fft import irfft
 
-from torch_geic.functional.steps import SPECTRUM
+from torch_geic.functional.steps import REAL_SPECTRUM
 from torch_geic.kernels import REAL_VECTOR, Formula, Matrix, Slot, where
 
 _PIECES = 4  # of a hop: a gap of 6 ms always covers one
@@ -24,13 +24,9 @@ def _intact(energies: Matrix, level: Matrix, waiting: Matrix, *, reference: int)
     return [waiting < 0.5, level, waiting]
 
 
-_intact_mics = Formula(
-    "intact_mics",
-    _intact,
-    [Slot("r.tc"), REAL_VECTOR, REAL_VECTOR],
-    [SPECTRUM._replace(real=True), *[REAL_VECTOR] * 2],
-    2,
-)
+_ENERGIES = Slot("r.tc")  # (..., M, 1, frame, piece)
+_STATE = [REAL_VECTOR, REAL_VECTOR]
+_intact_mics = Formula("intact_mics", _intact, [_ENERGIES, *_STATE], [REAL_SPECTRUM, *_STATE], len(_STATE))
 
 
 def intact(mics: Tensor, reference: int, state: list[Tensor] | None = None) -> tuple[Tensor, list[Tensor]]:

@@ -47,7 +47,7 @@ def _presence_and_pause(share: Matrix) -> tuple[Matrix, Matrix]:
     return presence, (1 - presence).power().power()
 
 
-def novelty_of_cell(x: Matrix, share: Matrix, *pauses: Matrix) -> list[Matrix]:
+def _novelty_of_bin(x: Matrix, share: Matrix, *pauses: Matrix) -> list[Matrix]:
     """log(xᴴR⁻¹x / M), with R from the earlier pauses. It is above 0 for a sound that is louder, or from elsewhere."""
     (background,), gains, _ = balance(pauses[:1])
     factor = cholesky((background + x.graph.eye(len(x)) * _NOVELTY_LOADING).hermitian())
@@ -57,10 +57,10 @@ def novelty_of_cell(x: Matrix, share: Matrix, *pauses: Matrix) -> list[Matrix]:
     return [bounded.log(), *track(x, _presence_and_pause(share)[1:], x.graph.constant(_FORGETTING), pauses)]
 
 
-def filter_cell(
+def _filter_bin(
     x: Matrix, share: Matrix, novelty: Matrix, clean: Matrix, *averages: Matrix, reference: int, wiener: bool
 ) -> list[Matrix]:
-    """Whole frames are taken for the mixture or for interference. Masks on single cells would bias both matrices."""
+    """Whole frames are taken for the mixture or for interference. Masks on single bins would bias both matrices."""
     one, (presence, pause) = x.graph.constant(1), _presence_and_pause(share)
     # The detector hears one microphone. A pause that the array finds unlike the earlier ones may be a talker whom the
     # detector has missed, and the filter would learn to cancel that talker.
@@ -97,8 +97,8 @@ def _on_intact_mics(
     return Formula(name, without_dropouts, [SPECTRUM, *inputs, *state], [output, *state], states=len(state))
 
 
-_novelty = _on_intact_mics("novelty_of_intact", novelty_of_cell, [SPECTRUM, SERIES], REAL_SERIES, 1)
-_filter = _on_intact_mics("filter_intact", filter_cell, [FEED, *[SERIES] * 3], SERIES, 2)
+_novelty = _on_intact_mics("novelty_of_intact", _novelty_of_bin, [SPECTRUM, SERIES], REAL_SERIES, 1)
+_filter = _on_intact_mics("filter_intact", _filter_bin, [FEED, SERIES, SERIES, SERIES], SERIES, 2)
 
 
 def combine(
@@ -109,7 +109,7 @@ def combine(
     Args:
         mics: (..., M, freq, frame).
         intact: as from `dropouts.intact`.
-        mask, share: the talker's, of the reference's cells and of its frames.
+        mask, share: the talker's, of the reference's bins and of its frames.
     """
     count, wiener = mics.shape[-3], algorithm == "mwf_ext"
     past = _PAST_FRAMES.get(count, 0) if wiener else 0  # the GEIC's one mode cannot span several frames
@@ -119,8 +119,8 @@ def combine(
         window = padded(mics, past, 0)
     else:
         pauses, averages, window = state.pauses, state.averages, append("mic", state.past, mics)
-    in_cells, *pauses = _novelty(intact, mics[..., _NOVELTY_BINS, :], share, *pauses)
-    novelty = (_NOVELTY_SLOPE * in_cells.mean(-2, keepdim=True)).sigmoid()
+    in_bins, *pauses = _novelty(intact, mics[..., _NOVELTY_BINS, :], share, *pauses)
+    novelty = (_NOVELTY_SLOPE * in_bins.mean(-2, keepdim=True)).sigmoid()
     clean = unfiltered_share(mask, algorithm)
     output, *averages = _filter(intact, window, share, novelty, clean, *averages, reference=reference, wiener=wiener)
     return output, ArrayState(pauses, averages, keep_from(window, mics.shape[-1]))

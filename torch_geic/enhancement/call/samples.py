@@ -28,7 +28,8 @@ def _as_array(name: str, audio: Audio, channels: int) -> np.ndarray:
 def to_floats(name: str, audio: Audio, channels: int) -> np.ndarray:
     """A copy, since a sound card reuses its buffer. Integers are scaled to ±1."""
     array = _as_array(name, audio, channels)
-    if array.shape[1:] != (channels,) and not (array.ndim == channels == 1):
+    is_mono = array.ndim == 1 and channels == 1
+    if array.shape[1:] != (channels,) and not is_mono:
         raise ValueError(f"{name}: expected the shape (sample, {channels}), as set for the call; found {array.shape}")
     if array.dtype.kind != "f" and array.dtype not in _FULL_SCALE:
         raise TypeError(f"{name}: expected floats, int16 or int32, found {array.dtype}")

@@ -1,7 +1,7 @@
 """The form that looks ahead: the Bussgang canceller, on covariances that are weighted and pooled over time.
 
-Each cell counts by the inverse of the power that the last pass left in it. That is the maximum-likelihood fit under a
-near end of unknown, changing power: where somebody talks, the echo path is held by the cells around.
+Each time-frequency bin counts by the inverse of the power that the last pass left in it. That is the maximum-likelihood
+fit under a near end of unknown, changing power: where somebody talks, the echo path is held by the bins around.
 
 The covariances are pooled over about 4 s before and after, but not across a change of the path. A polynomial before the
 path models distortion, a gain for each frame follows limiters, and a short second canceller follows movement. Above 8
@@ -27,7 +27,7 @@ _SHARPNESS = 6  # a segment whose path leaves twice the least power then counts 
 _LOADING = 1e-4  # overlapping frames are nearly dependent
 _SHRINKAGE = 0.3  # draws the quick correction to 0 where there is little echo
 _GAIN_DOUBT = 0.02  # the variance of a frame's gain if estimated from an echo as loud as all else
-_FLOOR = 1e-2  # cells more than 20 dB under their bin's mean count alike, or a gated microphone would decide the fit
+_FLOOR = 1e-2  # bins over 20 dB under their frequency's mean count alike, or a gated microphone would decide the fit
 _TREBLE = 512  # the bin of 8 kHz, above which rooms ring half as long
 
 
@@ -66,8 +66,8 @@ class _Taps:
         return torch.cat([part.transpose(-3, -2) for part in parts], -1)
 
 
-def _cell_weights(error: Tensor, mic: Tensor) -> Tensor:
-    """Each cell's weight (freq, frame), from what the canceller left of the microphones, both (M, freq, frame)."""
+def _bin_weights(error: Tensor, mic: Tensor) -> Tensor:
+    """Each bin's weight (freq, frame), from what the canceller left of the microphones, both (M, freq, frame)."""
     heard = power(mic).mean(0)
     floor = _FLOOR * blur(heard.mean(-1, keepdim=True), 2)
     # A muted microphone says nothing of the room.
@@ -95,8 +95,8 @@ def _curve(mic: Tensor, echoes: Tensor) -> Tensor:
     """
     channels = torch.cat([mic[None], echoes])
     curve = torch.eye(len(echoes), device=mic.device)[0].to(mic.dtype)
-    for _ in range(_PASSES):  # the distorted cells gain weight only as the curve comes to explain them
-        weight = _cell_weights((mic - torch.tensordot(curve, echoes, 1))[None], mic[None])
+    for _ in range(_PASSES):  # the distorted bins gain weight only as the curve comes to explain them
+        weight = _bin_weights((mic - torch.tensordot(curve, echoes, 1))[None], mic[None])
         cov = weighted_sums(channels, weight).real.double().sum(0)
         cov.diagonal()[1:] *= 1 + 1e-6
         curve = F.bussgang(cov.to(torch.complex128), 1).echo_path[:, 0].to(mic.dtype)
@@ -107,7 +107,7 @@ def _gain(mic: Tensor, echo: Tensor) -> Tensor:
     """Each frame's real gain on the echo estimate, (1, frame), common to all bins: a device's limiter or compressor."""
     error = mic - echo
     terms = torch.stack([(error * echo.conj()).real, power(echo), power(error)]).sum(1)
-    cross, level, left = blur((_cell_weights(error, mic) * terms).sum(-2, keepdim=True), 0, 1)
+    cross, level, left = blur((_bin_weights(error, mic) * terms).sum(-2, keepdim=True), 0, 1)
     # How much the gain varies is judged where the echo is clear. On a linear device, the gain then stays at 1.
     clear = ratio(level, level + 10 * left).square()
     variance = ratio((clear * ratio(cross, level).square()).sum(), clear.sum())
@@ -133,7 +133,7 @@ def _echo(mic: Tensor, feeds: Tensor, past: int, future: int) -> Tensor:
     feed, echo, gain = feeds[0], torch.zeros_like(mic), mic.real.new_ones(1, frames)
     for turn in range(_PASSES):
         taps = _Taps(past if turn else past // 2, future, _SEGMENT)  # the first pass only has to find the talker
-        sums = taps.sums(mic, feed, _cell_weights(mic - echo, mic), gain)
+        sums = taps.sums(mic, feed, _bin_weights(mic - echo, mic), gain)
         cov = pool(kernel, sums)
         cov.diagonal(0, -2, -1)[..., mics:] *= 1 + _LOADING
         paths = F.bussgang(cov, mics).echo_path.contiguous()
@@ -154,7 +154,7 @@ def _echo(mic: Tensor, feeds: Tensor, past: int, future: int) -> Tensor:
 def _corrected(mic: Tensor, echo: Tensor) -> Tensor:
     """What is left after a quick second canceller whose feed is the echo estimate. It follows movement."""
     error, taps = mic - echo, _Taps(1, 1, _QUICK_SEGMENT)
-    sums = taps.sums(error[:, None], echo[:, None], _cell_weights(error, mic))
+    sums = taps.sums(error[:, None], echo[:, None], _bin_weights(error, mic))
     cov = pool(decay(len(sums), _QUICK_MEMORY, mic), sums)
     levels = cov.diagonal(0, -2, -1)[..., 1:]
     levels += _SHRINKAGE * levels.mean(0)

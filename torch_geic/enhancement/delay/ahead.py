@@ -26,7 +26,7 @@ _GROUP = 4  # frames that are summed before the search for a drift
 _TOP_HZ = 4000  # most echo lies below
 _WINDOW_SECONDS = 1.0  # a few words, and short enough that drift does not blur the peak
 _CHANCE = 10.0  # about the highest peak, over the mean around it, that unrelated signals show in one window
-_CELL, _SPREAD = 16, 2  # lags are compared in cells of 4 ms, and a delay may wander by two of them without a jump
+_RANGE, _SPREAD = 16, 2  # lags are compared in ranges of 4 ms, and a delay may wander by two of them without a jump
 _JUMP_COST, _LEAST_EVIDENCE = 4.0, 4.0  # evidence is log(peak/chance) summed over windows
 _LEAST_CONTRAST = 1.5  # of the rough search's best lag over its median one
 _SINC_TAPS, _SINC_PHASES = 96, 2048  # of the interpolation, whose error must lie under what the canceller leaves
@@ -53,7 +53,7 @@ def margin(rate: int) -> int:
 
 
 def _unit(cross: Tensor) -> Tensor:
-    """The phase transform, which makes every cell count alike whatever its level."""
+    """The phase transform, which makes every bin count alike whatever its level."""
     return ratio(cross, cross.abs())
 
 
@@ -76,12 +76,12 @@ def _correlations(mic: Tensor, feed: Tensor, rate: int) -> tuple[Tensor, Tensor]
 
 
 def _best_path(evidence: np.ndarray) -> tuple[np.ndarray, float]:
-    """The cell for each window, (window,), that gathers the most evidence less the cost of its jumps (Viterbi)."""
-    cells = np.arange(evidence.shape[1])
-    score, origins = np.zeros(len(cells)), []
+    """The range of lags for each window, (window,), that gathers the most evidence less the cost of its jumps (Viterbi)."""
+    ranges = np.arange(evidence.shape[1])
+    score, origins = np.zeros(len(ranges)), []
     for row in evidence:
         jumped = score.max() - _JUMP_COST
-        origins.append(np.where(score >= jumped, cells, score.argmax()))
+        origins.append(np.where(score >= jumped, ranges, score.argmax()))
         score = np.maximum(score, jumped) + row
     path = [score.argmax()]
     for origin in origins[:0:-1]:
@@ -140,21 +140,22 @@ def find_alignment(mic: Tensor, feed: Tensor, grid: Grid) -> Alignment | None:
         feed: (L, sample + 2·margin).
     """
     envelope, lags = _correlations(mic, feed, grid.rate)
-    around = avg_pool1d(envelope, 25 * _CELL + 1, 1, 25 * _CELL // 2, count_include_pad=False)
+    around = avg_pool1d(envelope, 25 * _RANGE + 1, 1, 25 * _RANGE // 2, count_include_pad=False)
     evidence = (ratio(envelope, around) / _CHANCE).clamp_min(1).log()
-    cells = max_pool1d(max_pool1d(evidence, _CELL, ceil_mode=True), 2 * _SPREAD + 1, 1, _SPREAD)
-    path, score = _best_path(cells.cpu().numpy())
+    ranges = max_pool1d(max_pool1d(evidence, _RANGE, ceil_mode=True), 2 * _SPREAD + 1, 1, _SPREAD)
+    path, score = _best_path(ranges.cpu().numpy())
     if score < _LEAST_EVIDENCE:
         return _rough_alignment(mic, feed, grid.rate)
 
     edges = [0, *(np.flatnonzero(np.diff(path)) + 1).tolist(), len(path)]
     delays, lead = [], 0.0
     for first, last in pairwise(edges):
-        low, high = max(path[first] - _SPREAD, 0) * _CELL, (path[first] + _SPREAD + 1) * _CELL
-        profile = (cells[first:last, path[first]] @ envelope[first:last]).cpu()
+        low, high = max(path[first] - _SPREAD, 0) * _RANGE, (path[first] + _SPREAD + 1) * _RANGE
+        profile = (ranges[first:last, path[first]] @ envelope[first:last]).cpu()
         peak = int(low + profile[low:high].argmax())
         delays.append(round(float(lags[peak])))
-        lead += float(profile[max(peak - 8 * _CELL, 0) : peak].sum() - profile[peak + 1 : peak + 1 + 8 * _CELL].sum())
+        before, after = profile[:peak][-8 * _RANGE :], profile[peak + 1 :][: 8 * _RANGE]
+        lead += float(before.sum() - after.sum())
 
     reach, bins = margin(grid.rate), round(_TOP_HZ * grid.n_fft / grid.rate)
     spectrum = grid.stft(mic)[:bins]

@@ -1,4 +1,4 @@
-"""How well the feed explains the microphone at each lag, from the phases alone, so that every cell counts alike."""
+"""How well the feed explains the microphone at each lag, from the phases alone, so that every bin counts alike."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_geic.functional.checks import real_type
 from torch_geic.functional.feed import padded
-from torch_geic.functional.steps import REAL_SERIES, SPECTRUM
+from torch_geic.functional.steps import REAL_SERIES, REAL_SPECTRUM, SPECTRUM
 from torch_geic.kernels import SCALAR, VECTOR, Formula, Matrix, Slot, stack
 from torch_geic.linalg.guards import safe_reciprocal
 from torch_geic.nn.base import append
@@ -37,42 +37,42 @@ class CoherenceState(NamedTuple):
     sums: list[Tensor]
 
 
-def unit_phase(cells: Matrix) -> Matrix:
-    return cells * safe_reciprocal(cells.power()).sqrt()
+def _unit_phase(x: Matrix) -> Matrix:
+    return x * safe_reciprocal(x.power()).sqrt()
 
 
 def _phases(mic: Matrix, feed: Matrix, loudest: Matrix) -> list[Matrix]:
     power = feed.power().sum()
     loudest = power.at_least(LEVEL_DECAY * loudest)
-    return [unit_phase(mic), unit_phase(feed) * (power > _PAUSE * loudest), power, loudest, loudest]
+    return [_unit_phase(mic), _unit_phase(feed) * (power > _PAUSE * loudest), power, loudest, loudest]
 
 
-_BY_CHANNEL = Slot("cr.t")
+_BY_CHANNEL = Slot("cr.t")  # (..., channel, bin, 1, frame), with a channel in each column
 _phases_of_frames = Formula(
     "phases_of_frames",
     _phases,
-    [_BY_CHANNEL] * 2 + [SCALAR],
-    [_BY_CHANNEL] * 2 + [REAL_SERIES] * 2 + [SCALAR],
+    [_BY_CHANNEL, _BY_CHANNEL, SCALAR],
+    [_BY_CHANNEL, _BY_CHANNEL, REAL_SERIES, REAL_SERIES, SCALAR],
     states=1,
 )
 
 
 def phases(mic: Tensor, feed: Tensor, loudest: Tensor | None = None) -> tuple[Phases, Tensor]:
     """Of one microphone (..., 1, freq, frame) and the feeds (..., L, freq, frame), and then the next `loudest`."""
-    cells = [x.detach()[..., BINS, None, :] for x in (mic, feed)]
+    spectra = [x.detach()[..., BINS, None, :] for x in (mic, feed)]
     loudest = mic.new_zeros((), dtype=real_type(mic)) if loudest is None else loudest
-    heard, played, power, levels, loudest = _phases_of_frames(*cells, loudest)
+    heard, played, power, levels, loudest = _phases_of_frames(*spectra, loudest)
     return Phases(heard.squeeze(-2), played.squeeze(-2), power, levels), loudest
 
 
 def _scores(late: Matrix, early: Matrix, *sums: Matrix) -> list[Matrix]:
     """At one lag, Σ_f |C|² over what chance would give, where C ← λC + early·conj(late) for each λ."""
     product, doubt = early * late.conj(), _DOUBT * len(late)
-    cells = product.power().sum()
+    compared = product.power().sum()
     scores, after = [], []
     for forgetting, cross, chance in zip(_FORGETTING, sums[::2], sums[1::2], strict=True):
-        kept = 1 - (1 - forgetting) * (cells > 0)  # nothing is forgotten in a pause or a mute
-        cross, chance = kept * cross + product, kept.power() * chance + cells
+        kept = 1 - (1 - forgetting) * (compared > 0)  # nothing is forgotten in a pause or a mute
+        cross, chance = kept * cross + product, kept.power() * chance + compared
         scores.append((cross.power().sum() + doubt) / (chance + doubt))
         after += [cross, chance]
     of_all, of_recent, common = after[0].power().sum(), after[2].power().sum(), (after[0].H @ after[2]).real
@@ -82,7 +82,7 @@ def _scores(late: Matrix, early: Matrix, *sums: Matrix) -> list[Matrix]:
 
 
 _SUMS = [VECTOR, SCALAR] * len(_FORGETTING)
-_score_lags = Formula("score_lags", _scores, [SPECTRUM, SPECTRUM, *_SUMS], [Slot("r.t", real=True), *_SUMS], len(_SUMS))
+_score_lags = Formula("score_lags", _scores, [SPECTRUM, SPECTRUM, *_SUMS], [REAL_SPECTRUM, *_SUMS], len(_SUMS))
 
 
 def newest(history: Tensor, dim: int, count: int) -> Tensor:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from torch_geic.enhancement.delay.coherence import LAGS, LEVEL_DECAY
-from torch_geic.functional.steps import FEED, REAL_SERIES, SERIES, SPECTRUM
+from torch_geic.functional.steps import FEED, REAL_SERIES, REAL_SPECTRUM, SERIES, SPECTRUM
 from torch_geic.kernels import REAL_VECTOR, SCALAR, Formula, Matrix, Slot, stack, where
 from torch_geic.linalg.guards import safe_reciprocal
 
@@ -173,10 +173,13 @@ def _decide(
 
 
 _KNOWLEDGE = [SCALAR] * len(Knowledge._fields)
+_SCORES = [Slot("cr.t"), SPECTRUM, SPECTRUM, SERIES, SERIES]  # all, their peaks and places, and the backward ones
+_SIGNALS = [SPECTRUM, FEED, SERIES]  # the microphone, the feed's powers, and their loudest
+_DECISIONS = [REAL_SERIES] * 6  # from `delay` to `lost`
 follow_delay = Formula(
     "follow_delay",
     _decide,
-    [Slot("cr.t"), SPECTRUM, SPECTRUM, SERIES, SERIES, SPECTRUM, FEED, SERIES, REAL_VECTOR, *_KNOWLEDGE],
-    [*[REAL_SERIES] * 6, Slot("r.t", real=True), *_KNOWLEDGE],
+    [*_SCORES, *_SIGNALS, REAL_VECTOR, *_KNOWLEDGE],
+    [*_DECISIONS, REAL_SPECTRUM, *_KNOWLEDGE],
     states=len(_KNOWLEDGE),
 )

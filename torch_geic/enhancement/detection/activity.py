@@ -25,6 +25,6 @@ def talkers_share(mask: Tensor, spectrum: Tensor, talking: Tensor | None = None)
 
     It also returns the probability that the talker is on after the last frame, (..., 1), from that before the first.
     """
-    cells = [x[..., VOICE_BINS, None, :] for x in (mask, spectrum)]
-    share, talking = _follow_talker(*cells, mask.new_zeros(()) if talking is None else talking)
+    voiced = [x[..., VOICE_BINS, None, :] for x in (mask, spectrum)]
+    share, talking = _follow_talker(*voiced, mask.new_zeros(()) if talking is None else talking)
     return share, talking

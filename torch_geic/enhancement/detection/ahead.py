@@ -29,7 +29,7 @@ class Detected(NamedTuple):
     """On the detector's grid."""
 
     mics: Tensor  # the cancelled microphones with as much of the quick correction as helps, (M, freq, frame)
-    mask: Tensor  # the talker's share of each cell's magnitude in the first of them, (freq, frame)
+    mask: Tensor  # the talker's share of each bin's magnitude in the first of them, (freq, frame)
 
 
 def _before_onsets(share: Tensor) -> Tensor:
@@ -40,7 +40,7 @@ def _before_onsets(share: Tensor) -> Tensor:
 
 
 def _least_mask(left: Tensor, echo: Tensor, share: Tensor) -> Tensor:
-    """While the talker is on, no cell loses much more than what the talker's pauses show to be left, (freq, frame).
+    """While the talker is on, no bin loses much more than what the talker's pauses show to be left, (freq, frame).
 
     The network has learnt what the live canceller leaves of the echo, and this canceller often leaves far less.
     """
@@ -58,7 +58,8 @@ def _least_mask(left: Tensor, echo: Tensor, share: Tensor) -> Tensor:
 def listen_again(combined: Tensor) -> Tensor:
     """A second mask, of an array filter's output (freq, frame). Either direction in time may find the talker."""
     both_ways = torch.stack([combined, combined.flip(-1)])
-    forwards, backwards = shipped_detector(combined.device)(*[both_ways] * 3, both_ways[:, None][:, :0]).mask
+    no_feed = both_ways.new_zeros(2, 0, *combined.shape)
+    forwards, backwards = shipped_detector(combined.device)(both_ways, both_ways, both_ways, no_feed).mask
     return forwards.maximum(backwards.flip(-1))
 
 

@@ -36,16 +36,15 @@ def _caution(
     return [is_open, shut, where(talking, _TURN, (turn - 1).at_least(0)), heard, left, loudest]
 
 
-_STATE = [SCALAR] * 5
-_be_cautious = Formula(
-    "caution", _caution, [*[SPECTRUM] * 3, SERIES, SERIES, *_STATE], [REAL_SERIES, *_STATE], len(_STATE)
-)
+_SIGNALS = [SPECTRUM, SPECTRUM, SPECTRUM, SERIES, SERIES]
+_STATE = [SCALAR] * 5  # from `shut` to `loudest`
+_be_cautious = Formula("caution", _caution, [*_SIGNALS, *_STATE], [REAL_SERIES, *_STATE], len(_STATE))
 
 
 def cautious(
     mask: Tensor, mic: Tensor, cancelled: Tensor, alarms: tuple[Tensor, Tensor], state: list[Tensor] | None
 ) -> tuple[Tensor, list[Tensor]]:
     """The mask with some frames shut. It and the spectra are (..., freq, frame), and `alarms` is the search's."""
-    cells = [x.detach()[..., VOICE_BINS, None, :] for x in (mask, mic, cancelled)]
-    is_open, *state = _be_cautious(*cells, *alarms, *(state or [mask.new_zeros(())] * len(_STATE)))
+    voiced = [x.detach()[..., VOICE_BINS, None, :] for x in (mask, mic, cancelled)]
+    is_open, *state = _be_cautious(*voiced, *alarms, *(state or [mask.new_zeros(())] * len(_STATE)))
     return mask * is_open, state

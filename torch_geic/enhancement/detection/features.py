@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_geic.functional.checks import has_readable_values, real_type
 from torch_geic.functional.steps import REAL_SERIES, SERIES, SPECTRUM
-from torch_geic.kernels import REAL_VECTOR, SCALAR, Formula, Matrix, Slot, formula, stack, where
+from torch_geic.kernels import COMPLEX_SCALAR, REAL_VECTOR, SCALAR, Formula, Matrix, Slot, formula, stack, where
 from torch_geic.linalg.guards import safe_reciprocal
 
 BINS = 301  # from 0 to 8 kHz, in frames of 37.5 ms
@@ -36,7 +36,7 @@ _PITCH_SCALE = 12.0  # which makes the fits of order 1
 _PITCH_SHARPNESS = 7.0  # a clear voice then gets one comb, and noise gets a flat mixture of all
 _FIRST_VOICE_BAND = 3  # rumble, below about 130 Hz, sets no level
 
-_BY_POWER = Slot("tr.", real=True)
+_BY_POWER = Slot("tr.", real=True)  # (..., frame, power, freq)
 
 
 class Features(NamedTuple):
@@ -77,10 +77,10 @@ def tables(like: Tensor) -> _Tables:
     return (_cached_tables if has_readable_values(like) else _make_tables)(real_type(like), like.device)
 
 
-def echo_powers(
+def _echo_powers(
     mic: Matrix, cancelled: Matrix, corrected: Matrix, recent: Matrix, tail: Matrix, steady: Matrix
 ) -> list[Matrix]:
-    """Eight powers of one cell, of which the first is what the cancellers have left, and then three states."""
+    """Eight powers of one bin, of which the first is what the cancellers have left, and then three states."""
     left, echo = corrected.power(), (mic - corrected).power()
     tail = tail + _TAIL * (echo - tail)
     steady = steady + _STEADY * (left - steady)
@@ -89,22 +89,22 @@ def echo_powers(
     return [powers, recent + _RECENT * (left - recent), tail, steady]
 
 
-def _noise_powers(cell: Matrix, recent: Matrix, *state: Matrix) -> list[Matrix]:
+def _noise_powers(now: Matrix, recent: Matrix, *state: Matrix) -> list[Matrix]:
     """Three powers that tell noise from speech: the floor, the last syllable's, and what no steady tone explains."""
     floor, syllable, last, before_last, turn, level = state
     excess = recent - floor
     rise = _FLOOR_RISE * where(excess < _FLOOR_MARGIN * floor, excess, _FLOOR_MARGIN * floor) + _FLOOR_SEED * recent
     floor = floor + where(excess < 0, _FLOOR_FALL * excess, rise)
     # A note's phase turns at a steady speed, so that an earlier frame predicts this one. A voice glides.
-    surprise = cell - before_last * (turn * safe_reciprocal(level))
-    turn = turn + _SYLLABLE * (cell * before_last.conj() - turn)
-    level = level + _SYLLABLE * ((cell.power() + before_last.power()) / 2 - level)
+    surprise = now - before_last * (turn * safe_reciprocal(level))
+    turn = turn + _SYLLABLE * (now * before_last.conj() - turn)
+    level = level + _SYLLABLE * ((now.power() + before_last.power()) / 2 - level)
     powers = stack(floor, syllable, surprise.power())
-    return [powers, floor, syllable + _SYLLABLE * (cell.power() - syllable), cell, last, turn, level]
+    return [powers, floor, syllable + _SYLLABLE * (now.power() - syllable), now, last, turn, level]
 
 
 def _powers(mic: Matrix, cancelled: Matrix, corrected: Matrix, feed: Matrix, *state: Matrix) -> list[Matrix]:
-    of_echo, *echo_state = echo_powers(mic, cancelled, corrected, *state[:3])
+    of_echo, *echo_state = _echo_powers(mic, cancelled, corrected, *state[:3])
     of_noise, *noise_state = _noise_powers(corrected, echo_state[0], *state[3:])
     return [stack(of_echo, of_noise, feed.power().sum()), *echo_state, *noise_state]
 
@@ -129,13 +129,19 @@ def _detail(powers: Matrix, envelopes: Matrix, loudest: Matrix) -> Matrix:
     return ((powers[:-1] / loudest + _RANGE).log() - envelopes) / 2
 
 
-_SMOOTHED = [*[SCALAR] * 5, *[Slot("")] * 3, SCALAR]
-_powers_of_cells = Formula(
-    "powers_of_cells", _powers, [*[SERIES] * 3, SPECTRUM, *_SMOOTHED], [_BY_POWER, *_SMOOTHED], states=9
+_ECHO_STATE = [SCALAR, SCALAR, SCALAR]
+_NOISE_STATE = [SCALAR, SCALAR, COMPLEX_SCALAR, COMPLEX_SCALAR, COMPLEX_SCALAR, SCALAR]
+_SMOOTHED = [*_ECHO_STATE, *_NOISE_STATE]
+_powers_of_bins = Formula(
+    "powers_of_cells", _powers, [SERIES, SERIES, SERIES, SPECTRUM, *_SMOOTHED], [_BY_POWER, *_SMOOTHED], len(_SMOOTHED)
 )
-_BY_BAND = Slot("trc", real=True)
+_BY_BAND = Slot("trc", real=True)  # (..., frame, power, band)
 _levels_of_bands = Formula(
-    "levels_of_bands", _levels, [_BY_BAND, REAL_VECTOR], [*[_BY_BAND] * 3, REAL_SERIES, REAL_VECTOR], states=1
+    "levels_of_bands",
+    _levels,
+    [_BY_BAND, REAL_VECTOR],
+    [_BY_BAND, _BY_BAND, _BY_BAND, REAL_SERIES, REAL_VECTOR],
+    states=1,
 )
 
 
@@ -163,7 +169,7 @@ def extract(
         zero = mic.new_zeros(())
         state = FeatureState([zero.real if slot.real else zero for slot in _SMOOTHED], zero.real.new_zeros(2))
     feed = feed if feed.shape[-3] else mic.new_zeros(1, *mic.shape[-2:])
-    in_bins, *smoothed = _powers_of_cells(mic, cancelled, corrected, feed, *state.smoothed)
+    in_bins, *smoothed = _powers_of_bins(mic, cancelled, corrected, feed, *state.smoothed)
     shapes, averaging, combs, _ = tables(mic)
     bands, loudness, against_left, loudest, last = _levels_of_bands(in_bins @ averaging, state.levels)
     envelopes = bands @ shapes

@@ -44,6 +44,7 @@ class Slot(NamedTuple):
 
 
 SCALAR = Slot("", real=True)
+COMPLEX_SCALAR = Slot("")
 VECTOR = Slot("r")
 REAL_VECTOR = Slot("r", real=True)
 MATRIX = Slot("rc")
