@@ -2,7 +2,7 @@
 
 from importlib import metadata
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 
 def version_of(package: str) -> str:
