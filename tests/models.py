@@ -63,5 +63,7 @@ def error_db(found, expected):
 
 
 def close(found, expected, tolerance=1e-10):
-    expected = torch.as_tensor(expected).to(found.device, found.dtype)
+    """An expected tensor or array must have the right type. Python's numbers have none, and take that of `found`."""
+    dtype = None if isinstance(expected, torch.Tensor | np.ndarray) else found.dtype
+    expected = torch.as_tensor(expected, dtype=dtype).to(found.device)
     torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)

@@ -26,7 +26,7 @@ def test_bands_at_other_rates(bins, rate, device):
 def test_plain_gains(device):
     x = randn(3, 2, 8000, dtype=torch.float64, device=device)
     found = metrics.from_signals(*[(y, y * 10 ** (-loss / 20)) for y, loss in zip(x, (2, 15, 30), strict=True)])
-    close(torch.stack(found), torch.tensor([13, 30, 2] * 2)[:, None].expand(6, 2))
+    close(torch.stack(found), [[13, 13], [30, 30], [2, 2]] * 2)
 
 
 def test_the_broadband_loss_is_that_of_the_waveforms(device):

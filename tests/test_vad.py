@@ -10,7 +10,7 @@ SPEECH, ECHO = (FRAMES // 100 % 2 == 1)[None], (FRAMES // 200 % 2 == 1)[None]
 
 
 def test_regimes_share_out_every_frame():
-    close(sum(vad.regimes(rand(9, seed=1), rand(9, seed=2))), torch.ones(9))
+    close(sum(vad.regimes(rand(9, seed=1), rand(9, seed=2))), [1] * 9)
     masks = vad.regimes(torch.tensor([False, True, False, True]), torch.tensor([False, False, True, True]))
     assert torch.equal(torch.stack(masks), torch.eye(4, dtype=torch.bool))
 

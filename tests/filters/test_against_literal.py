@@ -79,10 +79,10 @@ def test_gevd(size, dtype, tolerance, route, device):
     assert (ratios.diff() <= 0).all()
     assert (q[:, 0].imag == 0).all()
     assert (q[:, 0].real >= 0).all()
-    close((q * ratios[:, None]) @ q.mH, a, tolerance)
-    close(q @ q.mH, b, tolerance)
+    close((q * ratios[:, None]) @ q.mH, a.to(dtype), tolerance)
+    close(q @ q.mH, b.to(dtype), tolerance)
     expected = per_bin(lambda x, y: literal.scipy.linalg.eigvalsh(x, y)[::-1], a[:7], b[:7])
-    close(ratios[:7], expected, tolerance)
+    close(ratios[:7], torch.as_tensor(expected).to(dtype.to_real()), tolerance)
 
 
 def test_gevd_of_matrices_far_apart_in_size(device):

@@ -31,7 +31,7 @@ def test_bussgang_orthogonalities(mics, feeds, device):
 def test_geic_is_distortionless(mics, feeds, device):
     m = model(mics, feeds, device=device)
     weights = F.geic_weights(m.mix(0.3, 0.6), m.rtf)
-    close((weights[:, :mics].conj() * m.rtf).sum(-1), torch.ones(6))
+    close((weights[:, :mics].conj() * m.rtf).sum(-1), [1] * 6)
 
 
 @pytest.mark.parametrize("factors", [(0.2, 0.7, 0.9, 0.8, 0.1, 0.3), (1, 1e-3, 1, 1e-3, 0, 1), *vad.PRESETS.values()])
@@ -46,7 +46,7 @@ def test_linear_echo_is_removed_whatever_the_factors(mics, feeds, factors, devic
         F.mwf_ext_weights(beta, gamma, mics, method="full"),
     ):
         assert weights.abs().max() > 0.01
-        close(F.output_power(weights, m.linear), torch.zeros(6))
+        close(F.output_power(weights, m.linear), [0] * 6)
 
 
 def test_no_canceller_where_the_statistics_hold_no_feed(mics, feeds, device):
@@ -70,7 +70,7 @@ def test_closed_forms_of_the_adaptive_filters(mics, feeds, device):
     parts = F.geic_parts(cov, m.rtf)
     wc, b = parts.quiescent, parts.blocking
     close(wc, m.rtf / m.rtf.abs().square().sum(-1, keepdim=True))
-    close(matvec(b.mH, m.rtf), torch.zeros(6, mics - 1))
+    close(matvec(b.mH, m.rtf), torch.zeros(6, mics - 1, dtype=torch.complex128))
     r_el, r_ll = m.echo[:, :mics, mics:], m.echo[:, mics:, mics:]
     general = cov[:, :mics, :mics] - 0.6 * r_el @ torch.linalg.inv(r_ll) @ r_el.mH
     simplified = (m.noise + 0.6 * m.residual)[:, :mics, :mics]

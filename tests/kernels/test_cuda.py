@@ -32,10 +32,12 @@ def test_launching(scenario, tmp_path):
     stand_in(tmp_path, scenario)
 
 
-def test_the_libraries_have_the_names_that_pytorch_for_windows_loads(monkeypatch):
-    monkeypatch.setattr(sys, "platform", "win32")
-    monkeypatch.setattr(torch.version, "cuda", "12.8")
-    assert nvidia.library_names() == ("nvrtc64_120_0.dll", "nvcuda.dll")
+def test_nvrtc_has_the_name_of_the_library_that_pytorch_has_installed():
+    packages = Path(torch.__file__).parents[1]
+    installed = [*packages.glob("nvidia/*/lib/*nvrtc*"), *packages.glob("torch/lib/*nvrtc*")]
+    if not installed:
+        pytest.skip("this PyTorch takes NVRTC from the system")
+    assert nvidia.library_names()[0] in [path.name for path in installed]
 
 
 @pytest.mark.slow

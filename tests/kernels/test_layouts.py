@@ -96,7 +96,7 @@ def test_tensors_that_do_not_fit_never_reach_a_kernel():
 
 def test_a_long_sum_in_single_precision_stays_exact():
     x = randn(2, 16, 100_000, dtype=torch.complex64) + 3
-    close(F.covariance(x), F.covariance(x.cdouble()), 1e-6)
+    close(F.covariance(x), F.covariance(x.cdouble()).cfloat(), 1e-6)
 
 
 def test_the_default_is_kernels_but_for_tiny_jobs_and_very_large_matrices(launches, device):

@@ -51,7 +51,7 @@ def with_numpy(h, a, r):
         np.linalg.solve(factor, a),
         np.linalg.solve(adjoint(factor), a[..., :1]),
         factor @ a + adjoint(factor) @ factor + r @ factor,
-        values[:, ::-1, None].copy(),
+        values[:, ::-1, None].astype(complex),
         vectors[..., -1:] @ adjoint(vectors[..., -1:]) * r,
         h,
         2 * h[:, n // 2 :, : n // 2 + 1],
