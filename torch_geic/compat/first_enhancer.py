@@ -4,7 +4,7 @@ These weights, and any that were fine-tuned from them, give the results that the
 results, and so also guards the steps that are shared with today's.
 """
 
-from importlib.resources import files
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
@@ -21,7 +21,7 @@ from torch_geic.kernels import REAL_VECTOR, SCALAR, VECTOR, Formula, Matrix, whe
 from torch_geic.linalg.guards import safe_reciprocal
 from torch_geic.nn.base import append, keep_from
 
-FIRST_WEIGHTS = files("torch_geic.compat") / "first_detector.safetensors"
+FIRST_WEIGHTS = Path(__file__).with_name("first_detector.safetensors")
 # The layers whose (outputs, inputs) differ, since the first detector read 11 features of bands and 8 of bins.
 _FIRST_SHAPES = {"across": (192, 440), "along": (32, 39), "head": (10, 64)}
 _TODAYS_SHAPES = {"across": (192, 680), "along": (32, 57), "head": (14, 64)}

@@ -14,7 +14,10 @@ _MOVED = {
     "recordings.report": {"Report": "recordings.Report"},
     "nn": {"Detector": "enhancement.Detector", "Enhancer": "enhancement.Enhancer"},
 }
-_LATER_ATTRIBUTES = {"SpectralFilter": {"prior": True}, "SpectralEnhancer": {"future_frames": 0}}
+_LATER_ATTRIBUTES: dict[str, dict[str, Any]] = {
+    "SpectralFilter": {"prior": True},
+    "SpectralEnhancer": {"future_frames": 0},
+}
 
 
 def moved(module: str, name: str) -> Any:

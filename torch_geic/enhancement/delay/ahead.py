@@ -76,7 +76,7 @@ def _correlations(mic: Tensor, feed: Tensor, rate: int) -> tuple[Tensor, Tensor]
 
 
 def _best_path(evidence: np.ndarray) -> tuple[np.ndarray, float]:
-    """The range of lags for each window, (window,), that gathers the most evidence less the cost of its jumps (Viterbi)."""
+    """The path through the ranges of lags, (window,), with the most evidence less the cost of its jumps (Viterbi)."""
     ranges = np.arange(evidence.shape[1])
     score, origins = np.zeros(len(ranges)), []
     for row in evidence:

@@ -1,8 +1,7 @@
 """The small causal network that tells the near-end talker from noise and from what a canceller has left of the echo."""
 
 import functools
-from importlib.resources import files
-from importlib.resources.abc import Traversable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -24,7 +23,7 @@ from torch_geic.enhancement.detection.stages import Stages
 from torch_geic.functional.checks import check_complex
 from torch_geic.nn.scripting import Unscriptable
 
-WEIGHTS = files("torch_geic.enhancement.detection") / "detector.safetensors"
+WEIGHTS = Path(__file__).with_name("detector.safetensors")
 _WIDE, _NARROW, _HINTS = 192, 32, 6  # the two LSTMs' units, and the numbers that the first hands each band
 # Up to this many frames, plain products are quicker than PyTorch's LSTM, which reorders its weights in every call.
 _MOST_SINGLE_FRAMES = 3
@@ -167,7 +166,7 @@ class Detector(Unscriptable):
 
 
 @functools.cache
-def shipped_detector(device: torch.device, weights: Traversable = WEIGHTS) -> Detector:
+def shipped_detector(device: torch.device, weights: Path = WEIGHTS) -> Detector:
     """One frozen copy for each device, for all that only runs it."""
     with torch.inference_mode(False):
         detector = Detector()
