@@ -12,9 +12,9 @@ import torch_geic.functional as F
 from detector import noises
 from detector.scenes import Pool
 from detector.signals import RATE, SAMPLES, VOICE_SPEEDS, Random, at, at_speed, colour, curve, normal, room
-from torch_geic.enhancement.cancellation.live import Cancellers
+from torch_geic.enhancement.cancellation.live import Cancellation, Cancellers
 from torch_geic.enhancement.detection.features import BINS, extract
-from torch_geic.enhancement.front_end import run_front_end
+from torch_geic.enhancement.front_end import FrontEnd, run_front_end
 from torch_geic.enhancement.grids import framing
 from torch_geic.settings import HardwareSettings, SceneSettings
 from torch_geic.simulation.devices.hardware import microphone_gain
@@ -132,8 +132,10 @@ def make_clip(pool: Pool, seed: int, number: int) -> Clip:
         heard[top:] *= rng.choice([0, 0.01])
         played[top:] *= rng.choice([0, 1])
     mic = (mic * heard)[None]
-    front_end, _ = run_front_end(Cancellers(), mic, feed * played)
-    features, _ = extract(*front_end.heard_by(mic, 0), front_end.cues, None)
+    front_end = FrontEnd(Cancellation(mic, mic), Cancellation(mic, mic), feed)
+    if len(feed):
+        front_end, _ = run_front_end(Cancellers(), mic, feed * played, 0, None)
+    features, _ = extract(mic[0], *[x[0] for x in front_end.shown], front_end.feed, front_end.cues, None)
 
     kept = torch.arange(0, BINS - 1, STRIDE) + int(rng.integers(STRIDE))
     cancelled, corrected = [x[0, kept] for x in front_end.cancellation]

@@ -5,7 +5,7 @@ results, and so also guards the steps that are shared with today's.
 """
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -68,21 +68,12 @@ def _decide(scores: Matrix, peak: Matrix, lag: Matrix, lags: Matrix, *state: Mat
 
 _lag_coherence = Formula("lag_coherence", _coherence, [SERIES, FEED, VECTOR], [REAL_SPECTRUM, VECTOR], states=1)
 _DECISION = [SCALAR, SCALAR, SCALAR]
-_decide_delay = Formula(
-    "decide_delay",
-    _decide,
-    [REAL_SPECTRUM, SERIES, SERIES, REAL_VECTOR, *_DECISION],
-    [REAL_SERIES, REAL_SERIES, REAL_SERIES, *_DECISION],
-    states=3,
-)
+_INPUTS, _OUTPUTS = [REAL_SPECTRUM, SERIES, SERIES, REAL_VECTOR], [REAL_SERIES, REAL_SERIES, REAL_SERIES]
+_decide_delay = Formula("decide_delay", _decide, _INPUTS + _DECISION, _OUTPUTS + _DECISION, states=3)
 
 
-def _front_end(
-    cancellers: Cancellers, mic: Tensor, feed: Tensor, reference: int = 0, state: FrontEndState | None = None
-) -> tuple[FrontEnd, FrontEndState | None]:
+def _front_end(cancellers: Cancellers, mic: Tensor, feed: Tensor, reference: int, state: Any) -> tuple[FrontEnd, Any]:
     """It searches 0.6 s, and the detector is shown the cancellers' work even without an echo."""
-    if feed.shape[-3] == 0:
-        return FrontEnd(Cancellation(mic, mic), Cancellation(mic, mic), feed), None
     real, heard = real_type(mic), mic.detach()[..., reference, None, _BINS, :]
     if state is None:
         history, cross = padded(feed, _LAGS - 1, 0), mic.new_zeros(_LAGS)

@@ -3,6 +3,7 @@
 import importlib
 import sys
 import types
+from functools import partial
 from typing import Any
 
 # The classes that each module held, and where they are now. All these modules but `nn` are gone.
@@ -14,10 +15,7 @@ _MOVED = {
     "recordings.report": {"Report": "recordings.Report"},
     "nn": {"Detector": "enhancement.Detector", "Enhancer": "enhancement.Enhancer"},
 }
-_LATER_ATTRIBUTES: dict[str, dict[str, Any]] = {
-    "SpectralFilter": {"prior": True},
-    "SpectralEnhancer": {"future_frames": 0},
-}
+_LATER_ATTRIBUTES = {"SpectralFilter": ("prior", True), "SpectralEnhancer": ("future_frames", 0)}
 
 
 def moved(module: str, name: str) -> Any:
@@ -29,21 +27,17 @@ def moved(module: str, name: str) -> Any:
     return getattr(importlib.import_module(f"torch_geic.{home}"), name)
 
 
-class _GoneModule(types.ModuleType):
-    def __getattr__(self, name: str) -> Any:
-        return moved(self.__name__, name)
-
-
 def register_gone_modules() -> None:
-    for name in _MOVED.keys() - {"nn"}:
-        sys.modules[f"torch_geic.{name}"] = _GoneModule(f"torch_geic.{name}")
+    for name in [f"torch_geic.{name}" for name in _MOVED if name != "nn"]:
+        sys.modules[name] = types.ModuleType(name)
+        vars(sys.modules[name])["__getattr__"] = partial(moved, name)
 
 
 def upgrade_module(module: object) -> None:
     """Give a network module that has just been unpickled the attributes that it lacks."""
     for kind in type(module).__mro__:
-        for name, value in _LATER_ATTRIBUTES.get(kind.__name__, {}).items():
-            vars(module).setdefault(name, value)
+        if kind.__name__ in _LATER_ATTRIBUTES:
+            vars(module).setdefault(*_LATER_ATTRIBUTES[kind.__name__])
 
 
 def unpickle_settings(settings: Any, state: dict[str, Any]) -> None:

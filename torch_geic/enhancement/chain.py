@@ -6,11 +6,11 @@ from torch import Tensor
 
 from torch_geic.enhancement.array.dropouts import intact
 from torch_geic.enhancement.array.live import combine
-from torch_geic.enhancement.cancellation.live import Cancellers, blended
+from torch_geic.enhancement.cancellation.live import Cancellation, Cancellers, blend_corrections
 from torch_geic.enhancement.detection.activity import talkers_share
 from torch_geic.enhancement.detection.caution import cautious
 from torch_geic.enhancement.detection.network import Detector, DetectorState
-from torch_geic.enhancement.front_end import FrontEndState
+from torch_geic.enhancement.front_end import FrontEnd, FrontEndState
 from torch_geic.enhancement.postfilter import mixed, postfilter_gain
 
 
@@ -48,35 +48,35 @@ class Chain(NamedTuple):
 
     def listen(self, mic: Tensor, feed: Tensor, state: StepsState | None = None) -> tuple[Heard, StepsState]:
         """The first half of the chain, on (..., M, freq, frame) and (..., L, freq, frame)."""
-        run = self.detector.stages.front_end
-        front_end, of_front_end = run(self.cancellers, mic, feed, self.reference, state and state.front_end)
-        shown = front_end.heard_by(mic, self.reference)
+        front_end, of_front_end = FrontEnd(Cancellation(mic, mic), Cancellation(mic, mic), feed), None
+        if feed.shape[-3]:
+            run = self.detector.stages.front_end
+            front_end, of_front_end = run(self.cancellers, mic, feed, self.reference, state and state.front_end)
+        heard, cancelled, corrected = [x.select(-3, self.reference) for x in (mic, *front_end.shown)]
+        shown = heard, cancelled, corrected, front_end.feed
         (mask, blend), of_detector = self.detector.stream(*shown, state and state.detector, cues=front_end.cues)
         of_caution = None
         if self.safeguards and front_end.alarms is not None:
-            mask, of_caution = cautious(mask, *shown[:2], front_end.alarms, state and state.caution)
-        mics = blended(front_end.cancellation if self.safeguards else front_end.shown, blend)
+            mask, of_caution = cautious(mask, heard, cancelled, front_end.alarms, state and state.caution)
+        (mics,) = blend_corrections(*(front_end.cancellation if self.safeguards else front_end.shown), blend)
         share, talking = talkers_share(mask, mics.select(-3, self.reference), state and state.talking)
-        return Heard(mics, mask, share, front_end.feed), StepsState(
-            of_front_end, of_detector, of_caution, talking, None
-        )
+        after = StepsState(of_front_end, of_detector, of_caution, talking, None)
+        return Heard(mics, mask, share, front_end.feed), after
 
     def enhance(self, mic: Tensor, feed: Tensor, state: StepsState | None) -> tuple[Tensor, StepsState]:
         """The whole chain. It gives the talker at the reference, (..., freq, frame)."""
-        heard, after = self.listen(mic, feed, state)
-        alone = heard.mics.select(-3, self.reference) * postfilter_gain(heard.mask, None, self.postfilter)
+        (mics, mask, share, _), after = self.listen(mic, feed, state)
+        alone = mics.select(-3, self.reference) * postfilter_gain(mask, None, self.postfilter)
         if mic.shape[-3] == 1:
             return alone, after
         of_dropouts, of_filter, of_detector = (state and state.array) or (None, None, None)
         used, of_dropouts = intact(mic, self.reference, of_dropouts)
-        combined, of_filter = combine(
-            heard.mics, used, heard.mask, heard.share, self.algorithm, self.reference, of_filter
-        )
+        combined, of_filter = combine(mics, used, mask, share, self.algorithm, self.reference, of_filter)
         second = None
         if self.postfilter and self.detector.stages.listens_again:
             # The talker stands out far better here than in one microphone.
             no_feed = mic[..., :0, :, :]
             (second, _), of_detector = self.detector.stream(combined, combined, combined, no_feed, of_detector)
-        gain = postfilter_gain(heard.mask, self.algorithm, self.postfilter, second)
+        gain = postfilter_gain(mask, self.algorithm, self.postfilter, second)
         output = mixed(alone, combined * gain, self.postfilter).where(used.sum(-3) > 1, alone)
         return output, after._replace(array=(of_dropouts, of_filter, of_detector))

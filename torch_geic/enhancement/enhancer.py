@@ -73,10 +73,9 @@ class SpectralEnhancer(Unscriptable):
 
     def _in_blocks(self, mic: Tensor, feed: Tensor, state: StepsState | None) -> tuple[Tensor, StepsState]:
         chain = Chain(self.front_end, self.detector, self.reference, self.algorithm, self.postfilter)
-        frames = mic.shape[-1]
+        frames, outputs = mic.shape[-1], []
         if not isinstance(frames, int) or frames <= _FRAMES_AT_ONCE:
             return chain.enhance(mic, feed, state)
-        outputs = []
         for blocks in zip(mic.split(_FRAMES_AT_ONCE, -1), feed.split(_FRAMES_AT_ONCE, -1), strict=True):
             output, state = chain.enhance(*blocks, state)
             outputs.append(output)

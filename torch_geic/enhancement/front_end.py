@@ -18,11 +18,6 @@ class FrontEnd(NamedTuple):
     cues: Tensor | None = None  # these two as in `AlignedFeed`
     alarms: tuple[Tensor, Tensor] | None = None
 
-    def heard_by(self, mic: Tensor, reference: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The detector's four spectra."""
-        heard, cancelled, corrected = [x.select(-3, reference) for x in (mic, *self.shown)]
-        return heard, cancelled, corrected, self.feed
-
 
 class FrontEndState(NamedTuple):
     """All zeros is the start."""
@@ -32,11 +27,9 @@ class FrontEndState(NamedTuple):
 
 
 def run_front_end(
-    cancellers: Cancellers, mic: Tensor, feed: Tensor, reference: int = 0, state: FrontEndState | None = None
-) -> tuple[FrontEnd, FrontEndState | None]:
-    """The next frames of (..., M, freq, frame) and (..., L, freq, frame). With L = 0 there is no state."""
-    if feed.shape[-3] == 0:
-        return FrontEnd(Cancellation(mic, mic), Cancellation(mic, mic), feed), None
+    cancellers: Cancellers, mic: Tensor, feed: Tensor, reference: int, state: FrontEndState | None
+) -> tuple[FrontEnd, FrontEndState]:
+    """The next frames of (..., M, freq, frame) and (..., L, freq, frame), with L > 0."""
     aligned, of_delay = align(mic.select(-3, reference), feed, state and state.delay)
     cancellation, of_cancellers = cancellers(mic, aligned.feed, aligned.moved, state and state.cancellers)
     cancellation = Cancellation(*as_far_as_found(mic, *cancellation, aligned.found))

@@ -120,6 +120,5 @@ def _cancel(
 
 
 _MEMORY = MATRIX, PACKED, COMPLEX_SCALAR, SCALAR, SCALAR, SCALAR, SCALAR, SCALAR  # the fields of `Memory`
-cancel_echo = Formula(
-    "cancel_echo", _cancel, [SPECTRUM, FEED, SERIES, SCALAR, *_MEMORY], [SPECTRUM, *_MEMORY], states=8
-)
+_INPUTS = SPECTRUM, FEED, SERIES, SCALAR
+cancel_echo = Formula("cancel_echo", _cancel, [*_INPUTS, *_MEMORY], [SPECTRUM, *_MEMORY], len(_MEMORY))

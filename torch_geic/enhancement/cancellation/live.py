@@ -30,13 +30,9 @@ def as_far_as_found(mic: Matrix, cancelled: Matrix, corrected: Matrix, found: Ma
     return [mic + found * (x - mic) for x in (cancelled, corrected)]
 
 
-def blended(cancellation: Cancellation, blend: Tensor) -> Tensor:
-    """As much of the correction as the detector's `blend`, (..., freq, frame), asks for."""
-    return _blend_corrections(*cancellation, blend)[0]
-
-
 @formula(SPECTRUM, SPECTRUM, SERIES, returns=SPECTRUM)
-def _blend_corrections(cancelled: Matrix, corrected: Matrix, blend: Matrix) -> Matrix:
+def blend_corrections(cancelled: Matrix, corrected: Matrix, blend: Matrix) -> Matrix:
+    """As much of the correction as the detector's `blend`, (..., freq, frame), asks for."""
     return cancelled + blend * (corrected - cancelled)
 
 

@@ -48,13 +48,8 @@ def _phases(mic: Matrix, feed: Matrix, loudest: Matrix) -> list[Matrix]:
 
 
 _BY_CHANNEL = Slot("cr.t")  # (..., channel, bin, 1, frame), with a channel in each column
-_phases_of_frames = Formula(
-    "phases_of_frames",
-    _phases,
-    [_BY_CHANNEL, _BY_CHANNEL, SCALAR],
-    [_BY_CHANNEL, _BY_CHANNEL, REAL_SERIES, REAL_SERIES, SCALAR],
-    states=1,
-)
+_BOTH, _LEVELS = [_BY_CHANNEL, _BY_CHANNEL], [REAL_SERIES, REAL_SERIES]
+_phases_of_frames = Formula("phases_of_frames", _phases, [*_BOTH, SCALAR], [*_BOTH, *_LEVELS, SCALAR], states=1)
 
 
 def phases(mic: Tensor, feed: Tensor, loudest: Tensor | None = None) -> tuple[Phases, Tensor]:

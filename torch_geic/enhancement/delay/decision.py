@@ -175,11 +175,6 @@ def _decide(
 _KNOWLEDGE = [SCALAR] * len(Knowledge._fields)
 _SCORES = [Slot("cr.t"), SPECTRUM, SPECTRUM, SERIES, SERIES]  # all, their peaks and places, and the backward ones
 _SIGNALS = [SPECTRUM, FEED, SERIES]  # the microphone, the feed's powers, and their loudest
-_DECISIONS = [REAL_SERIES] * 6  # from `delay` to `lost`
-follow_delay = Formula(
-    "follow_delay",
-    _decide,
-    [*_SCORES, *_SIGNALS, REAL_VECTOR, *_KNOWLEDGE],
-    [*_DECISIONS, REAL_SPECTRUM, *_KNOWLEDGE],
-    states=len(_KNOWLEDGE),
-)
+_INPUTS = [*_SCORES, *_SIGNALS, REAL_VECTOR]
+_OUTPUTS = [REAL_SERIES] * 6 + [REAL_SPECTRUM]  # from `delay` to `lost`, and the cues
+follow_delay = Formula("follow_delay", _decide, _INPUTS + _KNOWLEDGE, _OUTPUTS + _KNOWLEDGE, len(_KNOWLEDGE))

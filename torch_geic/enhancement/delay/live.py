@@ -10,13 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_geic.enhancement.delay.coherence import (
-    LAGS,
-    CoherenceState,
-    lag_scores,
-    newest,
-    phases,
-)
+from torch_geic.enhancement.delay.coherence import LAGS, CoherenceState, lag_scores, newest, phases
 from torch_geic.enhancement.delay.decision import LATE_LAGS, Knowledge, follow_delay
 from torch_geic.functional.checks import real_type
 from torch_geic.functional.feed import padded

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from torch_geic import functional as F
-from torch_geic.enhancement.cancellation.live import Cancellation, Cancellers, blended
+from torch_geic.enhancement.cancellation.live import Cancellers, blend_corrections
 from torch_geic.enhancement.detection.activity import talkers_share
 from torch_geic.enhancement.detection.network import shipped_detector
 from torch_geic.enhancement.grids import blur, framing, ratio
@@ -74,7 +74,7 @@ def detect(mic: Tensor, cancelled: Tensor, feed: Tensor, rate: int) -> Detected:
     first = [x[..., :_WARM_UP_FRAMES] for x in inputs]
     _, state = detector.stream(first[0], first[1], first[2], first[3])
     (mask, blend), _ = detector.stream(*inputs, state)
-    mics = blended(Cancellation(cancelled, corrected), blend)
+    (mics,) = blend_corrections(cancelled, corrected, blend)
     # Backwards in time, a word's beginning is its end, by which the detector has long been sure of the talker.
     backwards = detector(*[x.flip(-1) for x in (*inputs[:3], pad(feed, (_FEED_SHIFT, -_FEED_SHIFT)))]).mask.flip(-1)
     share, _ = talkers_share(mask, mics[0])

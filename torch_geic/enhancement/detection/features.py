@@ -132,17 +132,11 @@ def _detail(powers: Matrix, envelopes: Matrix, loudest: Matrix) -> Matrix:
 _ECHO_STATE = [SCALAR, SCALAR, SCALAR]
 _NOISE_STATE = [SCALAR, SCALAR, COMPLEX_SCALAR, COMPLEX_SCALAR, COMPLEX_SCALAR, SCALAR]
 _SMOOTHED = [*_ECHO_STATE, *_NOISE_STATE]
-_powers_of_bins = Formula(
-    "powers_of_cells", _powers, [SERIES, SERIES, SERIES, SPECTRUM, *_SMOOTHED], [_BY_POWER, *_SMOOTHED], len(_SMOOTHED)
-)
+_SPECTRA = [SERIES, SERIES, SERIES, SPECTRUM]
+_powers_of_bins = Formula("powers_of_cells", _powers, _SPECTRA + _SMOOTHED, [_BY_POWER, *_SMOOTHED], len(_SMOOTHED))
 _BY_BAND = Slot("trc", real=True)  # (..., frame, power, band)
-_levels_of_bands = Formula(
-    "levels_of_bands",
-    _levels,
-    [_BY_BAND, REAL_VECTOR],
-    [_BY_BAND, _BY_BAND, _BY_BAND, REAL_SERIES, REAL_VECTOR],
-    states=1,
-)
+_LEVELS = [_BY_BAND, _BY_BAND, _BY_BAND, REAL_SERIES]
+_levels_of_bands = Formula("levels_of_bands", _levels, [_BY_BAND, REAL_VECTOR], [*_LEVELS, REAL_VECTOR], states=1)
 
 
 def _pitch(detail: Tensor, loudness: Tensor, combs: Tensor) -> tuple[Tensor, Tensor]:
