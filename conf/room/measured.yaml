@@ -1,4 +1,4 @@
-# Needs room.responses=DIR: a file per source position, with a channel per microphone.
+# Needs room.responses, a folder or a file. room.layout can say how the files are named.
 defaults:
   - paper
   - _self_

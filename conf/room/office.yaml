@@ -6,7 +6,7 @@ defaults:
 
 room:
   size: [6.0, 5.0, 3.0]
-  taps: 4800  # 0.3 s at 16 kHz, by when the sound at 1 kHz has fallen by 45 dB
+  taps: ${torch_geic.at_rate:4800,${sample_rate}}  # 0.3 s, by when the sound at 1 kHz has fallen by 45 dB
   west: glass_window
   east: studio_curtains
   south: wooden_lining

@@ -21,7 +21,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torch_geic.experiments.jobs import sweep
-from torch_geic.simulation.sources import material
+from torch_geic.simulation.sources import babble
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 
@@ -103,12 +103,12 @@ class FakeGPU:
             mock.patch.multiple(torch.cuda, **cuda),
             mock.patch.object(sweep, "choose_device", lambda name, job: torch.device(name)),
             mock.patch.object(sweep, "has_kernels", lambda device: True),
-            mock.patch.object(material, "is_fake", lambda x: False),  # so that the babble is kept, as on a real GPU
+            mock.patch.object(babble, "is_fake", lambda x: False),  # so that the babble is kept, as on a real GPU
         ):
             try:
                 yield self
             finally:
-                material._pool_on.cache_clear()
+                babble._pool_on.cache_clear()
 
     def check_device(self, device: torch.device) -> None:
         if getattr(self._thread, "device", torch.device("cuda", 0)) != device:

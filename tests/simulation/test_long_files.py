@@ -40,7 +40,7 @@ def test_a_long_file_gives_the_scenes_of_a_short_one(name, rate, dead_first, tmp
     expected = simulate(settings, range(4))
     monkeypatch.setattr(clips, "MOST_DECODED", 1000)
     monkeypatch.setattr(cache, "_entries", type(cache._entries)())
-    monkeypatch.setattr(cache, "read_audio", None)
+    monkeypatch.setattr(clips, "read_audio", None)
     found = simulate(settings, range(4))
     assert error_db(found.noise, expected.noise) < -100
     assert error_db(found.speech, expected.speech) < -100

@@ -62,7 +62,7 @@ def test_an_array_keeps_its_centre_and_spacing(layout, mics):
         ({"array": {"positions": [[1, 1, 1]]}}, "array.mics=2: must equal the 1"),
         ({"array": {"positions": [[1, 1, 1], [1, 1, -1]]}}, "array.positions: .* outside"),
         ({"room": {"taps": 48}}, "room.taps=48: too short for the direct path"),
-        ({"sample_rate": 48000}, "room.taps=128: too short"),
+        ({"sample_rate": 48000, "room": {"taps": 128}}, "room.taps=128: too short"),
         ({"room": {"t60": 30}}, "room.t60=30.* images"),
         ({"room": {"responses": "x"}}, "room.responses=x: needs room=measured"),
         ({"activity": {"onset": 1}}, "activity.onset=1.* too briefly"),

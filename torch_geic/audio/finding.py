@@ -15,6 +15,11 @@ def find_audio(path: str | os.PathLike[str]) -> list[Path]:
     Files are known by their extension, in any case. Hidden files and folders, such as macOS's `._*`, are left out.
     Links are followed, and a folder that several lead to counts once.
     """
+    return find_files(path, SUFFIXES)
+
+
+def find_files(path: str | os.PathLike[str], suffixes: tuple[str, ...]) -> list[Path]:
+    """As `find_audio`, for files with any of these extensions."""
     root = Path(path).expanduser()
     if not os.fspath(path) or not root.exists():
         raise InputError(f"{path}: no such file or folder")
@@ -29,7 +34,7 @@ def find_audio(path: str | os.PathLike[str]) -> list[Path]:
             continue
         visited.add(real)
         folders[:] = sorted(child for child in folders if not child.startswith("."))
-        found += [folder / file for file in sorted(files) if file.lower().endswith(SUFFIXES) and file[0] != "."]
+        found += [folder / file for file in sorted(files) if file.lower().endswith(suffixes) and file[0] != "."]
     return found
 
 

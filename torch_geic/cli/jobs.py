@@ -16,6 +16,7 @@ from torch_geic.configuration.composition import PRIMARY, Composer
 from torch_geic.configuration.conversion import to_settings
 from torch_geic.configuration.overrides import count, parse, rewrite
 from torch_geic.errors import InputError, NotSetError
+from torch_geic.settings.base import quietly
 from torch_geic.settings.points import MOST_LISTED
 from torch_geic.settings.sweep import EXECUTION
 
@@ -28,7 +29,9 @@ def _job(composer: Composer, swept: Sequence[str], config: DictConfig) -> None:
         # Jobs whose results differ cannot share a folder, so each gets one inside it.
         varied = [text for text in HydraConfig.get().overrides.task if parse(text).get_key_element() in swept]
         config.output = f"{config.output}/" + re.sub(r"[^\w.,=+-]+", "_", ",".join(varied).replace("'", ""))
-    execute(composer.command, to_settings(config, composer))
+    with quietly():  # the warnings were given before the jobs began
+        settings = to_settings(config, composer)
+    execute(composer.command, settings)
 
 
 def _launch(composer: Composer, overrides: list[str], swept: list[str]) -> None:

@@ -13,8 +13,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torch_geic.configuration.composition import Composer
 from torch_geic.configuration.defaults import COMMANDS
-from torch_geic.configuration.overrides import from_keyword, rewrite
+from torch_geic.configuration.overrides import from_keyword, parse, rewrite
 from torch_geic.errors import InputError
+from torch_geic.settings.base import is_quiet, quietly
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.settings.sweep import AXES, PaperSettings, SweepSettings
 
@@ -87,7 +88,18 @@ def to_settings(config: DictConfig, composer: Composer) -> Any:
     values |= {key: _build(key, values[key]) for key in ("nonlinearity", "labels") if key in values}
     if isinstance(extra := values.get("extra_algorithms"), dict):
         values["extra_algorithms"] = {name: _build(f"extra_algorithms.{name}", node) for name, node in extra.items()}
-    return COMMANDS[composer.command](**values)
+    with quietly():
+        settings = COMMANDS[composer.command](**values)
+    if isinstance(settings, SceneSettings) and not is_quiet.get():
+        settings.warn(_typed_keys(config, composer))
+    return settings
+
+
+def _typed_keys(config: DictConfig, composer: Composer) -> list[str] | None:
+    """The keys on the command line, or None if files of the user's own may have set others."""
+    if composer.folder is not None:
+        return None
+    return [parse(text).key_or_group.removeprefix("axes.") for text in config.hydra.overrides.task]
 
 
 @overload

@@ -3,11 +3,13 @@
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
+from omegaconf import OmegaConf
 
 from torch_geic import settings
 from torch_geic.settings.check import CheckSettings
 from torch_geic.settings.description import defaults_of, describe
 from torch_geic.settings.nonlinearities import BUILT_IN
+from torch_geic.settings.scene import at_rate
 
 COMMANDS: dict[str, Any] = {
     "scene": settings.SceneSettings,
@@ -23,6 +25,13 @@ _FILTER_KEYS = (
     *("future_frames", "expansion", "n_fft", "hop", "precision"),
     *("output", "device", "batch_size", "memory_gb", "compile", "accept_changed_code"),
 )
+
+
+def _at_rate(samples: int, rate: Any) -> int:
+    return at_rate(samples, int(rate)) if isinstance(rate, int | float) else samples  # the settings name a wrong rate
+
+
+OmegaConf.register_new_resolver("torch_geic.at_rate", _at_rate, replace=True)
 
 
 def store_defaults() -> None:

@@ -19,7 +19,8 @@ from torch_geic.settings.points import MOST_LISTED
 # Their values are taken literally, whatever spaces, commas, brackets or accents they hold.
 _LISTS_OF_TEXT = ("mic", "loudspeaker")
 _SINGLE_TEXTS = ("output", "title", "figure", "export")  # never one job for each
-_TEXT = ("speech", "noise", "room.responses", "labels", "results", "against", "masks", *_LISTS_OF_TEXT, *_SINGLE_TEXTS)
+_PATHS = ("speech", "noise", "noise_layout", "room.responses", "room.layout")
+_TEXT = (*_PATHS, "labels", "results", "against", "masks", *_LISTS_OF_TEXT, *_SINGLE_TEXTS)
 _QUOTES = "'", '"'
 
 

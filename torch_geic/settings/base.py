@@ -1,6 +1,7 @@
 """What all settings share: a strict, frozen dataclass decorator and the common field types."""
 
 import contextlib
+import contextvars
 import functools
 import re
 from collections.abc import Iterator
@@ -23,6 +24,7 @@ Share = Annotated[Number, Field(ge=0, le=1)]
 Decibels = Annotated[Number, Field(ge=-120, le=120)]
 Index = Annotated[int, Field(strict=True, ge=0)]
 Count = Annotated[int, Field(strict=True, ge=1)]
+SampleRate = Annotated[Count, Field(ge=8000, le=192000)]
 
 
 def _device(name: str) -> str:
@@ -42,6 +44,19 @@ def within_group(group: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(str(error) if str(error).startswith(group) else f"{group}.{error}") from None
+
+
+is_quiet = contextvars.ContextVar("is_quiet", default=False)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Build settings without their warnings, as for those that are derived from the user's."""
+    token = is_quiet.set(True)
+    try:
+        yield
+    finally:
+        is_quiet.reset(token)
 
 
 class _Finding(NamedTuple):

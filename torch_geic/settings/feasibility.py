@@ -3,8 +3,9 @@
 import math
 import operator
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
+from torch_geic.audio.corpus import Survey
 from torch_geic.errors import InputError
 from torch_geic.settings.groups import (
     ActivitySettings,
@@ -20,6 +21,8 @@ from torch_geic.settings.reverberation import SPEED_OF_SOUND
 
 MIN_DISTANCE = 0.02  # between a point source and a microphone
 PULSE_TAPS = 8  # a response must go on this long after the direct sound arrives, to hold its band-limited pulse
+PULSE_REACH = 40  # samples, to either side of which that pulse is computed
+LONGEST_PAUSE = 0.4  # seconds, in any talker's speech
 MEASURED_LEAD = 0.002  # kept of a measured response before its first arrival
 MAX_IMAGES = 1e8  # per source
 WAYPOINT_SPACING = 0.1  # between the places along a talker's path whose reflections are computed
@@ -35,7 +38,7 @@ _NEED_POSITIONS = ("diffuse_share", "steering_error.degrees", "sources.talker_en
 
 
 class Scene(Protocol):
-    """What these checks read of `SceneSettings`."""
+    """What the checks of a scene read of `SceneSettings`."""
 
     room: RoomSettings
     array: ArraySettings
@@ -47,7 +50,13 @@ class Scene(Protocol):
     loudspeakers: int
     path_change: float | None
     sample_rate: int
+    interferers: int
+    sensor_noise_db: float | None
+    vary: dict[str, Any]
     num_taps: int
+    wall_reflection: float
+    has_recorded_noise: bool
+    room_survey: Survey
 
 
 def check_feasible(scene: Scene) -> None:
@@ -65,7 +74,7 @@ def _check_backend(scene: Scene) -> None:
 
 
 def _path_regions(scene: Scene) -> Iterator[tuple[str, Point, float, float]]:
-    """Where a talker who walks can be, as in `_source_regions`."""
+    """Where a talker who walks can be, as in `source_regions`."""
     start, end, speed = scene.sources.talker, scene.sources.talker_end, scene.sources.talker_speed
     if speed * scene.activity.duration > MOST_WAYPOINTS * WAYPOINT_SPACING:
         limit = f"the limit is {MOST_WAYPOINTS * WAYPOINT_SPACING:g} m"
@@ -92,7 +101,7 @@ def _inside(size: Point, centre: Point, radius: float = 0.0) -> bool:
     return all(r < x < side - r for x, side, r in zip(centre, size, (radius, radius, 0), strict=True))
 
 
-def _source_regions(scene: Scene) -> Iterator[tuple[str, Point, float, float]]:
+def source_regions(scene: Scene) -> Iterator[tuple[str, Point, float, float]]:
     """Where sources can be in any scene: (the setting, a horizontal circle's centre and radius, a margin)."""
     sources, moving = scene.sources, bool(scene.path_change and scene.loudspeakers)
     move, note = (sources.move, f" with sources.move={sources.move}") if moving else (0.0, "")
@@ -102,11 +111,14 @@ def _source_regions(scene: Scene) -> Iterator[tuple[str, Point, float, float]]:
             yield circle, scene.array.centroid, sources.distance, 0.0
         else:
             yield f"sources.{key}={list(point)}", point, 0.0, 0.0
+    if scene.interferers:
+        yield circle, scene.array.centroid, sources.distance, 0.0
     if sources.loudspeakers is None and scene.loudspeakers:
         yield circle + note, scene.array.centroid, sources.distance, move
     for point in sources.loudspeakers or ():
         yield f"sources.loudspeakers={list(point)}{note}", point, move, 0.0
         yield f"sources.loudspeakers={list(point)}", point, 0.0, 0.0
+    yield from _path_regions(scene)
 
 
 def _check_shoebox(scene: Scene) -> float:
@@ -121,7 +133,7 @@ def _check_shoebox(scene: Scene) -> float:
             key = "array.positions" if array.positions else layout
             raise InputError(f"{key}: the microphone at {[round(x, 3) for x in mic]} is {outside}")
     farthest = 0.0
-    for key, centre, radius, margin in (*_source_regions(scene), *_path_regions(scene)):
+    for key, centre, radius, margin in source_regions(scene):
         if not _inside(size, centre, radius + margin):
             raise InputError(f"{key}: a source can be {outside}")
         for mic in array.points:
@@ -162,5 +174,7 @@ def _check_timing(scene: Scene, arrival: float) -> None:
     if shortest < arrival + 0.02:
         raise InputError(f"activity.duration={activity.duration} with {key}: the talker is on too briefly")
     spare = shortest if activity.pattern == "double_talk" else activity.duration / 2
+    if scene.interferers and spare < LONGEST_PAUSE:
+        raise InputError(f"interferers={scene.interferers}: the talker is on too briefly, and may meet only a pause")
     if scene.hardware.delay and scene.hardware.delay + arrival + 0.02 > spare:
         raise InputError(f"hardware.delay={scene.hardware.delay}: the scene could end before its echo begins")

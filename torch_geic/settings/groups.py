@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from torch_geic.errors import InputError, NotSetError
-from torch_geic.settings.base import Count, NonNegative, Number, Positive, Share, settings
+from torch_geic.settings.base import Count, NonNegative, Number, PathText, Positive, SampleRate, Share, settings
 from torch_geic.settings.materials import WALLS, reflections_of
 
 Point = tuple[Number, Number, Number]
@@ -16,16 +16,18 @@ PATTERNS = {"omni": 1.0, "subcardioid": 0.75, "cardioid": 0.5, "hypercardioid": 
 
 @settings
 class RoomSettings:
-    """A shoebox room, or the measured responses in the folder `responses`, to which only `taps` applies."""
+    """A shoebox room, or the measured responses in the folder `responses`, which have no geometry to set."""
 
     size: tuple[Positive, Positive, Positive] = (5.0, 5.0, 3.0)
     reflection: Annotated[Number, Field(ge=0, lt=1)] = 0.15  # of the walls, in amplitude
     t60: Positive | None = None  # it takes the place of reflection
-    taps: Count | Literal["auto"] | None = "auto"  # null lasts the whole T60; auto is 128, or null once t60 is set
+    taps: Count | Literal["auto"] | None = "auto"  # null lasts the whole T60; auto is 8 ms, or null once t60 is set
     randomisation: NonNegative = 0.13  # the most by which an image is displaced along each axis
     highpass: Annotated[Number, Field(ge=1, le=1000)] | None = 50.0  # in Hz, for responses longer than one period of it
     backend: Literal["torch", "pyroomacoustics", "measured"] = "torch"
     responses: str | None = None
+    layout: PathText | None = None  # how those files are named, with {room}, {position}, {mic} and *
+    sample_rate: SampleRate | None = None  # of those files, where they do not state it
     # Names of pyroomacoustics' materials: for all walls, and for each. A wall without one has `reflection` or `t60`.
     material: str | None = None
     west: str | None = None
@@ -59,7 +61,7 @@ class ArraySettings:
     """Microphones `spacing` apart on a horizontal line or circle about `centre`, or at the given `positions`."""
 
     mics: Count = 2
-    layout: Literal["linear", "circular"] = "linear"  # a line lies along y
+    layout: Literal["linear", "circular"] = "linear"  # a line lies along y; a measured circle closes
     centre: Point = (2.0, 1.85, 1.0)
     spacing: Positive = 0.1
     positions: tuple[Point, ...] | None = None
@@ -126,3 +128,7 @@ class ActivitySettings:
     duration: Annotated[Number, Field(ge=0.1, le=3600)] = 10.0
     onset: Share = 0.5  # the share of the duration at which double talk starts
     turn: Annotated[Number, Field(ge=0.1)] = 1.25
+
+    def rounds(self, turn: float) -> int:
+        """How often each of the four kinds of turn comes, if they last about so long."""
+        return max(1, round(self.duration / (4 * turn)))

@@ -1,9 +1,10 @@
 """The settings of a sweep and of the paper's experiment."""
 
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
@@ -14,6 +15,8 @@ from torch_geic.common.constants import FACTORS, LABEL_ERRORS, PAPER_ALGORITHMS,
 from torch_geic.errors import InputError
 from torch_geic.settings.base import Count, Device, Index, NonNegative, Number, PathText, Positive, settings
 from torch_geic.settings.description import describe, detector_names, label
+from torch_geic.settings.frames import share_of_frames, too_few_frames
+from torch_geic.settings.idle import OF_DISTORTION, OF_STEERING, Rule
 from torch_geic.settings.points import MOST_LISTED, Choice, Interval, Variable, resolve
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.settings.spelling import choose, tidy_key
@@ -27,13 +30,22 @@ AXES = (
     *("sources.distance", "activity.duration", "rank", "mu", "forgetting", "past_frames", "future_frames"),
     *(key for key in VARIABLE if key.startswith("hardware.")),
     *REALISM,
+    *("interferers", "sir_db"),
     "labels",
 )
 # These say how and where a job runs, and change none of its results.
 EXECUTION = ("output", "device", "batch_size", "memory_gb", "compile", "accept_changed_code", "shard", "shards")
 # These came after the first stored sweeps. They count only where they are set, so that those sweeps still resume.
-LATER_KEYS = ("hardware", "vary", "sources.talker_end", "array.facing", *REALISM, "steering_error")
+LATER_KEYS = (
+    *("hardware", "vary", "sources.talker_end", "array.facing", *REALISM, "steering_error"),
+    *("noise_layout", "noise_field", "interferers", "sir_db", "room.layout", "room.sample_rate"),
+)
 DEFAULT_DRAWS = 256
+_READ_BY = {
+    ("rank", "mu", "clamp"): ("mwf_ext", "mwf", "aec_nr", "nr_aec"),
+    OF_STEERING: ("geic", "geic_gj"),
+    ("past_frames", "future_frames", "expansion"): (*PAPER_ALGORITHMS, "aec", "aec_nr", "nr_aec"),
+}
 
 Forgetting = Annotated[Number, Field(ge=0, lt=1)]
 
@@ -99,9 +111,9 @@ class SweepSettings(SceneSettings):
     shard: Index = 0  # this job's share of the sweep, from 0
     shards: Count = 1
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         self._respell()
-        super().__post_init__()
+        super()._check()
         if self.shard >= self.shards:
             raise InputError(f"shard={self.shard}: must be below shards={self.shards}")
         if self.rank > self.num_mics:
@@ -116,6 +128,46 @@ class SweepSettings(SceneSettings):
         if not self.drawn and self.points not in (None, 1, grid):
             raise InputError(f"points={self.points}: every variable is set, so nothing is drawn; the grid has {grid}")
         _ = self.conditions
+        idle = self.idle_keys() if self.axes else {}
+        for key, values in self.axes.items():
+            if key in idle and len(values) > 1:
+                raise InputError(f"{key}: as an axis it would repeat the same rows, since {idle[key]}")
+
+    def idle_keys(self) -> dict[str, str]:
+        """Those that are idle in every condition."""
+        if not self.axes:
+            return super().idle_keys()
+        each = (condition.settings.idle_keys() for condition in self.conditions)
+        return functools.reduce(lambda idle, more: {key: idle[key] for key in idle if key in more}, each)
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        if not self.loudspeakers:
+            yield ("past_frames", "future_frames", "expansion"), "loudspeakers=0"
+        hears_the_sum = any(self.may_have(f"hardware.{key}") for key in ("gate_db", "clip_db"))
+        if "hammerstein" not in self.echo_paths and not hears_the_sum:
+            yield OF_DISTORTION, "echo_paths=[linear]"
+        for keys, users in _READ_BY.items():
+            if not self.extra_algorithms and not set(users) & set(self.algorithm_names):
+                yield keys, f"algorithms has none of {', '.join(users)}"
+        if self.mode == "labels":
+            absent = {key for key, none in LABEL_ERRORS.items() if self.variables[key] == (none,)}
+            if absent >= {"miss", "false_alarm", "confusion"}:
+                yield ("burst", *["errors_in"] * ("onset_delay" in absent)), "miss, false_alarm and confusion are 0"
+
+    def _cautions(self) -> list[str]:
+        """Those of the first condition that has any."""
+        if self.axes:
+            return next(filter(None, (condition.settings._cautions() for condition in self.conditions)), [])
+        splits = self.mode == "labels" and not self.joint_detector
+        frames_a_second = share_of_frames(self.activity, splits) * self.sample_rate / self.hop
+        few = too_few_frames(self.num_channels, self.activity.duration, frames_a_second, self.forgetting)
+        return [*super()._cautions(), *filter(None, [few])]
+
+    @property
+    def num_channels(self) -> int:
+        """Of a filter: the microphones, and every power and frame of each feed."""
+        return self.num_mics + self.loudspeakers * len(self.expansion) * (self.past_frames + 1 + self.future_frames)
 
     def _respell(self) -> None:
         """Spell the names that no type lists, and the axes' values, as they are stored."""
@@ -252,9 +304,9 @@ class PaperSettings(SweepSettings):
     forgetting: Forgetting | None = 0.995
     start: Positive | None = 1e-6
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         if self.forgetting is None:
             raise InputError("forgetting=null: the paper's matrices are tracked; for whole signals, use a sweep")
-        super().__post_init__()
+        super()._check()
         if self.mode != "labels" or self.axes or self.num_points > 1 or self.shards > 1:
             raise InputError("the paper's experiment has one point and no axes or shards; for those, use a sweep")

@@ -18,7 +18,7 @@ REALISM = (
 )
 # None of these changes the shape of a scene's signals.
 VARIABLE = (
-    *("snr_db", "ser_db", "sensor_noise_db", "feed_noise_db", "nonlinearity", "nonlinearity.strength"),
+    *("snr_db", "ser_db", "sir_db", "sensor_noise_db", "feed_noise_db", "nonlinearity", "nonlinearity.strength"),
     *("room.size", "room.t60", "room.reflection", "array.spacing", "activity.turn"),
     *("sources.distance", "sources.talker", "sources.noise", "sources.loudspeakers", "sources.move"),
     *("sources.talker_end", "array.facing", *REALISM),

@@ -85,6 +85,8 @@ def scene_bytes(settings: SceneSettings) -> int:
     working = 9 * mics * padded + 14 * (1 + feeds) * (padded - settings.first_sample)
     if any(key.startswith("hardware.") for key in settings.vary) or settings.hardware != HardwareSettings():
         working += 32 * mics * padded  # an oversampled echo
+    if settings.interferers:
+        working += (3 * mics + 14 * settings.interferers) * padded
     if settings.may_have("diffuse_share"):
         working += 5 * mics * padded
     if settings.may_have("sources.talker_speed"):

@@ -2,13 +2,12 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from torch_geic.audio import read_audio
 from torch_geic.common.torch_internals import unset_fake_temporarily
 from torch_geic.errors import InputError
 
@@ -19,27 +18,19 @@ _lock = threading.Lock()
 Entry = TypeVar("Entry")
 
 
-def decode(path: Path, rate: int) -> np.ndarray:
-    """A whole file at the given rate, (channel, sample)."""
-    samples = read_audio(path, rate)[0].numpy()
-    if not samples.any():
-        raise InputError(f"{path}: the file is silent")
-    return samples
-
-
-def remembered(path: Path, rate: int, load: Callable[[Path, int], Entry]) -> Entry:
-    """`load(path, rate)`, which returns something with `nbytes`. An array is made read-only."""
+def remembered(path: Path, load: Callable[..., Entry], *arguments: Hashable) -> Entry:
+    """`load(path, *arguments)`, which returns something with `nbytes`. An array is made read-only."""
     try:
         status = path.stat()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
-    key = (path, status.st_mtime_ns, status.st_size, rate, load)
+    key = (path, status.st_mtime_ns, status.st_size, load, *arguments)
     with _lock:
         if key in _entries:
             _entries.move_to_end(key)
             return _entries[key]
     with unset_fake_temporarily():  # what is kept must be real, also while the caller traces with fake tensors
-        loaded = load(path, rate)
+        loaded = load(path, *arguments)
     if isinstance(loaded, np.ndarray):
         loaded.flags.writeable = False
     with _lock:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_geic.simulation.acoustics.diffuse import diffuse_noise
+from torch_geic.simulation.acoustics.diffuse import copy_shifts, diffuse_noise
 from torch_geic.simulation.acoustics.rooms import make_rooms
 from torch_geic.simulation.acoustics.walking import Walk
 from torch_geic.simulation.devices import hardware
@@ -19,15 +19,19 @@ from torch_geic.simulation.filtering import convolve
 from torch_geic.simulation.sampling.draws import Aspect, Batch
 from torch_geic.simulation.scenes import ECHO_PATHS, Scenes
 from torch_geic.simulation.sources.activity import Schedule, make_schedules
-from torch_geic.simulation.sources.material import noise_material, speech_material
+from torch_geic.simulation.sources.babble import babble
+from torch_geic.simulation.sources.noise import noise_stretches
+from torch_geic.simulation.sources.speech import call_speech, interfering_speech
 
 
 def mix(batch: Batch) -> Scenes:
     settings, rooms = batch.settings, make_rooms(batch)
     near, far = make_schedules(batch)
     microphones = hardware.Response(batch, "mic")
-    of_talker, of_noise, of_loudspeakers = rooms.responses.tensor_split([1, 2], 1)
-    near_speech, far_speech = speech_material(batch, max(near.samples_on, far.samples_on)).tensor_split([1], 1)
+    of_talker, of_noise, of_loudspeakers, of_interferers = rooms.responses.tensor_split(
+        [1, 2, settings.first_interferer], 1
+    )
+    near_speech, far_speech = call_speech(batch, *sorted([near.samples_on, far.samples_on])).tensor_split([1], 1)
 
     said = near.place(near_speech.narrow(-1, 0, near.samples_on))
     speech, standing, path = microphones(convolve(said, of_talker)), None, None
@@ -37,6 +41,11 @@ def mix(batch: Batch) -> Scenes:
         speech = batch.where(walks, microphones(walk.speech(said)), speech) if any(walks) else speech
     speech = speech * _gain(batch, _reference_power(batch, near, speech), [0])
     noise = _noise(batch, near, of_noise, microphones)
+    if settings.interferers:
+        others = microphones(convolve(interfering_speech(batch, near.on_host), of_interferers, looped=True))
+        noise = noise.addcmul_(
+            others, _gain(batch, _reference_power(batch, near, others), _below(batch.values("sir_db")))
+        )
     if settings.loudspeakers:
         feed, lag = _feed(batch, far, far_speech), hardware.Lag(batch)
         echoes = [lag(echo) for echo in _echoes(batch, far, feed, of_loudspeakers, microphones)]
@@ -86,14 +95,28 @@ def _below(decibels: Sequence[float]) -> list[float]:
     return [-level for level in decibels]
 
 
-def _noise(batch: Batch, near: Schedule, responses: Tensor, microphones: hardware.Response) -> Tensor:
-    """The noise source, the diffuse noise and the sensors' own noise at the set SNR, and any rumble."""
-    material, levels = noise_material(batch), _below(batch.values("snr_db"))
+def _noise_field(batch: Batch, near: Schedule, responses: Tensor) -> Tensor:
+    """The noise at any level, (scene, mic, sample): a recording, or the noise source and its diffuse share."""
+    settings, shares = batch.settings, batch.values("diffuse_share")
+    shifts = copy_shifts(batch) if any(shares) else None
+    if settings.noise is None:
+        material, periods = babble(batch), None
+    else:
+        stretches, periods = noise_stretches(batch, near.on_host, shifts)
+        (material,) = batch.tensors(stretches)
+    if settings.has_recorded_noise:
+        return material
     image = convolve(material, responses, looped=True)
-    if any(shares := batch.values("diffuse_share")):
-        diffuse, share = diffuse_noise(batch, material), batch.column(shares)
-        of_image, of_diffuse = [_gain(batch, _reference_power(batch, near, x), [0]) for x in (image, diffuse)]
-        image = (image * (of_image * (1 - share).sqrt())).addcmul_(diffuse, of_diffuse * share.sqrt())
+    if shifts is None:
+        return image
+    diffuse, share = diffuse_noise(batch, material, shifts, periods), batch.column(shares)
+    of_image, of_diffuse = [_gain(batch, _reference_power(batch, near, x), [0]) for x in (image, diffuse)]
+    return (image * (of_image * (1 - share).sqrt())).addcmul_(diffuse, of_diffuse * share.sqrt())
+
+
+def _noise(batch: Batch, near: Schedule, responses: Tensor, microphones: hardware.Response) -> Tensor:
+    """That noise and the sensors' own at the set SNR, and any rumble."""
+    image, levels = _noise_field(batch, near, responses), _below(batch.values("snr_db"))
 
     def with_sensor_noise(sensor_levels: list[float]) -> Tensor:
         gain = _gain(batch, _reference_power(batch, near, image), _below(sensor_levels))

@@ -63,17 +63,18 @@ def _draw_patterns(axes: Axes, points: np.ndarray, patterns: np.ndarray, colours
 
 def _floor_plan(axes: Axes, settings: SceneSettings, sources: np.ndarray, mics: np.ndarray) -> None:
     width, depth, _ = settings.room.size
-    moved = 2 + settings.loudspeakers
+    moved, others = 2 + settings.loudspeakers, settings.first_interferer
     for label, points, marker, colour, fill, size in (
         ("microphones", mics, "o", NEUTRAL, NEUTRAL, 12),
         ("talker", sources[:1], "*", SPEECH, SPEECH, 140),
-        ("noise", sources[1:2], "X", NOISE, NOISE, 70),
+        ("noise", sources[1 : 1 if settings.has_recorded_noise else 2], "X", NOISE, NOISE, 70),
         ("loudspeakers", sources[2:moved], "s", ECHO, ECHO, 55),
-        ("after the path change", sources[moved:], "s", ECHO, "none", 55),
+        ("after the path change", sources[moved:others], "s", ECHO, "none", 55),
+        ("interferers", sources[others:], "*", NOISE, NOISE, 140),
     ):
         if len(points):
             axes.scatter(points[:, 0], points[:, 1], size, marker=marker, edgecolor=colour, facecolor=fill, label=label)
-    colours = [SPEECH, NOISE, *[ECHO] * (len(sources) - 2)]
+    colours = [SPEECH, NOISE, *[ECHO] * (others - 2), *[NOISE] * settings.interferers]
     _draw_patterns(axes, sources, source_patterns(settings, sources), colours)
     _draw_patterns(axes, mics, mic_patterns(settings), [NEUTRAL] * len(mics))
     axes.set(xlim=(0, width), ylim=(0, depth), aspect="equal", xlabel="x (m)", ylabel="y (m)", title="Floor plan")

@@ -25,11 +25,11 @@ ECHO_PATHS = ("linear", "hammerstein")
 class Scenes:
     """B scenes of N samples, with M microphones and L loudspeakers.
 
-    The S sources are the talker, the noise, the L loudspeakers and, with a path change, the L moved loudspeakers.
+    The S sources are the talker, the noise, the L loudspeakers, those again after any path change, and the interferers.
 
     Attributes:
         speech: `(B, M, N)`, the talker at the microphones.
-        noise: `(B, M, N)`, the noise source at the microphones, and sensor noise.
+        noise: `(B, M, N)`, the noise and the interferers at the microphones, and sensor noise.
         loudspeaker: `(B, L, N)`, the feed before the nonlinearity.
         echo: `(B, M, N)` under "linear" and "hammerstein", each at the set SER.
         speech_active: `(B, N)`, true where it is the talker's turn, pauses between words included.

@@ -36,6 +36,7 @@ def _labels(labels: Any) -> Any:
 def _identity(settings: SweepSettings) -> dict[str, Any]:
     """All that the results depend on. Files count by what they are, so a corpus may be reached by another path."""
     identity = {key: value for key, value in describe(settings).items() if key not in EXECUTION}
+    del identity["scene_version"]  # a job takes that of the stored sweep
     defaults = defaults_of(SweepSettings)
     for key in LATER_KEYS:
         group, _, field = key.rpartition(".")

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from torch_geic.errors import InputError
 from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.functional import num_frames
 from torch_geic.kernels.runtime.cuda import free_bytes
@@ -29,6 +30,7 @@ _MOST_CPU_WORKERS = 4  # more would wait for Python's lock, so further cores go 
 _CPU_PIECE_BYTES = 32e6  # larger pieces fall out of a CPU's cache
 _M_TOP_PAD = -2  # mallopt's name for the freed memory that malloc keeps
 _LEAST_WORKING_BYTES = 8e6
+_NEVER_REFUSED = 1e8  # bytes; a budget below this only asks for the smallest batches, since PyTorch itself takes more
 # The libraries under PyTorch report it in their own ways, as plain `RuntimeError`s.
 _OUT_OF_MEMORY = (
     "can't allocate memory",
@@ -70,20 +72,31 @@ def _memory(settings: SweepSettings, device: torch.device) -> float:
     return _SHARE_OF_FREE * free_bytes(device)
 
 
-def _bytes_per_scene(settings: SweepSettings, points: int) -> int:
-    """An upper estimate of what each scene adds to a batch, beside the workspace."""
-    mics = settings.num_mics
-    feeds = settings.loudspeakers * len(settings.expansion)
-    paths = len(settings.echo_paths)
-    channels = mics + feeds * (settings.past_frames + 1 + settings.future_frames)
-    bins = settings.n_fft // 2 + 1
+def _bytes_of_signals(settings: SweepSettings) -> int:
+    """What one scene's waveforms and spectra take in single precision, with the frames that are being transformed."""
+    mics, feeds = settings.num_mics, settings.loudspeakers * len(settings.expansion)
     frames = num_frames(settings.num_samples, settings.n_fft, settings.hop)
     waveforms = 4 * (4 * mics + feeds + 1) * settings.num_samples
-    spectra = 8 * bins * frames * (6 * mics + 3 * feeds)  # with the frames that are being transformed
+    return waveforms + 8 * (settings.n_fft // 2 + 1) * frames * (6 * mics + 3 * feeds)
+
+
+def _bytes_per_scene(settings: SweepSettings, points: int) -> int:
+    """An upper estimate of what each scene adds to a batch, beside the workspace."""
+    paths = len(settings.echo_paths)
     rows = 160 * points * paths * len(settings.algorithm_names)
-    matrices = 16 * bins * channels**2 * 8 * paths
-    in_single = max(scene_bytes(settings), waveforms + spectra) + rows
+    matrices = 16 * (settings.n_fft // 2 + 1) * settings.num_channels**2 * 8 * paths
+    in_single = max(scene_bytes(settings), _bytes_of_signals(settings)) + rows
     return in_single * (2 if settings.precision == "double" else 1) + matrices
+
+
+def check_memory(settings: SweepSettings, device: torch.device) -> None:
+    """Refuse a scene whose signals alone exceed the budget. The upper estimate would refuse some that fit."""
+    needed = _bytes_of_signals(settings) * (2 if settings.precision == "double" else 1)
+    if needed > _NEVER_REFUSED and needed > (memory := _memory(settings, device)):
+        raise InputError(
+            f"activity.duration={settings.activity.duration:g}: one scene needs at least {needed / 1e9:.2g} GB, and "
+            f"memory_gb={settings.memory_gb} allows {memory / 1e9:.2g}; shorten the scenes, or raise memory_gb"
+        )
 
 
 def _calls_user_code(settings: SweepSettings) -> bool:

@@ -16,13 +16,15 @@ from torch_geic.experiments.jobs.label_sources import read_labels
 from torch_geic.experiments.jobs.manifest import labels_digest, manifest_of
 from torch_geic.experiments.jobs.pipeline import Pipeline
 from torch_geic.experiments.jobs.points import points_of
-from torch_geic.experiments.jobs.resources import Budget
+from torch_geic.experiments.jobs.resources import Budget, check_memory
 from torch_geic.experiments.jobs.storing import Store
 from torch_geic.kernels.runtime.routes import has_kernels
 from torch_geic.results.store.format import Part
 from torch_geic.results.store.reading import Results
 from torch_geic.results.store.writing import Writer
+from torch_geic.settings.base import quietly
 from torch_geic.settings.sweep import SweepSettings
+from torch_geic.simulation.provenance import list_sources, with_scene_version
 
 logger = logging.getLogger(__name__)
 
@@ -45,12 +47,13 @@ def _with_algorithms(settings: SweepSettings, names: Sequence[str]) -> SweepSett
         return settings
     extra = {name: function for name, function in settings.extra_algorithms.items() if name in names}
     built_in = tuple(name for name in names if name not in extra)
-    return dataclasses.replace(settings, algorithms=built_in, baselines=False, extra_algorithms=extra)
+    with quietly():
+        return dataclasses.replace(settings, algorithms=built_in, baselines=False, extra_algorithms=extra)
 
 
 def _announce(settings: SweepSettings, writer: Writer, done: int, parts: int) -> None:
-    if talkers := settings.talkers:
-        logger.info("Speech: %s talkers in %s files.", f"{len(talkers):,}", f"{sum(map(len, talkers)):,}")
+    for line in list_sources(settings):
+        logger.info("%s", line)
     if (before := writer.before) is not None:
         added = [name for name in settings.algorithm_names if name not in before.algorithms]
         added += [f"{settings.scenes - before.scenes:,} scene(s)"] * (settings.scenes > before.scenes)
@@ -81,8 +84,10 @@ def run_sweep(settings: SweepSettings, *, progress: bool = True) -> Results:
     for condition in settings.conditions:
         if condition.settings.labels_file is not None:
             read_labels(condition.settings)
+        check_memory(condition.settings, device)
     labels = functools.partial(labels_digest, settings)
     writer = Writer(manifest_of(settings), settings.output, labels, settings.accept_changed_code)
+    settings = with_scene_version(settings, writer.manifest.scene_version, writer.folder)
     shard_parts = list(writer.manifest.parts(settings.shard, settings.shards))
     grouped: dict[tuple[int, tuple[str, ...]], list[Part]] = {}
     for part in shard_parts:

@@ -54,6 +54,7 @@ def _smaller_sweeps(folder: Path, job: Manifest, labels: LabelDigest) -> Iterato
         for stage in history:
             # Nobody asked for these rows, so they are taken only where nothing about them is in doubt.
             certain = stage.versions == job.versions and stage.rates == job.rates
+            certain = certain and stage.scene_version == job.scene_version
             certain = certain and not (knows_only_targets(stage, job) or changed_code(stage, job))
             smaller = not same_size(stage, job) and not any(conflicts(stage, job, labels))
             if certain and smaller and (rows := stage.stored_rows(file.parent)):

@@ -109,6 +109,10 @@ class Manifest:
         return json.dumps(dataclasses.asdict(self), indent=1) + "\n"
 
     @property
+    def scene_version(self) -> int:
+        return self.settings.get("scene_version", 1)
+
+    @property
     def stages(self) -> list[Stage]:
         last = Stage(scenes=self.scenes, scenes_per_part=self.scenes_per_part, algorithms=self.algorithms)
         return [*self.earlier, last]

@@ -67,6 +67,8 @@ def conflicts(stored: Manifest, given: Manifest, labels: LabelDigest) -> Iterato
         return
     if stored.identity.get(TALKERS) != given.identity.get(TALKERS):
         yield "the same audio files were sorted into other talkers there, so its scenes are not these"
+    if given.scene_version < stored.scene_version:
+        yield f"scene_version is {stored.scene_version} there and {given.scene_version} here"
     if given.scenes < stored.scenes:
         yield f"scenes is {stored.scenes} there and {given.scenes} here, and a sweep cannot shrink"
     if lacking := [name for name in stored.algorithms if name not in given.algorithms]:
@@ -85,4 +87,5 @@ def stage_for(history: Sequence[Manifest], given: Manifest) -> Manifest:
 def as_next_stage(stored: Manifest, given: Manifest) -> Manifest:
     """The job as a further stage. It keeps the stored parts' columns and bounds."""
     kept = {key: getattr(stored, key) for key in ("rates", "variables", "conditions", "points_per_part", "versions")}
-    return dataclasses.replace(given, earlier=stored.stages, **kept)
+    settings = given.settings | {"scene_version": stored.scene_version}
+    return dataclasses.replace(given, earlier=stored.stages, settings=settings, **kept)

@@ -16,11 +16,12 @@ import torch
 from torch import Tensor
 
 from torch_geic.common.devices import upload
+from torch_geic.settings.feasibility import PULSE_REACH
 from torch_geic.settings.materials import OCTAVES
 from torch_geic.settings.reverberation import SPEED_OF_SOUND
 from torch_geic.simulation.filtering import fft_size
 
-HALF_WIDTH = 40  # of the Hann-windowed sinc, in samples
+HALF_WIDTH = PULSE_REACH  # of the Hann-windowed sinc, in samples
 TERMS = 6  # of the polynomial
 BAND_TERMS = (2, 2, 2, 2, 3, 4, 4)  # the same for each octave band, since a low one changes little within a sample
 FAINTEST = 1e-10  # images that the walls weaken more than this are left out

@@ -79,7 +79,7 @@ class Walk:
         """What the microphones hear, (scene, mic, sample), of the talker's signal (scene, 1, sample)."""
         batch, total = self.batch, self._direct_sound(signal)
         per_sample = self.speeds / (self.rooms.sample_rate * WAYPOINT_SPACING)
-        progress = batch.column(list(per_sample)) * torch.arange(self.samples, device=batch.device)
+        steps = batch.column(list(per_sample))
         count = math.ceil(per_sample.max() * self.samples) + 1
         for first in range(0, count, WAYPOINTS_AT_ONCE):
             numbers = np.arange(first, min(first + WAYPOINTS_AT_ONCE, count))
@@ -87,7 +87,11 @@ class Walk:
             patterns = None if self.rooms.source_patterns is None else self._patterns(positions)
             rooms = replace(self.rooms, sources=positions, source_patterns=patterns, has_direct_path=False)
             reflections = simulated_responses(batch, replace(rooms, is_one_source=True))
+            # Only the samples that are said near these waypoints, and their ringing, or the cost would grow squarely.
+            start = max(0, math.floor((first - 1) / per_sample.max()))
+            passed = math.ceil((numbers[-1] + 1) / per_sample[per_sample > 0].min(initial=math.inf))
+            stop = min(passed + reflections.shape[-1], self.samples)
             waypoints = torch.arange(first, first + len(numbers), device=batch.device).unsqueeze(1)
-            shares = (1 - (progress - waypoints).abs()).clamp_min(0)
-            total = total + convolve(signal * shares, reflections)
+            shares = (1 - (steps * torch.arange(start, stop, device=batch.device) - waypoints).abs()).clamp_min(0)
+            total[..., start:stop] += convolve(signal[..., start:stop] * shares, reflections)
         return total

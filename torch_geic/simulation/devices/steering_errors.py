@@ -9,6 +9,18 @@ from torch_geic.simulation.acoustics.images import Shoeboxes
 from torch_geic.simulation.acoustics.rooms import plane_wave_delays
 from torch_geic.simulation.sampling.draws import Aspect, Batch
 
+_ONE_PLACE = 1e-6  # metres
+
+
+def _first_twins(batch: Batch, rooms: Shoeboxes) -> np.ndarray:
+    """For each microphone, the first that has the very same signal, (scene, mic).
+
+    They must share their errors, or the GEIC would meet its constraint with their difference, which is silence.
+    """
+    are_twins = np.linalg.norm(rooms.mics[:, :, None] - rooms.mics[:, None], axis=-1) < _ONE_PLACE
+    are_twins &= np.array([level is None for level in batch.values("sensor_noise_db")])[:, None, None]
+    return (are_twins | np.eye(batch.settings.num_mics, dtype=bool)).argmax(-1)
+
 
 def draw_errors(batch: Batch, rooms: Shoeboxes | None) -> Tensor:
     """Each microphone's error against the reference's, (scene, mic, 3): in samples, in nepers and in radians."""
@@ -20,6 +32,8 @@ def draw_errors(batch: Batch, rooms: Shoeboxes | None) -> Tensor:
     if rooms is not None:
         errors[..., 0] = plane_wave_delays(batch, rooms, sides * degrees) - plane_wave_delays(batch, rooms)
     errors[..., 1:] = normal * np.stack([gain_db * np.log(10) / 20, np.radians(phase)], -1)[:, None]
+    if rooms is not None and settings.scene_version > 1:
+        errors = np.take_along_axis(errors, _first_twins(batch, rooms)[..., None], 1)
     return batch.tensors(errors - errors[:, [settings.reference]])[0]
 
 

@@ -36,6 +36,8 @@ class Aspect(IntEnum):
     DIFFUSE = 14
     WALK = 15
     STEERING_ERROR = 16
+    CHANNELS = 17
+    DIFFUSE_NOISE = 18
 
 
 def stream(seed: int, aspect: Aspect, index: int, part: int = 0) -> np.random.Generator:

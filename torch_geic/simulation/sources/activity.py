@@ -19,7 +19,8 @@ class Schedule(NamedTuple):
     """When one end is on, from the settings' onset on. It is on equally long in every scene."""
 
     active: Tensor  # (scene, 1, sample), boolean
-    gate: Tensor  # the same as numbers
+    on_host: np.ndarray  # (scene, sample): the same, from the scene's start
+    gate: Tensor  # `active` as numbers
     samples_on: int
     fading: Tensor  # (2, sample): the scene of each sample that fades, and its place among that scene's `samples_on`
     fade: Tensor  # (sample, 1): its gain
@@ -59,9 +60,9 @@ def make_schedules(batch: Batch) -> tuple[Schedule, Schedule]:
 
     def schedule(end: int) -> Schedule:
         active, fading, fade = tensors[3 * end : 3 * end + 3]
-        return Schedule(
-            active, active.view(torch.uint8).to(batch.dtype), int(np.count_nonzero(ends[end][0][0])), fading, fade
-        )
+        on_host = np.pad(ends[end][0][:, 0], ((0, 0), (settings.first_sample, 0)))
+        gate = active.view(torch.uint8).to(batch.dtype)
+        return Schedule(active, on_host, gate, int(np.count_nonzero(on_host[0])), fading, fade)
 
     return schedule(0), schedule(1)
 
@@ -89,7 +90,7 @@ def _span_lengths(on: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 
 def _conversation(settings: SceneSettings, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Each turn's regime and length: rounds of the four in random order, with a quarter of the time for each."""
-    rounds = max(1, round(settings.activity.duration / (4 * settings.activity.turn)))
+    rounds = settings.activity.rounds(settings.activity.turn)
     quarter, remainder = divmod(settings.num_samples, 4)
     ends = rng.uniform(0.6, 1.4, (rounds, 4)).cumsum(0)
     lengths = np.diff((ends / ends[-1] * quarter).round().astype(int), axis=0, prepend=0)

@@ -1,14 +1,15 @@
-"""A source file as one channel of samples. A short one is decoded whole, and of a long one only what a scene takes."""
+"""A source file as samples. A short one is decoded whole, and of a long one only what a scene takes."""
 
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
-from torch_geic.audio.reading import UNKNOWN_LENGTH, open_audio, read_blocks
+from torch_geic.audio.reading import UNKNOWN_LENGTH, open_audio, read_audio, read_blocks
 from torch_geic.audio.streaming import SeekableAudio
 from torch_geic.errors import InputError
-from torch_geic.simulation.cache import decode, remembered
+from torch_geic.settings.folders import Recording
+from torch_geic.simulation.cache import remembered
 
 FRAME = 0.01  # seconds, for finding pauses
 PAUSE = 1e-4  # the power of a pause, against the file's mean
@@ -18,9 +19,11 @@ _PROBES = 4096  # samples, spread over a file, that give its offset
 _FRAMES_AT_ONCE = 4096
 
 
+class SilentFileError(InputError):
+    """A file holds no sound. In a corpus, another can take its place."""
+
+
 class Clip(Protocol):
-    @property
-    def nbytes(self) -> int: ...
     def __len__(self) -> int: ...
     def __getitem__(self, span: slice, /) -> np.ndarray: ...
 
@@ -32,13 +35,17 @@ def unit_power(clip: np.ndarray) -> np.ndarray:
 def _first_audible_channel(path: Path, ranges: np.ndarray) -> int:
     """The first channel that is not silent. A mix of spaced channels would be comb-filtered."""
     if not (ranges > 0).any():
-        raise InputError(f"{path}: the file is silent, apart from any constant offset")
+        raise SilentFileError(f"{path}: the file is silent, apart from any constant offset")
     return int((ranges > 0).argmax())
 
 
 def _offset_probes(length: int) -> slice:
     """The samples whose median estimates the DC offset. Unlike the mean, that leaves digital silence at exactly 0."""
     return slice(0, length, 1 + length // _PROBES)
+
+
+def without_offset(samples: np.ndarray) -> np.ndarray:
+    return samples - np.median(samples[..., _offset_probes(samples.shape[-1])], -1, keepdims=True)
 
 
 def _frame_energies(samples: np.ndarray, frame: int) -> np.ndarray:
@@ -97,6 +104,28 @@ class _LongSpeech:
         return samples[start % frame :][: stop - start] * self.gain
 
 
+class _Opened(SeekableAudio):
+    nbytes = 1024
+
+
+class RecordedClip:
+    """Some channels of a recording, (channel, sample), at their own levels. Only their files are read."""
+
+    def __init__(self, recording: Recording, channels: np.ndarray, rate: int) -> None:
+        places = [(file, k) for file, count in zip(*recording, strict=True) for k in range(count)]
+        self.places, self.rate = [places[channel] for channel in channels], rate
+        self.audio = {file: remembered(file, _Opened) for file, _ in self.places}
+        self.length = min(audio.length_at(rate) for audio in self.audio.values())
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        start, stop, _ = span.indices(self.length)
+        read = {file: audio.read(start, stop, self.rate).numpy() for file, audio in self.audio.items()}
+        return np.stack([read[file][channel] for file, channel in self.places])
+
+
 def _is_long(path: Path, rate: int) -> bool:
     with open_audio(path) as sound:
         # A compressed sample seldom takes under two bits.
@@ -105,9 +134,9 @@ def _is_long(path: Path, rate: int) -> bool:
 
 
 def _short_noise(path: Path, rate: int) -> np.ndarray:
-    samples = decode(path, rate)
+    samples = read_audio(path, rate)[0].numpy()
     channel = samples[_first_audible_channel(path, np.ptp(samples, axis=-1))]
-    return unit_power(channel - np.median(channel[_offset_probes(len(channel))]))
+    return unit_power(without_offset(channel))
 
 
 def _noise(path: Path, rate: int) -> Clip:
@@ -124,9 +153,9 @@ def _speech(path: Path, rate: int) -> Clip:
 
 def noise_clip(path: Path, rate: int) -> Clip:
     """The first channel that is not silent, without its offset."""
-    return remembered(path, rate, _noise)
+    return remembered(path, _noise, rate)
 
 
 def speech_clip(path: Path, rate: int) -> Clip:
     """Like `noise_clip`, but without its long pauses and at unit power."""
-    return remembered(path, rate, _speech)
+    return remembered(path, _speech, rate)
