@@ -120,7 +120,13 @@ def devices(scores: pd.DataFrame) -> Iterator[list[str]]:
 
 
 def in_measured_rooms(data: Path, count: int, *overrides: str) -> tg.simulation.Scenes:
-    common = "room=measured", f"room.responses={data / 'rirs'}", "loudspeakers=1", "feed_noise_db=null"
+    common = (
+        "room=measured",
+        f"room.responses={data / 'rirs'}",
+        "array.layout=circular",
+        "loudspeakers=1",
+        "feed_noise_db=null",
+    )
     return tg.simulation.simulate(tg.configure("scene", *common, *overrides, speech=data / "speech"), range(count))
 
 

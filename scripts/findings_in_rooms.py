@@ -91,7 +91,7 @@ def main(speech: str, noise: str, responses: str, figures: str = "docs/figures")
         print("torch-geic sweep", shlex.join(arguments))
         return tg.run_sweep(tg.configure("sweep", *arguments), progress=False)
 
-    measured = f"room=measured {shlex.quote(f'room.responses={responses}')} past_frames=16"
+    measured = f"room=measured {shlex.quote(f'room.responses={responses}')} array.layout=circular past_frames=16"
     rooms = {"the paper's room": "", "`room=office`": "room=office", "measured rooms": measured}
     columns = {name: column(sweep(f"{PAPER} {x}"), sweep(f"{TOLERANCE} {x}")) for name, x in rooms.items()}
     R.save_figure(figure(sweep(DIFFUSE), sweep(WALKING)), Path(figures) / "rooms.png")

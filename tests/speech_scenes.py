@@ -8,7 +8,7 @@ import torch_geic.functional as F
 
 def conversations(data, count, *overrides, seconds=4):
     paths = f"speech={data / 'speech'}", f"noise={data / 'noise' / 'restaurant_babble_16k.wav'}"
-    room = "room=measured", f"room.responses={data / 'rirs'}"
+    room = "room=measured", f"room.responses={data / 'rirs'}", "array.layout=circular"
     talk = "activity=conversation", f"activity.duration={seconds}"
     scenes = tg.simulation.simulate(tg.configure("scene", *paths, *room, *talk, *overrides), range(count))
     mic, speech = scenes.mic("linear"), scenes.speech[:, 0]
