@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import public_sets
 import pytest
 import safetensors.torch
 import torch
@@ -72,6 +73,8 @@ def test_samples_run(page, tmp_path, monkeypatch):
     audio |= {"babble": scenes.noise[0], **{f"corpus/{k}": x for k, x in enumerate(scenes.speech)}}
     for name, samples in audio.items():
         write_audio(f"{name}.wav", samples, 16000)
+    if page.name == "simulation.md":
+        public_sets.all_in(tmp_path)
     files = named_files(page)
     for name, text in files.items():
         Path(name).parent.mkdir(exist_ok=True, parents=True)

@@ -1,5 +1,8 @@
 """Every scene is finite and at its levels, whatever the files hold and wherever the sources stand."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 import soundfile
@@ -256,3 +259,13 @@ def test_each_epoch_has_its_own_scenes_also_in_persistent_workers(context):
         torch.testing.assert_close(batch["speech"], simulate(settings, [epoch * 2**32 + k for k in (3, 4)]).speech)
     with pytest.raises(tg.InputError, match="epoch=-1"):
         dataset.set_epoch(-1)
+
+
+@pytest.mark.slow
+def test_the_manuals_training_example_stays_finite_on_real_events(data, capsys):
+    manual = (Path(__file__).parents[2] / "docs" / "training.md").read_text(encoding="utf-8")
+    example = re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1]
+    assert "loudspeakers=1)" in example
+    exec(example.replace("loudspeakers=1)", f"loudspeakers=1, noise={str(data / 'training' / 'noise')!r})"), {})
+    scores = [float(line.split()[1]) for line in capsys.readouterr().out.splitlines()]
+    assert len(scores) == 100 and np.isfinite(scores).all() and np.mean(scores[-20:]) > np.mean(scores[:20])
