@@ -98,6 +98,22 @@ def has_readable_values(x: Tensor) -> bool:
     return not torch.compiler.is_compiling() and x.is_cpu and are_plain([x])
 
 
+class InvalidLengthsError(ValueError, RuntimeError):
+    """Lengths beyond the input. Programs catch it as either kind."""
+
+
+def within(lengths: Tensor, batch: Sequence[int], size: int, unit: str, device: torch.device) -> Tensor:
+    """Which of `size` steps lie within each item's length, as (..., 1, size)."""
+    if not isinstance(lengths, Tensor) or lengths.is_floating_point() or lengths.is_complex():
+        raise TypeError(f"lengths must be a tensor of integers, found {getattr(lengths, 'dtype', type(lengths))}")
+    if check_batches({"the signals": batch, "lengths": lengths.shape}) != tuple(batch):
+        raise ValueError(f"lengths: expected shape {tuple(batch)}, found {tuple(lengths.shape)}")
+    # Reading them anywhere else would stall a GPU or break a graph. There, a length that is too long counts as `size`.
+    if has_readable_values(lengths) and ((lengths < 0) | (lengths > size)).any():
+        raise InvalidLengthsError(f"lengths count {unit}, and must fit in the input's {size}; found {lengths.tolist()}")
+    return torch.arange(size, device=device) < lengths.to(device).reshape(*lengths.shape, 1, 1)
+
+
 def real_type(x: Tensor) -> torch.dtype:
     """`x.real.dtype`, without calling an operator."""
     return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(x.dtype, x.dtype)

@@ -15,8 +15,8 @@ from torch_geic.functional.checks import (
     check_complex,
     check_forgetting,
     check_integer,
-    has_readable_values,
     warn_of_missing_channels,
+    within,
 )
 from torch_geic.functional.covariances import masked_covariances, start_averages
 from torch_geic.functional.feed import padded
@@ -52,10 +52,6 @@ def finite_part(x: Tensor) -> Tensor:
     return torch.where(x.isfinite(), x, torch.zeros_like(x))
 
 
-class InvalidLengthsError(ValueError, RuntimeError):
-    """Lengths beyond the input. Programs catch it as either kind."""
-
-
 class Problem(NamedTuple):
     """A filter's design, and what it takes: one covariance for each mask, then the vectors, then the scalars."""
 
@@ -64,18 +60,6 @@ class Problem(NamedTuple):
     masks: Mapping[str, Tensor]
     vectors: Mapping[str, Tensor]
     scalars: Mapping[str, Tensor]
-
-
-def within(lengths: Tensor, batch: Sequence[int], size: int, unit: str, device: torch.device) -> Tensor:
-    """Which of `size` steps lie within each item's length, as (..., 1, size)."""
-    if not isinstance(lengths, Tensor) or lengths.is_floating_point() or lengths.is_complex():
-        raise TypeError(f"lengths must be a tensor of integers, found {getattr(lengths, 'dtype', type(lengths))}")
-    if check_batches({"the signals": batch, "lengths": lengths.shape}) != tuple(batch):
-        raise ValueError(f"lengths: expected shape {tuple(batch)}, found {tuple(lengths.shape)}")
-    # Reading them anywhere else would stall a GPU or break a graph. There, a length that is too long counts as `size`.
-    if has_readable_values(lengths) and ((lengths < 0) | (lengths > size)).any():
-        raise InvalidLengthsError(f"lengths count {unit}, and must fit in the input's {size}; found {lengths.tolist()}")
-    return torch.arange(size, device=device) < lengths.to(device).reshape(*lengths.shape, 1, 1)
 
 
 def append(name: str, held: Tensor, new: Tensor) -> Tensor:

@@ -15,10 +15,11 @@ from torch_geic.functional.checks import (
     check_integer,
     real_type,
     warn_of_missing_channels,
+    within,
 )
 from torch_geic.functional.feed import padded
 from torch_geic.functional.kalman import cancel_echo
-from torch_geic.nn.base import append, keep_from, within
+from torch_geic.nn.base import append, keep_from
 from torch_geic.nn.scripting import Unscriptable
 
 

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torch_geic.common.torch_internals import tree_map_only
 from torch_geic.functional import num_frames
-from torch_geic.functional.checks import check_batches, check_shape
+from torch_geic.functional.checks import check_batches, check_shape, within
 from torch_geic.functional.fourier import (
     analyse,
     as_waveform,
@@ -20,7 +20,7 @@ from torch_geic.functional.fourier import (
     whole_waveform,
     window_for,
 )
-from torch_geic.nn.base import AFTER_SILENCE, FilterState, append, finite_part, keep_from, within
+from torch_geic.nn.base import AFTER_SILENCE, FilterState, append, finite_part, keep_from
 from torch_geic.nn.estimators import Estimator, block_masks, whole_masks
 from torch_geic.nn.filters import GEIC, GEICGEVD, MWFExt
 from torch_geic.nn.scripting import Unscriptable
