@@ -1,13 +1,13 @@
 """Stored results whose metrics follow a formula, so that every summary of them has a known answer."""
 
-import functools
+from pathlib import Path
 
 import numpy as np
 
-from torch_geic.common.constants import FACTORS
-from torch_geic.experiments.jobs.manifest import labels_digest, manifest_of
+from torch_geic.catalog.metrics import power_ratios
 from torch_geic.experiments.jobs.points import points_of
-from torch_geic.results.store.format import FRAME_COUNTS, METRICS, PREDICTED, RATES
+from torch_geic.experiments.plan import Plan
+from torch_geic.results import Results
 from torch_geic.results.store.writing import Writer
 
 
@@ -16,7 +16,8 @@ def invent(settings, formula, points=None):
 
     Metrics that it leaves out are 0. `points` (point, variable) takes the place of the sweep's own.
     """
-    writer = Writer(manifest_of(settings), settings.output, functools.partial(labels_digest, settings), False)
+    plan = Plan(settings)
+    writer = Writer(Path(settings.output), plan.manifest, plan.objection)
     m = writer.manifest
     points = points_of(settings.variables, settings.draws, settings.seed, range(m.points)) if points is None else points
     for part in m.parts():
@@ -24,9 +25,9 @@ def invent(settings, formula, points=None):
         shape = (len(m.echo_paths), len(m.algorithms), len(part.points))
         scenes = [formula(scene, **variables, **m.conditions[part.condition]) for scene in part.scenes]
         columns = {
-            key: np.stack([np.broadcast_to(s.get(key, 0), shape) for s in scenes]).astype(float) for key in METRICS
+            key: np.stack([np.broadcast_to(s.get(key, 0), shape) for s in scenes]).astype(float)
+            for key in power_ratios()
         }
-        if m.mode == "labels":
-            columns |= dict.fromkeys((*FACTORS, *FRAME_COUNTS, *RATES, *PREDICTED.values()), np.ones(1))
+        columns |= {key: np.ones(1) for key in (*m.metrics, *m.counts) if key not in columns}
         writer.write(part, variables | columns, m.algorithms)
-    return writer.finish()
+    return Results(writer.finish())

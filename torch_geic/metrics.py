@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_geic.catalog.metrics import Losses, power_ratios
 from torch_geic.common.devices import upload
 from torch_geic.common.precision import without_autocast
 from torch_geic.functional import output_power, stft
@@ -117,13 +118,6 @@ class Bands:
         return broadband, weighted
 
 
-def scores(speech: tuple[Tensor, Tensor], noise: tuple[Tensor, Tensor], echo: tuple[Tensor, Tensor]) -> Scores:
-    """The metrics, from each component's broadband and weighted loss."""
-    return Scores(
-        *torch.broadcast_tensors(noise[0] - speech[0], echo[0], speech[0], noise[1] - speech[1], echo[1], speech[1])
-    )
-
-
 def from_powers(
     speech: tuple[Tensor, Tensor],
     noise: tuple[Tensor, Tensor],
@@ -146,7 +140,8 @@ def from_powers(
             check_shape(f"{name} {when}", x, ("freq", speech[0].shape[-1]))
         check_batches({f"{name} before": before.shape[:-1], f"{name} after": after.shape[:-1]})
         losses.append(bands.loss(bands.powers(before.to(dtype)), bands.powers(after.to(dtype))))
-    return scores(*losses)
+    broadband, weighted = [Losses(*parts) for parts in zip(*losses, strict=True)]
+    return Scores(*torch.broadcast_tensors(*[power_ratios()[name](broadband, weighted) for name in Scores._fields]))
 
 
 def from_signals(

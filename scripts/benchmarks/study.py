@@ -29,7 +29,7 @@ def _looped_scene() -> Work:
     scene, mode = tg.simulation.simulate(s, [0]), label_mode(s, [0], torch.device("cpu"))
     o, points = mode.observation, points_of(s.variables, s.draws, s.seed, range(s.num_points))
     masks = mode.decisions(points)["linear"].frames.chosen[0].transpose(0, 1).numpy()
-    counted, known = (o.speech_active | o.echo_active)[0, 0].numpy(), [x[0, 0].numpy() for x in (o.rtf, o.steering)]
+    counted, known = (o.speech_active | o.echo_active)[0, 0].numpy(), [x[0, 0].numpy() for x in o.vectors]
     signals = [x[0].double().numpy() for x in (scene.speech, scene.noise, scene.loudspeaker, *scene.echo.values())]
     found = looped_study.losses(looped_study.Waveforms(*signals[:3], signals[3:]), masks, counted, known)
     ours = mode(points, Workspace(1e9, 1e9))

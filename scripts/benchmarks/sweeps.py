@@ -42,8 +42,8 @@ def run(job: str, device: torch.device) -> int:
 
 def _label_matrices(mode: LabelMode, points: np.ndarray, settings: SweepSettings) -> list[Tensor]:
     """R_β and R_γ in double precision, (point, [frame,] freq, C, C)."""
-    masks = mode.decisions(points)["hammerstein"].masks[1:]
-    x = mode.observation.extended(mode.observation.mic("hammerstein"))[0].permute(2, 1, 0).contiguous()
+    masks = mode.decisions(points)["hammerstein"].masks.unbind(2)
+    x = mode.observation.extended("hammerstein")[0].permute(2, 1, 0).contiguous()
     products = torch.view_as_real(x[..., None] * x[..., None, :].conj())
     matrices = []
     for mask in [mask[0, :, 0].double() for mask in masks]:
@@ -63,7 +63,7 @@ def baseline_seconds(clock: Clock, job: str, count: int) -> float:
     mode: Any = evaluator(s, [0], clock.device)
     points = points_of(s.variables, s.draws, s.seed, range(count))
     c: Components = mode.components[0] if s.mode == "model" else mode.components["hammerstein"]
-    known = [x[0] for x in (mode if s.mode == "model" else mode.model).vectors]
+    known = [x[0] for x in c.vectors]
     parts = [x[0] for x in (c.speech, c.noise, c.echo)]
     if s.mode == "model":  # like ours, it cancels the linear echo once for all points, and works in single precision
         inputs = [

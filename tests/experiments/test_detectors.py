@@ -11,7 +11,8 @@ import pytest
 import torch
 
 import torch_geic as tg
-from torch_geic.results.store.format import RATES, Manifest
+from torch_geic.catalog.vad_errors import RATES
+from torch_geic.results.store.format import Manifest
 
 SMALL = "mode=labels", "activity.duration=2", "scenes=2", "algorithms=[geic]"
 

@@ -15,11 +15,11 @@ import pytest
 import soundfile
 
 import torch_geic as tg
-from torch_geic.experiments.jobs import manifest
+from torch_geic.catalog.vad_errors import RATES
+from torch_geic.experiments import plan
 from torch_geic.experiments.jobs import sweep as sweep_module
 from torch_geic.results import IncompleteResultsWarning, Results, summarise
 from torch_geic.results.store import writing
-from torch_geic.results.store.format import RATES
 
 HERE = Path(__file__).parent
 JOB = "activity.duration=1", "points=3", "precision=double"
@@ -55,7 +55,7 @@ def work(monkeypatch):
 
 @pytest.mark.parametrize("mode", [["rank=1,2"], ["mode=labels"]], ids=["model", "labels"])
 def test_a_grown_sweep_equals_a_fresh_one_and_computes_only_what_is_new(mode, sweep, work, monkeypatch):
-    monkeypatch.setattr(manifest, "_PARTS_TO_SHARE", 8)  # so that parts hold several scenes, and the last one fewer
+    monkeypatch.setattr(plan, "_PARTS_TO_SHARE", 8)  # so that parts hold several scenes, and the last one fewer
     own = f"extra_algorithms.halved={{_target_:{__name__}.halved}}"
     stages = [
         ("scenes=5", "algorithms=[mwf_ext]"),

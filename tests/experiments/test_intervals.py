@@ -9,7 +9,7 @@ from scipy import stats
 
 import torch_geic as tg
 from torch_geic import results as R
-from torch_geic.experiments.jobs import manifest
+from torch_geic.experiments import plan
 from torch_geic.results.analysis.selection import Selection
 from torch_geic.results.report.summary import Answers
 
@@ -20,7 +20,7 @@ OTHERS = tg.vad.Factors._fields[1:]
 @pytest.fixture(scope="module", autouse=True)
 def one_part_for_each_sweep():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(manifest, "_PARTS_TO_SHARE", 1)
+        patch.setattr(plan, "_PARTS_TO_SHARE", 1)
         yield
 
 

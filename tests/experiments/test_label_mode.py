@@ -9,7 +9,7 @@ import soundfile
 from slow_sweep import Scene, assert_same_rows, covariance
 
 import torch_geic as tg
-from torch_geic.common.constants import FACTORS
+from torch_geic.catalog.vad_errors import FACTORS
 from torch_geic.results import summarise, theory_gap
 
 

@@ -7,7 +7,7 @@ from slow_sweep import assert_same_rows, largest_gap
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_geic as tg
-from torch_geic.common.constants import FACTORS
+from torch_geic.catalog.vad_errors import FACTORS
 from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.experiments.jobs import points as drawing
 from torch_geic.experiments.jobs.evaluators import evaluator

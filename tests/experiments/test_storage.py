@@ -16,7 +16,7 @@ import torch
 from slow_sweep import assert_same_rows
 
 import torch_geic as tg
-from torch_geic.experiments.jobs import manifest
+from torch_geic.experiments import plan
 from torch_geic.experiments.jobs import sweep as sweep_module
 from torch_geic.results import IncompleteResultsWarning, Results, summarise
 from torch_geic.results.store import writing
@@ -81,8 +81,8 @@ def test_shards_through_joblib(undisturbed, tmp_path):
 
 @pytest.mark.parametrize(("points", "parts_to_share"), [(64, 64), (32768, 4)], ids=["split points", "joined scenes"])
 def test_parts_of_other_shapes_hold_the_same_rows(points, parts_to_share, undisturbed, sweep, monkeypatch):
-    monkeypatch.setitem(manifest._POINTS_PER_PART, "model", points)
-    monkeypatch.setattr(manifest, "_PARTS_TO_SHARE", parts_to_share)
+    monkeypatch.setitem(plan._POINTS_PER_PART, "model", points)
+    monkeypatch.setattr(plan, "_PARTS_TO_SHARE", parts_to_share)
     sweep(*JOB, shard=2, shards=7, batch_size=5)
     results = sweep(*JOB, batch_size=5)
     assert len(list(results.folder.glob("parts/*"))) == {64: 96, 32768: 4}[points]
@@ -231,8 +231,8 @@ def test_damage_and_later_formats_are_named(tmp_path):
     part.write_bytes(part.read_bytes()[:-9])
     with pytest.raises(tg.InputError, match=f"{part.name}: is damaged"):
         tg.load_results(folder)
-    (folder / "manifest.json").write_text(json.dumps({"format_version": 3}))
-    with pytest.raises(tg.InputError, match="has format version 3"):
+    (folder / "manifest.json").write_text(json.dumps({"format_version": 4}))
+    with pytest.raises(tg.InputError, match="has format version 4"):
         tg.load_results(folder)
     with pytest.raises(tg.InputError, match="holds no results; these folders in it do: copy"):
         tg.load_results(tmp_path)

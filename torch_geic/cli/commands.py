@@ -66,9 +66,9 @@ def _print_answers(results: "Results") -> None:
     answers = Answers(Selection(results))
     main, means = answers.main, answers.means
     has_rows_better_than_chance = means.data[["rows", "muted", "capped"]].to_numpy().any()
-    mean_table = (answers.error_free if main.name == "tolerance" else None) or (
-        means if has_rows_better_than_chance else None
-    )
+    mean_table = means if has_rows_better_than_chance else None
+    if main.name == "tolerance":
+        mean_table = answers.error_free or mean_table
     last = answers.leaders if main.name == "sensitivity" else main
     for answer in (answers.detectors, mean_table, answers.worse, None if main is means else last):
         if answer is not None:
@@ -146,13 +146,9 @@ def _check(settings: CheckSettings) -> None:
     check(choose_device(settings.device), Path(settings.output).expanduser())
 
 
+_COMMANDS: dict[str, Any] = {"paper": _paper, "sweep": _sweep, "report": _report, "enhance": _enhance, "check": _check}
+
+
 def execute(command: str, settings: Any) -> None:
-    commands: dict[str, Any] = {
-        "paper": _paper,
-        "sweep": _sweep,
-        "report": _report,
-        "enhance": _enhance,
-        "check": _check,
-    }
     with _log_to_stderr():
-        commands[command](settings)
+        _COMMANDS[command](settings)

@@ -11,7 +11,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob, IntervalSweep, Override, Quote, QuotedString, RangeSweep
 from hydra.errors import HydraException
 
-from torch_geic.common.constants import FACTORS, LABEL_ERRORS
+from torch_geic.catalog.vad_errors import VAD_ERRORS
 from torch_geic.configuration.composition import CONF
 from torch_geic.errors import InputError
 from torch_geic.settings.points import MOST_LISTED
@@ -94,7 +94,7 @@ def count(override: Override) -> int:
         raise InputError(f"{override.input_line}: needs finite bounds, and a step that is not 0")
     if (size := (sweep.stop - sweep.start) / sweep.step) > MOST_LISTED:
         key = override.key_or_group
-        hint = f"; take a larger step, or draw with {key}=interval(a,b)" if key in (*FACTORS, *LABEL_ERRORS) else ""
+        hint = f"; take a larger step, or draw with {key}=interval(a,b)" if key in VAD_ERRORS else ""
         raise InputError(f"{override.input_line}: has {size:,.10g} values, and the limit is {MOST_LISTED:,}{hint}")
     if size <= 0:
         raise InputError(f"{override.input_line}: has no values")
@@ -150,7 +150,7 @@ def rewrite(command: str, overrides: Sequence[str], multirun: bool) -> list[str]
             key in ("axes", "extra_algorithms", "vary") and equals
         ):
             head = f"++{key}"  # these take keys of the user's own
-        if command == "sweep" and head in (*FACTORS, *LABEL_ERRORS) and value.startswith(("[", "{")):
+        if command == "sweep" and head in VAD_ERRORS and value.startswith(("[", "{")):
             result.append(f"++{key}=null")  # or Hydra would try to merge a list with an interval
         result.append(head + equals + value)
     if any(override.startswith("++axes.nonlinearity=") for override in result):

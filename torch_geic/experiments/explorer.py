@@ -8,9 +8,10 @@ from torch import Tensor
 
 import torch_geic.functional as F
 from torch_geic import metrics, vad
+from torch_geic.catalog.metrics import PAPER_METRICS
 from torch_geic.errors import InputError
 from torch_geic.experiments.evaluation.model_mode import model_masks
-from torch_geic.experiments.jobs.evaluators import filters_of, observe
+from torch_geic.experiments.jobs.evaluators import lineup_of, observe
 from torch_geic.functional.filtering import power
 from torch_geic.results.report.wording import display, with_unit
 from torch_geic.settings.sweep import SweepSettings
@@ -45,7 +46,6 @@ class Explorer:
         if scenes.mic_positions is None or scenes.source_positions is None:
             raise InputError("room=measured: has no positions, so there is no beam pattern to draw")
         (self._components,) = observation.components(model_masks(observation, s.forgetting))
-        self._filters, self._vectors = filters_of(s), (observation.rtf, observation.steering)
         offsets = scenes.source_positions[0, : 2 + s.loudspeakers] - scenes.mic_positions[0].mean(0)
         self._azimuths = torch.atan2(offsets[:, 1], offsets[:, 0])
         self._angles = torch.arange(360.0).deg2rad()
@@ -61,8 +61,7 @@ class Explorer:
             raise InputError(f"echo_path={echo_path}: must be {' or '.join(self._components)}")
         s, c, mics = self.settings, self._components[echo_path], self.settings.num_mics
         matrices = vad.mixed_covariances(c.speech, c.noise, c.echo, factors)
-        statistics = self._filters.statistics(matrices, *self._vectors)
-        weights = {name: self._filters.design(name, statistics)[0, 0] for name in s.algorithm_names}
+        weights = dict(zip(s.algorithm_names, lineup_of(s).weights(matrices, *c.vectors)[:, 0, 0], strict=True))
         parts = [cov[0, 0] for cov in (c.speech, c.noise, c.echo)]
         scores = {
             name: metrics.from_covariances(w, *parts, reference=s.reference, sample_rate=s.sample_rate)
@@ -91,7 +90,7 @@ class Explorer:
         bars = figure.add_subplot(131)
         ratios = figure.add_subplot(132)
         beams = figure.add_subplot(133, polar=True)
-        shown, width = ("delta_snr_i", "erle_i", "sd_i"), 0.84 / len(found.scores)
+        shown, width = PAPER_METRICS, 0.84 / len(found.scores)
         for k, (name, scores) in enumerate(found.scores.items()):
             at = [j + (k + 0.5) * width - 0.42 for j in range(3)]
             values = [float(getattr(scores, key)) for key in shown]

@@ -24,8 +24,8 @@ def _first_scene(settings: PaperSettings) -> dict[str, Tensor]:
     observation, point = labels.observation, points_of(settings.variables, 1, settings.seed, range(1))
     spectra = {"speech": observation.speech[0, settings.reference].to(torch.complex128)}
     for path, decisions in labels.decisions(point).items():
-        mixture = observation.extended(observation.mic(path))
-        weights = torch.cat(list(labels.tracked(path, decisions).weights(settings.algorithm_names, workspace)), -3)
+        mixture = observation.extended(path)
+        weights = torch.cat(list(labels.route(path).weights(labels.lineup, decisions.masks, workspace)), -3)
         outputs = F.apply_tracked_weights(weights, mixture).flatten(0, 2)
         spectra[f"{path}_mic"] = mixture[0, settings.reference]
         spectra |= {f"{path}_{name}": x for name, x in zip(settings.algorithm_names, outputs, strict=True)}

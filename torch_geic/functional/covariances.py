@@ -53,28 +53,6 @@ def start_averages(channels: int, like: Tensor, lanes: Sequence[int], starts: Se
     return result
 
 
-class CovarianceTracker:
-    """Covariances tracked through consecutive blocks of one spectrum; see `tracked_covariance`."""
-
-    def __init__(self, forgetting: float | Tensor, start: Tensor | None = None) -> None:
-        check_forgetting(forgetting)
-        self.forgetting, self.start = forgetting, start
-        self.average: Sequence[Tensor] = ()
-
-    def __call__(self, spectrum: Tensor, mask: Tensor | None) -> Tensor:
-        check_complex("spectrum", spectrum, "channel", "freq", "frame")
-        bins, frames = spectrum.shape[-2:]
-        if frames == 0:
-            raise ValueError(f"spectrum: expected at least one frame, found shape {tuple(spectrum.shape)}")
-        mask, forgetting = _mask_or_all(mask, spectrum), as_real(self.forgetting, spectrum)
-        lanes = check_batches(
-            {"spectrum": (*spectrum.shape[:-3], bins), "mask": mask.shape[:-1], "forgetting": forgetting.shape}
-        )
-        average = self.average or start_averages(spectrum.shape[-3], spectrum, lanes, [self.start])
-        matrices, *self.average = steps.tracked_matrix(spectrum, mask, forgetting, *average)
-        return matrices
-
-
 def tracked_covariance(
     spectrum: Tensor, mask: Tensor | None, forgetting: float | Tensor, *, start: Tensor | None = None
 ) -> Tensor:
@@ -93,4 +71,11 @@ def tracked_covariance(
     Returns:
         (..., frame, freq, channel, channel): the frames are one more leading dimension.
     """
-    return CovarianceTracker(forgetting, start)(spectrum, mask)
+    check_forgetting(forgetting)
+    check_complex("spectrum", spectrum, "channel", "freq", "frame")
+    *batch, channels, bins, frames = spectrum.shape
+    if frames == 0:
+        raise ValueError(f"spectrum: expected at least one frame, found shape {tuple(spectrum.shape)}")
+    mask, forgetting = _mask_or_all(mask, spectrum), as_real(forgetting, spectrum)
+    lanes = check_batches({"spectrum": (*batch, bins), "mask": mask.shape[:-1], "forgetting": forgetting.shape})
+    return steps.tracked_matrix(spectrum, mask, forgetting, *start_averages(channels, spectrum, lanes, [start]))[0]

@@ -46,8 +46,11 @@ def power(x: Tensor) -> Tensor:
 
 
 def quadratic_form(weights: Matrix, cov: Matrix) -> Matrix:
-    """wᴴRw."""
-    return (weights.H @ (cov @ weights)).real
+    """wᴴRw. For small matrices it is summed over the lower triangle of wwᴴ, which several matrices can share."""
+    if len(cov) > 6:
+        return (weights.H @ (cov @ weights)).real
+    counted = cov.lower() * (2 - cov.graph.eye(len(cov)))
+    return (counted.conj() * (weights @ weights.H).lower()).real.sum()
 
 
 _output_power = formula(VECTOR, HERMITIAN, returns=SCALAR)(quadratic_form)

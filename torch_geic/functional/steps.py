@@ -4,7 +4,7 @@ The channels are x = [microphones; feeds]. The feeds are read through a window, 
 channels too without being stacked in memory.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch_geic.functional import designs, prior
@@ -72,34 +72,42 @@ tracked_matrix = Formula(
 )
 
 
-def tracked(design: Formula, with_prior: bool) -> Formula:
-    """The filter that tracks a design's matrices, and filters each frame with the matrices that include it.
+def tracking(
+    name: str, use: Callable[..., list[Matrix]], inputs: Sequence[Slot], outputs: Sequence[Slot], with_prior: bool
+) -> Formula:
+    """The formula that tracks matrices, and in each frame gives `use(x, feed, *inputs)` those that include the frame.
 
-    It takes the microphones, the feeds, a mask for each matrix, λ, the design's other inputs, and the state, which is
-    the averages. It returns the output and the new state. With the `prior`, it also takes the options `past` and
-    `future`, which count the feed's further frames, and the state ends with a concentration for each matrix.
+    These are the Hermitian `inputs`, which come first. The formula takes the microphones, the feeds, a mask for each
+    matrix, λ, the other inputs, and the state, which is the averages. It returns the outputs and the new state. The
+    `prior` adds a concentration for each matrix to the state, and needs the feed's `past` and `future` frames.
     """
-    count = sum(slot.hermitian for slot in design.definition.inputs)
+    count = sum(slot.hermitian for slot in inputs)
     state = [*AVERAGE * count, *[SCALAR] * (count * with_prior)]
 
-    def step(mic: Matrix, feed: Matrix, *rest: Matrix, **options: Any) -> list[Matrix]:
+    def step(mic: Matrix, feed: Matrix, *rest: Matrix, past: int = 0, future: int = 0, **options: Any) -> list[Matrix]:
         masks = rest[:count]
         (forgetting, *others) = rest[count : -len(state)]
         before = rest[-len(state) :]
         x = stack(mic, feed)
         after = track(x, masks, forgetting, before[: 2 * count])
         matrices, weights = after[::2], after[1::2]
-        if with_prior:
-            needed = prior.frames_needed(feed, options.pop("past"), options.pop("future"))
-            for k, concentration in enumerate(before[2 * count :]):
-                rate = _rate(masks[k], forgetting, weights[k])
-                after.append(prior.next_concentration(concentration, feed, rate, matrices[k]))
-                matrices[k] = prior.loaded(matrices[k], weights[k], after[-1], needed)
-        return [design.function(*matrices, *others, **options).H @ x, *after]
+        for k, concentration in enumerate(before[2 * count :]):
+            rate = _rate(masks[k], forgetting, weights[k])
+            after.append(prior.next_concentration(concentration, feed, rate, matrices[k]))
+            matrices[k] = prior.loaded(matrices[k], weights[k], after[-1], prior.frames_needed(feed, past, future))
+        return [*use(x, feed, *matrices, *others, **options), *after]
 
-    inputs = [SPECTRUM, FEED, *[SERIES] * count, SCALAR, *design.definition.inputs[count:], *state]
-    name = f"tracked_{design.name}{'_with_prior' * with_prior}"
-    return Formula(name, step, inputs, [SERIES, *state], states=len(state))
+    slots = [SPECTRUM, FEED, *[SERIES] * count, SCALAR, *inputs[count:], *state]
+    return Formula(f"tracked_{name}{'_with_prior' * with_prior}", step, slots, [*outputs, *state], states=len(state))
+
+
+def tracked(design: Formula, with_prior: bool) -> Formula:
+    """The filter that tracks a design's matrices."""
+
+    def output(x: Matrix, feed: Matrix, *inputs: Matrix, **options: Any) -> list[Matrix]:
+        return [design.function(*inputs, **options).H @ x]
+
+    return tracking(design.name, output, design.definition.inputs, [SERIES], with_prior)
 
 
 TRACKED = {

@@ -10,9 +10,10 @@ from torch_geic.results.analysis.means import summarise
 from torch_geic.results.analysis.model_fit import theory_gap
 from torch_geic.results.analysis.sensitivity import sensitivity
 from torch_geic.results.analysis.tolerance import tolerance
+from torch_geic.results.loading import Results, load_results
 from torch_geic.results.report.export import save_figure, save_table
 from torch_geic.results.report.tables import format_table
-from torch_geic.results.store.reading import IncompleteResultsWarning, Results, load_results
+from torch_geic.results.store.reading import IncompleteResultsWarning
 
 if TYPE_CHECKING:
     from torch_geic.results.report.page import write_report

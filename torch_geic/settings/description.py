@@ -8,8 +8,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
-_GROUPS = ("room", "array", "sources", "steering_error")  # releases have added keys to these
-
 
 def target_of(value: Any) -> Any:
     """The function or the class behind a callable."""
@@ -86,9 +84,10 @@ def detector_names(described: Sequence[Any]) -> list[str]:
 
 
 def differences(stored: Any, given: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
-    """Each dotted key at which two descriptions differ, with both values."""
-    if isinstance(stored, dict) and isinstance(given, dict) and (stored.keys() == given.keys() or key in _GROUPS):
-        for name in stored | given:
+    """Each dotted key at which two descriptions differ, with both values. Two different targets differ as wholes."""
+    both_have_keys = isinstance(stored, dict) and isinstance(given, dict)
+    if both_have_keys and (stored.keys() == given.keys() or "_target_" not in stored | given):
+        for name in given | stored:
             yield from differences(stored.get(name), given.get(name), f"{key}.{name}" if key else name)
     elif stored != given:
         yield key, stored, given

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from torch_geic.common.constants import check_bounds
+from torch_geic.catalog.vad_errors import check_bounds
 from torch_geic.errors import InputError
 from torch_geic.settings.base import Count, Number, settings
 

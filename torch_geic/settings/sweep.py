@@ -11,7 +11,8 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field, StrictBool
 
-from torch_geic.common.constants import FACTORS, LABEL_ERRORS, PAPER_ALGORITHMS, VAD_PRESETS
+from torch_geic.catalog.algorithms import ALGORITHMS, BASELINES, PAPER_ALGORITHMS
+from torch_geic.catalog.vad_errors import FACTORS, LABEL_ERRORS, VAD_PRESETS
 from torch_geic.errors import InputError
 from torch_geic.settings.base import Count, Device, Index, NonNegative, Number, PathText, Positive, settings
 from torch_geic.settings.description import describe, detector_names, label
@@ -22,7 +23,6 @@ from torch_geic.settings.scene import SceneSettings
 from torch_geic.settings.spelling import choose, tidy_key
 from torch_geic.settings.variation import REALISM, VARIABLE, changed_fields
 
-BASELINES = ("mwf", "aec", "aec_nr", "nr_aec")
 LABELS = ("oracle", "energy", "detector")
 AXES = (
     *("snr_db", "ser_db", "sensor_noise_db", "feed_noise_db", "loudspeakers", "path_change"),
@@ -35,11 +35,6 @@ AXES = (
 )
 # These say how and where a job runs, and change none of its results.
 EXECUTION = ("output", "device", "batch_size", "memory_gb", "compile", "accept_changed_code", "shard", "shards")
-# These came after the first stored sweeps. They count only where they are set, so that those sweeps still resume.
-LATER_KEYS = (
-    *("hardware", "vary", "sources.talker_end", "array.facing", *REALISM, "steering_error"),
-    *("noise_layout", "noise_field", "interferers", "sir_db", "room.layout", "room.sample_rate"),
-)
 DEFAULT_DRAWS = 256
 _READ_BY = {
     ("rank", "mu", "clamp"): ("mwf_ext", "mwf", "aec_nr", "nr_aec"),
@@ -94,6 +89,7 @@ class SweepSettings(SceneSettings):
     clamp: StrictBool = True  # floor each mode's speech power at 0
     forgetting: Forgetting | None = None  # null averages whole signals
     start: Positive | None = None  # the diagonal from which the paper's plain recursion starts
+    prior: StrictBool = False  # hold a tracked filter's further taps near 0 at first, as the modules do
     past_frames: Annotated[Index, Field(le=32)] = 0  # of each feed, as further channels
     future_frames: Annotated[Index, Field(le=8)] = 0
     # The powers of each feed, as channels.
@@ -122,6 +118,8 @@ class SweepSettings(SceneSettings):
             raise InputError(f"hop={self.hop}: must be at most half of n_fft={self.n_fft}")
         if self.start is not None and self.forgetting is None:
             raise InputError(f"start={self.start}: begins a tracked matrix, so it needs forgetting")
+        if self.start is not None and self.prior:
+            raise InputError(f"start={self.start}: takes the place of the prior, so it needs prior=false")
         self._check_names()
         self._check_mode()
         grid = self.num_points // self.draws
@@ -178,7 +176,7 @@ class SweepSettings(SceneSettings):
             return tidy_key(SweepSettings, key, value)
 
         changes = {
-            "algorithms": tuple(choose(name, (*PAPER_ALGORITHMS, *BASELINES)) for name in self.algorithms),
+            "algorithms": tuple(choose(name, ALGORITHMS) for name in self.algorithms),
             "labels": tidy("labels", self.labels),
             "axes": {key: tuple(tidy(key, value) for value in values) for key, values in self.axes.items()},
         }
@@ -186,12 +184,11 @@ class SweepSettings(SceneSettings):
             object.__setattr__(self, key, value)
 
     def _check_names(self) -> None:
-        known = (*PAPER_ALGORITHMS, *BASELINES)
         for name in self.algorithms:
-            if name not in known:
-                raise InputError(f"algorithms: there is no {name!r}; choose from {', '.join(known)}")
+            if name not in ALGORITHMS:
+                raise InputError(f"algorithms: there is no {name!r}; choose from {', '.join(ALGORITHMS)}")
         for name in self.extra_algorithms:
-            if name in known:
+            if name in ALGORITHMS:
                 raise InputError(f"extra_algorithms.{name}: a built-in algorithm has that name")
         for key in ("algorithms", "echo_paths", "expansion"):
             if len(set(values := getattr(self, key))) < len(values):
@@ -202,7 +199,7 @@ class SweepSettings(SceneSettings):
     def _check_mode(self) -> None:
         """Refuse a setting that this mode would ignore."""
         if self.mode == "model":
-            other, keys = "labels", (*LABEL_ERRORS, "labels", "detectors", "errors_in", "start")
+            other, keys = "labels", (*LABEL_ERRORS, "labels", "detectors", "errors_in", "start", "prior")
         else:
             other, keys = "model", ("vad", *FACTORS)
         for key in keys:
@@ -234,19 +231,18 @@ class SweepSettings(SceneSettings):
     @cached_property
     def variables(self) -> dict[str, Variable]:
         """What a point consists of: each variable's grid, or the interval that it is drawn from."""
-        defaults: dict[str, Variable]
-        if self.mode == "model":
-            preset = VAD_PRESETS[self.vad] if self.vad else None
-            defaults = {key: (preset[k],) if preset else Interval(low=0, high=1) for k, key in enumerate(FACTORS)}
-        else:
-            defaults = {key: (none,) for key, none in LABEL_ERRORS.items()}
-            if self._rates_unset and all(labels == "oracle" for labels in self.axes.get("labels", [self.labels])):
-                defaults |= dict.fromkeys(("miss", "false_alarm"), Interval(low=0, high=0.5))
+        errors = FACTORS if self.mode == "model" else LABEL_ERRORS
+        defaults: dict[str, Variable] = {key: (error.none,) for key, error in errors.items()}
+        only_oracle = all(labels == "oracle" for labels in self.axes.get("labels", [self.labels]))
+        if self.vad:
+            defaults = {key: (value,) for key, value in zip(FACTORS, VAD_PRESETS[self.vad], strict=True)}
+        elif self._rates_unset and only_oracle:
+            defaults |= {key: Interval(low=0, high=e.drawn_up_to) for key, e in errors.items() if e.drawn_up_to}
         return {key: resolve(key, getattr(self, key), default) for key, default in defaults.items()}
 
     @property
     def _rates_unset(self) -> bool:
-        return self.miss is None and self.false_alarm is None
+        return all(getattr(self, key) is None for key, error in LABEL_ERRORS.items() if error.drawn_up_to)
 
     @property
     def drawn(self) -> bool:

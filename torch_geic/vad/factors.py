@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_geic.common.constants import VAD_PRESETS, check_bounds
+from torch_geic.catalog.vad_errors import VAD_PRESETS, check_bounds
 from torch_geic.common.precision import widest_real, without_autocast
 from torch_geic.functional.checks import as_real, check_batches, check_complex, check_matrices
 from torch_geic.linalg.guards import safe_reciprocal

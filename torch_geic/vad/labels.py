@@ -1,13 +1,15 @@
 """Frame labels: the true ones, an energy detector's, and ones with errors of a known kind."""
 
+import functools
 import math
+import operator
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_geic.common.constants import check_bounds
+from torch_geic.catalog.vad_errors import LABEL_ERRORS, check_bounds
 from torch_geic.common.precision import widest_real
 from torch_geic.functional import apply_weights, covariance, geic_weights
 from torch_geic.functional.checks import check_batches, check_complex, check_shape, warn_of_missing_channels
@@ -79,12 +81,6 @@ def _hold_for_bursts(draws: Tensor, burst: Tensor) -> Tensor:
     return values.expand_as(source).gather(-1, source)
 
 
-def _delay_onsets(active: Tensor, delay: Tensor) -> Tensor:
-    frames = torch.arange(active.shape[-1], device=active.device)
-    last_off = torch.where(active, -1, frames).cummax(-1).values
-    return active & (frames - last_off > delay)
-
-
 def apply_errors(
     labels: tuple[Tensor, Tensor], draws: Tensor, errors: dict[str, Tensor], detector: str
 ) -> tuple[Tensor, Tensor]:
@@ -92,10 +88,8 @@ def apply_errors(
     *chances, confusion = [_hold_for_bursts(x, errors["burst"]) for x in draws.unbind()]
     corrupted = []
     for name, active, chance in zip(("speech", "echo"), labels, chances, strict=True):
-        if detector in (name, "both"):
-            found = _delay_onsets(active, errors["onset_delay"]) & (chance >= errors["miss"])
-            active = found | (~active & (chance < errors["false_alarm"]))
-        corrupted.append(active)
+        flips = [error.flips(active, chance, errors[key]) for key, error in LABEL_ERRORS.items() if error.flips]
+        corrupted.append(active ^ functools.reduce(operator.or_, flips) if detector in (name, "both") else active)
     swap = confusion < errors["confusion"]
     changed = swap & (corrupted[0] ^ corrupted[1])
     return corrupted[0] ^ changed, corrupted[1] ^ changed
@@ -132,13 +126,8 @@ def corrupt_labels(
         check_shape(name, labels, "frame")
         if labels.dtype != torch.bool:
             raise TypeError(f"{name} must be boolean, found {labels.dtype}")
-    errors = {
-        "miss": miss,
-        "false_alarm": false_alarm,
-        "confusion": confusion,
-        "burst": burst,
-        "onset_delay": onset_delay,
-    }
+    errors = {name: error.none for name, error in LABEL_ERRORS.items()}
+    errors.update(miss=miss, false_alarm=false_alarm, confusion=confusion, burst=burst, onset_delay=onset_delay)
     for name, value in errors.items():
         check_bounds(name, value)
     if detector not in ("speech", "echo", "both"):

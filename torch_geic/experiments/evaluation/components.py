@@ -8,39 +8,32 @@ import torch
 from torch import Tensor
 
 import torch_geic.functional as F
+from torch_geic.catalog.metrics import Losses, power_ratios
 from torch_geic.functional.filtering import quadratic_form
 from torch_geic.kernels import HERMITIAN, VECTOR, Matrix, Slot, formula, stack
-from torch_geic.metrics import Bands, scores
+from torch_geic.metrics import Bands
 
 # What is measured at a filter's output: speech, noise, echo, and the echo's linear and residual part.
 PARTS = 5
 # The parts of one algorithm after those of another, (..., algorithm·part, freq).
 POWERS = Slot("r.", real=True)
-_MOST_SHARED_ROWS = 6
 
 
-def table_metrics(losses: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
-    """`results.METRICS` as (metric, ...), from each part's broadband and weighted loss."""
-    speech, noise, echo, linear, residual = losses
-    return torch.stack(torch.broadcast_tensors(*scores(speech, noise, echo), linear[1], residual[1]))
-
-
-def _output_power(weights: Matrix, cov: Matrix) -> Matrix:
-    """wᴴRw. For small matrices it is summed over the lower triangle of wwᴴ, which several parts can share."""
-    if len(cov) > _MOST_SHARED_ROWS:
-        return quadratic_form(weights, cov)
-    counted = cov.lower() * (2 - cov.graph.eye(len(cov)))
-    return (counted.conj() * (weights @ weights.H).lower()).real.sum()
+def ratios(losses: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
+    """The `power_ratios` as (metric, ...), from each part's broadband and weighted loss."""
+    broadband, weighted = [Losses(*parts) for parts in zip(*losses, strict=True)]
+    return torch.stack(torch.broadcast_tensors(*[ratio(broadband, weighted) for ratio in power_ratios().values()]))
 
 
 def output_powers(weights: Matrix, speech: Matrix, noise: Matrix, linear: Matrix, residual: Matrix) -> Matrix:
     """For a fixed filter, a part's output power is exactly a quadratic form in its covariance."""
-    *others, of_residual = [_output_power(weights[: len(speech)], cov) for cov in (speech, noise, residual)]
-    of_linear = _output_power(weights, linear)
+    *others, of_residual = [quadratic_form(weights[: len(speech)], cov) for cov in (speech, noise, residual)]
+    of_linear = quadratic_form(weights, linear)
     return stack(*others, of_linear + of_residual, of_linear, of_residual)
 
 
-_output_powers = formula(VECTOR, *[HERMITIAN] * 4, returns=POWERS)(output_powers)
+COMPONENTS = (HERMITIAN,) * 4  # the slots of `Components.matrices`
+powers_of_weights = formula(VECTOR, *COMPONENTS, returns=POWERS)(output_powers)
 
 
 @dataclass(frozen=True)
@@ -53,6 +46,7 @@ class Components:
     speech: Tensor
     noise: Tensor
     echo: Tensor
+    vectors: tuple[Tensor, Tensor]  # the talker's RTF and steering vector, as the GEIC is told them
     bands: Bands
     reference: int
 
@@ -80,9 +74,4 @@ class Components:
         after = band_powers.unflatten(2, (-1, PARTS))
         before = self.before.to(after.dtype).movedim(0, 2).unsqueeze(2)
         broadband, weighted = [x.permute(3, 2, 0, 1).unbind() for x in self.bands.like(after).loss(before, after)]
-        return table_metrics(zip(broadband, weighted, strict=True))
-
-    def measure(self, weights: Tensor) -> Tensor:
-        """The metrics (metric, scene, point) of weights (scene, point, freq, C)."""
-        (powers,) = _output_powers(weights, *self.matrices)
-        return self.metrics(self.bands.powers(powers)).squeeze(1)
+        return ratios(zip(broadband, weighted, strict=True))

@@ -1,18 +1,20 @@
-"""The algorithms that an experiment compares. Each built-in one is stated once, for every kind of sweep."""
+"""The algorithms that an experiment compares, built in or the user's, and what each is given."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_geic.catalog.algorithms import Algorithm
 from torch_geic.errors import InputError
 from torch_geic.functional import designs
 from torch_geic.functional.checks import as_real, check_batches, check_complex, check_matrices, check_mics, check_mu
 from torch_geic.functional.designs import Reduced
 from torch_geic.functional.reduction import Reduction
-from torch_geic.kernels import HERMITIAN, SCALAR, VECTOR, Matrix, formula
+from torch_geic.kernels import HERMITIAN, SCALAR, VECTOR, Formula, Matrix
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,8 @@ class Statistics:
         return self.rtf.shape[-1]
 
 
-Algorithm = Callable[[Statistics], Tensor]
+Design = Callable[[Statistics], Tensor]
+Records = tuple[Algorithm, ...]
 
 
 @dataclass
@@ -63,20 +66,12 @@ class Given:
     cascaded: Reduced
     rtf: Matrix
     steering: Matrix
-    wiener: tuple[Matrix, int, bool]  # μ, the rank and `clamp`
+    options: tuple[Matrix, int, bool]  # μ, the rank and `clamp`
 
     @classmethod
-    def of(
-        cls,
-        matrices: Sequence[Matrix],
-        rtf: Matrix,
-        steering: Matrix,
-        mu: Matrix,
-        reference: int,
-        rank: int,
-        clamp: bool,
-    ) -> "Given":
-        """From the extended matrices R_α, R_β and R_γ."""
+    def of(cls, matrices: Sequence[Matrix], *known: Matrix, reference: int, rank: int, clamp: bool) -> "Given":
+        """From the extended matrices R_α, R_β and R_γ, the two vectors, and μ."""
+        rtf, steering, mu = known
         mics, (alpha, *pair) = len(rtf), matrices
         reduced = functools.partial(Reduction, mics=mics, reference=reference)
         adapted = reduced([alpha])
@@ -85,36 +80,41 @@ class Given:
         uncancelled = reduced([r[:mics, :mics] for r in pair])
         return cls(adapted, reduced(pair), uncancelled, cascaded, rtf, steering, (mu, rank, clamp))
 
-    def weights(self, chosen: int) -> list[Matrix]:
-        """The weights on all channels of each algorithm whose bit is set in `chosen`, in the order of `_BUILT_IN`."""
-        found = [build(self) for bit, build in enumerate(_BUILT_IN.values()) if chosen >> bit & 1]
-        return [w.placed((len(self.adapted.extend(self.rtf)), 1)) for w in found]
+    def geic_gevd(self) -> Matrix:
+        return designs.geic_gevd(self.adapted, self.pair)
+
+    def mwf(self, pair: Reduced) -> Matrix:
+        return designs.mwf_ext(pair, *self.options)
+
+    def wiener(self, pair: Reduced) -> Matrix:
+        """The Wiener filter's weights on the microphones."""
+        return pair.wiener(*self.options)
+
+    def cancel(self, weights: Matrix) -> Matrix:
+        """Weights on the microphones, with those of the canceller of `adapted`."""
+        return self.adapted.extend(weights)
+
+    def weights(self, algorithms: Records) -> list[Matrix]:
+        """Each algorithm's weights on all channels."""
+        channels = len(self.cancel(self.rtf))
+        return [algorithm.design(self).placed((channels, 1)) for algorithm in algorithms]
 
 
-# `experiments.algorithms` says what each is.
-_BUILT_IN: dict[str, Callable[[Given], Matrix]] = {
-    "geic": lambda g: designs.geic(g.adapted, g.rtf),
-    "geic_gj": lambda g: designs.geic(g.adapted, g.steering),
-    "geic_gevd": lambda g: designs.geic_gevd(g.adapted, g.pair),
-    "mwf_ext": lambda g: designs.mwf_ext(g.pair, *g.wiener),
-    "mwf": lambda g: designs.mwf_ext(g.uncancelled, *g.wiener),
-    "aec": lambda g: g.adapted.extend(g.adapted.reference),
-    "aec_nr": lambda g: g.adapted.extend(g.cascaded.wiener(*g.wiener)),
-    "nr_aec": lambda g: g.adapted.extend(g.uncancelled.wiener(*g.wiener)),
-}
+@functools.cache
+def formula_for(algorithms: Records, function: Callable[..., Any], inputs: tuple, outputs: tuple) -> Formula:
+    """The formula of a function whose first argument is the algorithms."""
+    name = f"{function.__name__.lstrip('_')} of {', '.join(algorithm.label for algorithm in algorithms)}"
+    return Formula(name, functools.partial(function, algorithms), inputs, outputs)
 
 
-def _bit_mask(names: Sequence[str]) -> int:
-    return sum(1 << bit for bit, name in enumerate(_BUILT_IN) if name in names)
+KNOWN = VECTOR, VECTOR, SCALAR  # the slots of what `Given.of` takes after the matrices
 
 
-@formula(HERMITIAN, HERMITIAN, HERMITIAN, VECTOR, VECTOR, SCALAR, returns=VECTOR)
-def _weights_of(*inputs: Matrix, chosen: int, reference: int, rank: int, clamp: bool) -> list[Matrix]:
-    *matrices, rtf, steering, mu = inputs
-    return Given.of(matrices, rtf, steering, mu, reference, rank, clamp).weights(chosen)
+def _weights(algorithms: Records, *inputs: Matrix, **options: Any) -> list[Matrix]:
+    return Given.of(inputs[:3], *inputs[3:], **options).weights(algorithms)
 
 
-def built_in_weights(name: str, s: Statistics) -> Tensor:
+def built_in_weights(algorithms: Records, s: Statistics) -> Sequence[Tensor]:
     matrices = {"cov_geic": s.cov_geic, "cov_mixture": s.cov_mixture, "cov_interference": s.cov_interference}
     vectors, mu = {"rtf": s.rtf, "steering": s.steering}, as_real(s.mu, s.cov_geic)
     check_mics(s.num_mics, check_matrices(**matrices), s.reference, s.rank)
@@ -124,59 +124,54 @@ def built_in_weights(name: str, s: Statistics) -> Tensor:
     check_batches(
         {key: x.shape[:-2] for key, x in matrices.items()} | {key: x.shape[:-1] for key, x in vectors.items()}
     )
-    options = {"chosen": _bit_mask([name]), "reference": s.reference, "rank": s.rank, "clamp": bool(s.clamp)}
-    return _weights_of(*matrices.values(), *vectors.values(), mu, **options)[0]
+    design = formula_for(algorithms, _weights, (HERMITIAN,) * 3 + KNOWN, (VECTOR,) * len(algorithms))
+    return design(*matrices.values(), *vectors.values(), mu, reference=s.reference, rank=s.rank, clamp=bool(s.clamp))
+
+
+def _users_weights(name: str, design: Design, statistics: Statistics) -> Tensor:
+    matrices = (statistics.cov_geic, statistics.cov_mixture, statistics.cov_interference)
+    shape = check_batches({f"matrix {k}": cov.shape[:-1] for k, cov in enumerate(matrices)})
+    weights = design(statistics)
+    sizes = weights.shape if isinstance(weights, Tensor) else ()
+    fits = 0 < len(sizes) <= len(shape) and sizes[-1] == shape[-1]
+    if not fits or any(size not in (1, full) for size, full in zip(sizes[::-1], shape[::-1], strict=False)):
+        found = tuple(sizes) if isinstance(weights, Tensor) else type(weights).__name__
+        raise InputError(f"extra_algorithms.{name}: expected weights of shape {shape}, found {found}")
+    return weights.to(matrices[0].dtype).expand(shape)
 
 
 @dataclass(frozen=True)
-class Filters:
-    """The algorithms of an experiment, and the options that they share."""
+class Lineup:
+    """Algorithms by name, each a record of the catalogue or the user's function, and the options that they share."""
 
-    names: tuple[str, ...]
-    extra: Mapping[str, Algorithm] = field(default_factory=dict)
-    reference: int = 0
-    rank: int = 1
-    mu: float = 1.0
-    clamp: bool = True
+    algorithms: Mapping[str, Algorithm | Design]
+    mu: float
+    options: Mapping[str, Any]  # `reference`, `rank` and `clamp`
 
     @property
-    def built_in(self) -> list[str]:
-        """The names of the built-in algorithms, which run inside the formulas, in the order of their results."""
-        return [name for name in _BUILT_IN if name in self.names]
+    def records(self) -> Records:
+        return tuple(algorithm for algorithm in self.algorithms.values() if isinstance(algorithm, Algorithm))
 
-    @property
-    def own(self) -> list[str]:
-        """The names of the user's own algorithms, which run on ordinary tensors."""
-        return [name for name in self.names if name not in _BUILT_IN]
+    def weights(self, matrices: Sequence[Tensor], rtf: Tensor, steering: Tensor) -> Tensor:
+        """(algorithm, scene, point, ..., freq, C), from R_α, R_β and R_γ and two vectors (scene, 1, freq, M)."""
+        alpha, beta, gamma = matrices
+        shape = (len(rtf), *[1] * (alpha.ndim - 4), *rtf.shape[-2:])
+        statistics = Statistics(alpha, beta, gamma, rtf.view(shape), steering.view(shape), mu=self.mu, **self.options)
+        built_in = iter(built_in_weights(self.records, statistics) if self.records else ())
+        found = [
+            next(built_in) if isinstance(algorithm, Algorithm) else _users_weights(name, algorithm, statistics)
+            for name, algorithm in self.algorithms.items()
+        ]
+        return torch.stack(found)
 
-    @property
-    def options(self) -> dict[str, int]:
-        """The keyword arguments of a formula that calls `Given.of` and `Given.weights`."""
-        return {"chosen": _bit_mask(self.names), "reference": self.reference, "rank": self.rank, "clamp": self.clamp}
-
-    def statistics(self, matrices: Sequence[Tensor], rtf: Tensor, steering: Tensor) -> Statistics:
-        """From three matrices (scene, point, ..., freq, C, C), and the two vectors (scene, 1, freq, M)."""
-        geic, mixture, interference = matrices
-        shape = (len(rtf), *[1] * (geic.ndim - 4), *rtf.shape[-2:])
-        rtf, steering = [x.to(geic.dtype).reshape(shape) for x in (rtf, steering)]
-        return Statistics(geic, mixture, interference, rtf, steering, self.reference, self.rank, self.mu, self.clamp)
-
-    def design(self, name: str, statistics: Statistics) -> Tensor:
-        """One algorithm's weights, with all of the statistics' leading dimensions."""
-        matrices = (statistics.cov_geic, statistics.cov_mixture, statistics.cov_interference)
-        shape = check_batches({f"matrix {k}": cov.shape[:-1] for k, cov in enumerate(matrices)})
-        weights = built_in_weights(name, statistics) if name in _BUILT_IN else self.extra[name](statistics)
-        sizes = weights.shape if isinstance(weights, Tensor) else ()
-        fits = 0 < len(sizes) <= len(shape) and sizes[-1] == shape[-1]
-        if not fits or any(size not in (1, full) for size, full in zip(sizes[::-1], shape[::-1], strict=False)):
-            found = tuple(sizes) if isinstance(weights, Tensor) else type(weights).__name__
-            raise InputError(f"extra_algorithms.{name}: expected weights of shape {shape}, found {found}")
-        return weights.to(matrices[0].dtype).expand(shape)
-
-    def in_order(self, built_in: Tensor | None, own: Sequence[Tensor]) -> Tensor:
-        """Join metrics (metric, algorithm, ...) of the built-in algorithms, and (metric, ...) of each of the user's."""
-        if built_in is not None and self.built_in == list(self.names):
-            return built_in
-        found = dict(zip(self.own, own, strict=True))
-        found |= {} if built_in is None else dict(zip(self.built_in, built_in.unbind(1), strict=True))
-        return torch.stack([found[name] for name in self.names], 1)
+    def in_groups(self, kind_of: Callable[[Algorithm], Any], measure: Callable[[Any, "Lineup"], Tensor]) -> Tensor:
+        """Join `measure(kind, lineup)` along its second dimension. The user's algorithms are of the kind None."""
+        groups: dict[Any, dict[str, Algorithm | Design]] = {}
+        for name, algorithm in self.algorithms.items():
+            groups.setdefault(kind_of(algorithm) if isinstance(algorithm, Algorithm) else None, {})[name] = algorithm
+        results = [measure(kind, replace(self, algorithms=group)) for kind, group in groups.items()]
+        if len(results) == 1:
+            return results[0]
+        names = [name for group in groups.values() for name in group]
+        found = dict(zip(names, [x for result in results for x in result.unbind(1)], strict=True))
+        return torch.stack([found[name] for name in self.algorithms], 1)

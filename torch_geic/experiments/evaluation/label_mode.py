@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torch_geic import vad
-from torch_geic.common.constants import FACTORS, LABEL_ERRORS
+from torch_geic.catalog.metrics import PREDICTED, power_ratios
+from torch_geic.catalog.vad_errors import FACTORS, FRAME_COUNTS, LABEL_ERRORS, RATES
 from torch_geic.common.devices import upload
-from torch_geic.experiments.evaluation.filters import Filters
+from torch_geic.experiments.evaluation.filters import Lineup
 from torch_geic.experiments.evaluation.model_mode import ModelMode, model_masks
 from torch_geic.experiments.evaluation.observation import Observation
 from torch_geic.experiments.evaluation.tracking import Tracked, Tracking
@@ -19,7 +20,6 @@ from torch_geic.experiments.evaluation.whole_signal import WholeSignal
 from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.kernels.runtime.subsets import Subsets
 from torch_geic.linalg.guards import safe_reciprocal
-from torch_geic.results.store.format import FRAME_COUNTS, METRICS, PREDICTED, RATES
 from torch_geic.vad.labels import apply_errors
 
 _STREAM = 0x1ABE1  # keeps these random numbers apart from the scenes' own
@@ -45,9 +45,10 @@ class Decisions:
     """Labels with their errors, and what follows from them and the truth, all (scene, point or 1, 1, frame)."""
 
     def __init__(self, labels: Labels, truth: Labels, joint: bool) -> None:
-        self.masks = vad.filter_masks(*labels, "joint" if joint else "separate")
+        masks = vad.filter_masks(*labels, "joint" if joint else "separate")
+        self.masks = torch.stack(masks[1:], 1).transpose(1, 2)  # of R_β and R_γ, (scene, point, 2, 1, frame)
         # How many frames of each label and each mask there are, and how many of them truly have speech, and echo.
-        flags = torch.cat([*labels, *self.masks], 2).view(torch.uint8).float()
+        flags = torch.cat([*labels, *masks], 2).view(torch.uint8).float()
         true = torch.cat([torch.ones_like(truth[0]), *truth], 2).squeeze(1).float()
         counts = (flags.flatten(1, 2) @ true.mT).view(*flags.shape[:3], 3).double()
         (labelled, hits), (selected, with_source) = [x.split([1, 2], -1) for x in counts.split([2, 3], 2)]
@@ -61,8 +62,7 @@ class Decisions:
 
     @cached_property
     def frames(self) -> Subsets:
-        """Those of R_β and R_γ."""
-        return Subsets(torch.stack(self.masks[1:], 1).squeeze(3))
+        return Subsets(self.masks.transpose(1, 2).squeeze(3))
 
 
 def _as_columns(x: Tensor) -> Tensor:
@@ -83,13 +83,13 @@ class LabelMode:
     """Evaluates points in the labels' errors on one batch of scenes."""
 
     def __init__(
-        self, observation: Observation, detectors: Detectors, filters: Filters, tracking: Tracking | None
+        self, observation: Observation, detectors: Detectors, lineup: Lineup, tracking: Tracking | None
     ) -> None:
         o = self.observation = observation
-        self.detectors, self.filters, self.tracking = detectors, filters, tracking
+        self.detectors, self.lineup, self.tracking = detectors, lineup, tracking
         counted = o.speech_active | o.echo_active
         self.components, of_model = o.components([counted] * 3, model_masks(o, tracking and tracking.forgetting))
-        self.model = ModelMode(o, of_model, filters, echo_may_be_absent=True)
+        self.model = ModelMode(o, of_model, lineup, echo_may_be_absent=True)
         # One scene has the same random numbers at every point, so that points differ by their rates alone.
         shape = (3, 2, 1, 1, counted.shape[-1])
         self.draws = np.stack([np.random.default_rng([_STREAM, detectors.seed, k]).random(shape) for k in o.indices], 2)
@@ -112,10 +112,9 @@ class LabelMode:
                 found[id(labels)] = Decisions((speech, echo), truth, detectors.joint)
         return {path: found[id(labels)] for path, labels in detectors.labels.items()}
 
-    def tracked(self, echo_path: str, decisions: Decisions) -> Tracked:
-        assert self.tracking is not None
-        scene = self.observation, echo_path, self.components[echo_path]
-        return Tracked(*scene, decisions.masks[1:], self.detectors.joint, self.filters, self.tracking)
+    def route(self, echo_path: str) -> WholeSignal | Tracked:
+        scene = self.components[echo_path], self.observation, echo_path, self.detectors.joint
+        return WholeSignal(*scene) if self.tracking is None else Tracked(*scene, self.tracking)
 
     def __call__(self, points: np.ndarray, workspace: Workspace) -> dict[str, Tensor]:
         """Each column as (scene, echo path, algorithm or 1, point)."""
@@ -137,19 +136,24 @@ class LabelMode:
         decisions = self.decisions(points)
         measured = torch.stack([self._measure(path, made, workspace) for path, made in decisions.items()])
         factors = torch.stack([made.factors for made in decisions.values()])
-        predicted = dict(zip(METRICS, self.model.metrics(factors, workspace).unbind(), strict=True))
+        predicted = dict(zip(power_ratios(), self.model.metrics(factors, workspace).unbind(), strict=True))
         return {
-            FACTORS: _as_columns(factors),
+            tuple(FACTORS): _as_columns(factors),
             FRAME_COUNTS: _as_columns(torch.stack([made.counts for made in decisions.values()])),
-            METRICS: measured.permute(1, 3, 0, 2, 4).to(self.model.dtype),
+            tuple(power_ratios()): measured.permute(1, 3, 0, 2, 4),
             tuple(PREDICTED.values()): torch.stack([predicted[metric] for metric in PREDICTED]),
-            RATES: _as_columns(torch.stack([made.rates for made in decisions.values()])),
+            tuple(RATES): _as_columns(torch.stack([made.rates for made in decisions.values()])),
         }
 
     def _measure(self, echo_path: str, decisions: Decisions, workspace: Workspace) -> Tensor:
         """(metric, algorithm, scene, point)"""
-        if self.tracking is not None:
-            return self.tracked(echo_path, decisions).measure(workspace)
-        scene = self.observation, self.observation.echo[echo_path], self.components[echo_path]
-        frames = decisions.frames, decisions.counts.mT.narrow(1, 1, 2)
-        return WholeSignal(*scene, *frames, self.detectors.joint, self.filters).measure(workspace)
+        route = self.route(echo_path)
+
+        def measure(built_in: bool | None, lineup: Lineup) -> Tensor:
+            if not built_in:
+                return route.measure(lineup, decisions.masks, workspace).to(self.model.dtype)
+            if isinstance(route, Tracked):
+                return route.fused(lineup, decisions.masks).to(self.model.dtype)
+            return route.fused(lineup, decisions.frames, decisions.counts.narrow(2, 1, 2), workspace)
+
+        return self.lineup.in_groups(lambda algorithm: True, measure)

@@ -8,11 +8,12 @@ takes the ill conditioning of the noise out of what single precision has to do.
 from functools import cached_property
 from typing import NamedTuple
 
-from torch_geic.experiments.evaluation.components import POWERS
-from torch_geic.experiments.evaluation.filters import Given
+from torch_geic.experiments.evaluation.components import COMPONENTS
+from torch_geic.experiments.evaluation.filters import Given, Records
 from torch_geic.functional import spatial
 from torch_geic.functional.modes import decompose
-from torch_geic.kernels import HERMITIAN, MATRIX, REAL_VECTOR, SCALAR, VECTOR, Matrix, Slot, formula, stack
+from torch_geic.functional.steps import SERIES
+from torch_geic.kernels import MATRIX, REAL_VECTOR, SCALAR, VECTOR, Matrix, Slot, formula, stack
 from torch_geic.linalg.guards import cholesky
 from torch_geic.linalg.pencil import Pencil
 
@@ -30,7 +31,7 @@ class Basis(NamedTuple):
     residual_root: Matrix
 
 
-@formula(*[HERMITIAN] * 4, VECTOR, VECTOR, returns=[REAL_VECTOR, *[VECTOR] * 3, *[MATRIX] * 4])
+@formula(*COMPONENTS, VECTOR, VECTOR, returns=[REAL_VECTOR, VECTOR, VECTOR, VECTOR, MATRIX, MATRIX, MATRIX, MATRIX])
 def change_basis(
     speech: Matrix, noise: Matrix, linear: Matrix, residual: Matrix, rtf: Matrix, steering: Matrix, *, reference: int
 ) -> Basis:
@@ -92,11 +93,18 @@ def _power(root: Matrix, weights: Matrix) -> Matrix:
 
 
 # The steps are the bins of one band, and the lanes are the scenes and the points.
-@formula(
-    *[Slot("tr")] * 4, *[Slot("trc", hermitian=True)] * 2, *[Slot("trc")] * 2, Slot("t"), VECTOR, SCALAR, returns=POWERS
-)
+_VECTORS, _ECHOES, _ROOTS = (Slot("tr"),) * 4, (Slot("trc", hermitian=True),) * 2, (Slot("trc"),) * 2
+BAND_INPUTS = *_VECTORS, *_ECHOES, *_ROOTS, SERIES, VECTOR, SCALAR
+
+
 def band_powers(
-    *inputs: Matrix, chosen: int, reference: int, rank: int, clamp: bool, echo_may_be_absent: bool, linear_passes: bool
+    algorithms: Records,
+    *inputs: Matrix,
+    rank: int,
+    clamp: bool,
+    echo_may_be_absent: bool,
+    linear_passes: bool,
+    **_: int,
 ) -> Matrix:
     """For each algorithm, the output power of speech, noise, residual echo and, if that can pass, linear echo.
 
@@ -118,7 +126,7 @@ def band_powers(
         (mu, rank, clamp),
     )
     powers = []
-    for extended in given.weights(chosen):
+    for extended in given.weights(algorithms):
         w = extended[:mics]
         powers += [(basis.speech * w.power()).sum(), w.power().sum(), _power(basis.residual_root, w)]
         powers += [_power(basis.linear_root, extended[mics:])] * linear_passes

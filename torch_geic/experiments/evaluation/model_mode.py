@@ -1,34 +1,36 @@
 """The paper's model of VAD errors: filters and metrics from component covariances, mixed by the six factors."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_geic import vad
-from torch_geic.common.constants import PAPER_ALGORITHMS
+from torch_geic.catalog.metrics import power_ratios
 from torch_geic.common.devices import upload
-from torch_geic.experiments.evaluation.components import Components, table_metrics
-from torch_geic.experiments.evaluation.filters import Filters
-from torch_geic.experiments.evaluation.model_formula import band_powers, change_basis
+from torch_geic.experiments.evaluation.components import POWERS, Components, ratios
+from torch_geic.experiments.evaluation.filters import Lineup, formula_for
+from torch_geic.experiments.evaluation.model_formula import BAND_INPUTS, band_powers, change_basis
 from torch_geic.experiments.evaluation.observation import Observation
+from torch_geic.experiments.evaluation.route import Route
 from torch_geic.experiments.evaluation.workspace import Workspace
-from torch_geic.results.store.format import METRICS
-
-
-def _tracker_weights(mask: Tensor, forgetting: float | None) -> Tensor:
-    """The weights that a tracker gives the selected frames once the scene has ended."""
-    if forgetting is None:
-        return mask
-    return mask * forgetting ** (mask.sum(-1, keepdim=True) - mask.cumsum(-1)).double()
 
 
 def model_masks(observation: Observation, forgetting: float | None) -> list[Tensor]:
-    """R_ss and R_ee are from the frames in which each is on, and R_nn from all."""
-    masks = (observation.speech_active, torch.ones_like(observation.speech_active), observation.echo_active)
-    return [_tracker_weights(mask, forgetting) for mask in masks]
+    """R_ss and R_ee are from the frames in which each is on, and R_nn from all, as a tracker finally has them."""
+    masks = [observation.speech_active, torch.ones_like(observation.speech_active), observation.echo_active]
+    if forgetting is None:
+        return masks
+    return [mask * forgetting ** (mask.sum(-1, keepdim=True) - mask.cumsum(-1)).double() for mask in masks]
+
+
+class Mixed(Route):
+    """Its errors are the factors, (scene, point, 6)."""
+
+    def matrices(self, errors: Tensor, workspace: Workspace) -> Iterator[Sequence[Tensor]]:
+        c = self.components
+        yield vad.mixed_covariances(c.speech, c.noise, c.echo, vad.Factors(*errors.unbind(-1)))
 
 
 class ModelMode:
@@ -40,72 +42,47 @@ class ModelMode:
     """
 
     def __init__(
-        self, observation: Observation, components: Mapping[str, Components], filters: Filters, echo_may_be_absent: bool
+        self, observation: Observation, components: Mapping[str, Components], lineup: Lineup, echo_may_be_absent: bool
     ) -> None:
-        self.filters, self.echo_may_be_absent = filters, echo_may_be_absent
+        self.lineup, self.echo_may_be_absent = lineup, echo_may_be_absent
         self.dtype, self.components = observation.speech.dtype.to_real(), list(components.values())
-        self.vectors = observation.rtf, observation.steering
         # To the formula, the echo paths are one more dimension: (path, scene, 1, freq, ...).
         matrices = [torch.stack(each) for each in zip(*[c.matrices for c in self.components], strict=True)]
-        self.basis = change_basis(*matrices, *self.vectors, reference=filters.reference)
+        self.basis = change_basis(*matrices, *observation.vectors, reference=observation.reference)
         self.before, self.bands = torch.stack([c.before for c in self.components], 1), observation.bands
 
     def __call__(self, points: np.ndarray, workspace: Workspace) -> dict[str, Tensor]:
         """Each metric as (scene, echo path, algorithm, point), for points (point, 6)."""
         (factors,) = upload(self.before.device, points[None, None])
-        return dict(zip(METRICS, self.metrics(factors, workspace).unbind(), strict=True))
+        return dict(zip(power_ratios(), self.metrics(factors, workspace).unbind(), strict=True))
 
     def metrics(self, factors: Tensor, workspace: Workspace) -> Tensor:
         """(metric, scene, path, algorithm, point), for factors (path, scene, point, 6) or (1, 1, point, 6)."""
-        built_in = None
-        if self.filters.built_in:
+
+        def measure(cancels_first: bool | None, lineup: Lineup) -> Tensor:
+            if cancels_first is None:
+                by_path = zip(self.components, factors.expand(*self.before.shape[1:3], -1, -1).unbind(), strict=True)
+                return torch.stack([Mixed(c).measure(lineup, x, workspace) for c, x in by_path], 2).to(self.dtype)
             # Twice the band powers of four parts.
-            per_point = 8 * len(self.filters.built_in) * self.before.shape[1:].numel() * self.dtype.itemsize
-            pieces = factors.split(workspace.fit(per_point), 2)
-            groups = [
-                torch.cat(
-                    [self._built_in_metrics(piece, replace(self.filters, names=names), dtype) for piece in pieces], -1
-                )
-                for names, dtype in self._by_precision()
-            ]
-            built_in = groups[0] if len(groups) == 1 else torch.cat(groups, 1)
-        own = self._user_metrics(factors, workspace).unbind(1) if self.filters.own else ()
-        return self.filters.in_order(built_in, own).permute(0, 3, 2, 1, 4)
+            per_point = 8 * len(self.lineup.records) * self.before.shape[1:].numel() * self.dtype.itemsize
+            pieces = [self._fused(lineup, x, cancels_first) for x in factors.split(workspace.fit(per_point), 2)]
+            return torch.cat(pieces, -1)
 
-    def _by_precision(self) -> list[tuple[tuple[str, ...], torch.dtype]]:
-        """The built-in algorithms by precision. Baselines meet the linear echo, which can be too strong for single."""
-        paper = tuple(name for name in self.filters.built_in if name in PAPER_ALGORITHMS)
-        baselines = tuple(name for name in self.filters.built_in if name not in paper)
-        return [group for group in ((paper, self.dtype), (baselines, torch.float64)) if group[0]]
+        return self.lineup.in_groups(lambda algorithm: algorithm.cancels_first, measure).permute(0, 3, 2, 1, 4)
 
-    def _built_in_metrics(self, factors: Tensor, filters: Filters, dtype: torch.dtype) -> Tensor:
-        """(metric, algorithm, path, scene, point)"""
+    def _fused(self, lineup: Lineup, factors: Tensor, cancels_first: bool) -> Tensor:
+        """(metric, algorithm, path, scene, point). The linear echo can be too strong for single precision."""
+        dtype = self.dtype if cancels_first else torch.float64
         # The smallest positive factor still tells that there is echo in the matrix.
         factors = torch.where(factors > 0, factors.clamp_min(1e-30), 0).to(dtype).mT.contiguous().mT
         basis = [x.to(dtype.to_complex() if x.is_complex() else dtype) for x in self.basis]
-        bands = self.bands.like(factors)
-        before = self.before.to(dtype).unbind()
-        mu = factors.new_full((), filters.mu)
-        options = filters.options | {
-            "echo_may_be_absent": self.echo_may_be_absent,
-            "linear_passes": self.echo_may_be_absent or "mwf" in filters.names,
-        }
+        bands, before, mu = self.bands.like(factors), self.before.to(dtype).unbind(), factors.new_full((), lineup.mu)
+        absent, powers = self.echo_may_be_absent, formula_for(lineup.records, band_powers, BAND_INPUTS, (POWERS,))
+        options = {**lineup.options, "echo_may_be_absent": absent, "linear_passes": absent or not cancels_first}
         stretches = zip(*[bands.split(x, 3) for x in basis], bands.split(bands.matrix.select(0, 0), 0), strict=True)
-        sums = [band_powers(*stretch, factors, mu, **options)[0] for stretch in stretches]
+        sums = [powers(*stretch, factors, mu, **options)[0] for stretch in stretches]
         # (part, algorithm, path, scene, point, band)
-        after = bands.join(sums).unflatten(3, (len(filters.names), -1)).permute(4, 3, 1, 2, 5, 0)
+        after = bands.join(sums).unflatten(3, (len(lineup.records), -1)).permute(4, 3, 1, 2, 5, 0)
         speech, noise, residual, *linear = after.unbind()
         echoes = [linear[0] + residual, linear[0]] if linear else [residual, torch.zeros_like(before[0])]
-        return table_metrics(map(bands.loss, before, [speech, noise, *echoes, residual])).to(self.dtype)
-
-    def _user_metrics(self, factors: Tensor, workspace: Workspace) -> Tensor:
-        """(metric, algorithm, path, scene, point), from the extended matrices in double precision."""
-        by_path, filters = [], self.filters
-        for c, shares in zip(self.components, factors.expand(*self.before.shape[1:3], -1, -1).unbind(), strict=True):
-            pieces = []
-            for piece in shares.split(workspace.matrices(c.echo), 1):
-                matrices = vad.mixed_covariances(c.speech, c.noise, c.echo, vad.Factors(*piece.unbind(-1)))
-                statistics = filters.statistics(matrices, *self.vectors)
-                pieces.append(torch.stack([c.measure(filters.design(name, statistics)) for name in filters.own], 1))
-            by_path.append(torch.cat(pieces, -1))
-        return torch.stack(by_path, 2).to(self.dtype)
+        return ratios(map(bands.loss, before, [speech, noise, *echoes, residual])).to(self.dtype)

@@ -32,7 +32,7 @@ class Observation:
     Attributes:
         loudspeaker: the plain feeds.
         feed: every power of the feeds that the filters take, padded for their further frames.
-        rtf, steering: (scene, 1, freq, M), in double precision.
+        vectors: the talker's RTF and steering vector, (scene, 1, freq, M), in double precision.
     """
 
     def __init__(self, scenes: Scenes, echo_paths: Sequence[str], transform: Transform) -> None:
@@ -47,26 +47,28 @@ class Observation:
         self.taps = transform.past_frames + 1 + transform.future_frames
         self.speech_active = vad.frame_activity(scenes.speech_active, *framing)
         self.echo_active = vad.frame_activity(scenes.echo_active, *framing)
-        self.rtf, self.steering = [
+        rtf, steering = [
             scenes.with_errors(x(transform.n_fft)).to(torch.complex128).unsqueeze(1)
             for x in (scenes.rtf, scenes.steering)
         ]
-        self.bands = Bands(self.speech.shape[-2], scenes.settings.sample_rate, self.rtf)
+        self.vectors, self.bands = (rtf, steering), Bands(self.speech.shape[-2], scenes.settings.sample_rate, rtf)
 
     @cached_property
     def near_end(self) -> Tensor:
         return self.speech + self.noise
 
-    def mic(self, echo_path: str) -> Tensor:
-        return self.near_end + self.echo[echo_path]
+    def mic(self, echo_path: str, first: int = 0, count: int | None = None) -> Tensor:
+        """The microphones, by default in all frames."""
+        count = count or self.speech.shape[-1]
+        return self.near_end.narrow(-1, first, count) + self.echo[echo_path].narrow(-1, first, count)
 
     def frames(self, first: int, count: int) -> Tensor:
         """The stretch of `feed` that `count` frames from `first` on need, with their past and future frames."""
         return self.feed.narrow(-1, first, count + self.taps - 1)
 
-    def extended(self, mic: Tensor, first: int = 0) -> Tensor:
-        """[mic; every power and frame of the feeds] in double precision, for microphones from frame `first` on."""
-        return join(mic, shifted_frames(self.frames(first, mic.shape[-1]), self.taps)).to(torch.complex128)
+    def extended(self, echo_path: str) -> Tensor:
+        """[mic; every power and frame of the feeds] in double precision."""
+        return join(self.mic(echo_path), shifted_frames(self.feed, self.taps)).to(torch.complex128)
 
     def components(self, *weightings: Sequence[Tensor]) -> list[dict[str, Components]]:
         """For each echo path, the covariances under each weighting, which has a mask for speech, noise and echo.
@@ -84,7 +86,7 @@ class Observation:
         echoes = {path: averages(echo, self.feed, echo_masks) for path, echo in self.echo.items()}
         return [
             {
-                path: Components(speech[k], noise[k], echo[k], self.bands, self.reference)
+                path: Components(speech[k], noise[k], echo[k], self.vectors, self.bands, self.reference)
                 for path, echo in echoes.items()
             }
             for k in range(len(weightings))

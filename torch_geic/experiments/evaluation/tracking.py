@@ -3,41 +3,37 @@
 It is all in double precision: in single, rounding would decide the first frames, in which the matrices are singular.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_geic.experiments.evaluation.components import POWERS, Components
-from torch_geic.experiments.evaluation.filters import Filters, Given
+from torch_geic.experiments.evaluation.components import POWERS
+from torch_geic.experiments.evaluation.filters import KNOWN, Given, Lineup, Records
 from torch_geic.experiments.evaluation.observation import Observation
+from torch_geic.experiments.evaluation.route import Route
 from torch_geic.experiments.evaluation.whole_signal import three_matrices
 from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.functional.checks import as_real
-from torch_geic.functional.covariances import CovarianceTracker, start_averages
-from torch_geic.functional.steps import AVERAGE, FEED, SERIES, SPECTRUM, track
-from torch_geic.kernels import MATRIX, SCALAR, VECTOR, Formula, Matrix, Slot, formula, stack
+from torch_geic.functional.covariances import start_averages
+from torch_geic.functional.steps import FEED, SERIES, SPECTRUM, tracking
+from torch_geic.kernels import HERMITIAN, MATRIX, Formula, Matrix, Slot, formula, stack
+
+_PAIR = HERMITIAN, HERMITIAN  # R_β and R_γ
+_SIGNALS = SPECTRUM, SPECTRUM, SPECTRUM, SERIES, MATRIX  # speech, noise, echo, each frame's share, and the echo path
 
 
 class Tracking(NamedTuple):
     forgetting: float
     start: float | None
-
-    def starts(self, mics: int, like: Tensor) -> list[Tensor | None]:
-        """The first R_β and R_γ, like these matrices. As in the paper's experiment, R_γ holds no feed even then."""
-        if self.start is None:
-            return [None, None]
-        everywhere = self.start * torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
-        return [everywhere, everywhere * (torch.arange(len(everywhere), device=like.device) < mics)]
-
-
-# Speech, noise, echo, the feeds, each frame's share in the mean, and the echo path.
-_SIGNALS = SPECTRUM, SPECTRUM, SPECTRUM, FEED, SERIES, MATRIX
+    prior: bool
 
 
 def _frame_powers(
-    weights: Matrix, speech: Matrix, noise: Matrix, echo: Matrix, feed: Matrix, share: Matrix, path: Matrix
+    weights: Matrix, feed: Matrix, speech: Matrix, noise: Matrix, echo: Matrix, share: Matrix, path: Matrix
 ) -> Matrix:
     """What `components.output_powers` gives, for one frame."""
     linear = path.H @ feed if len(feed) else 0 * echo
@@ -46,77 +42,81 @@ def _frame_powers(
     return stack(on_mics @ speech, on_mics @ noise, of_linear + of_residual, of_linear, of_residual).power() * share
 
 
-_given_weights_powers = formula(Slot("t.r"), *_SIGNALS, returns=POWERS)(_frame_powers)
+_given_weights_powers = formula(Slot("t.r"), FEED, *_SIGNALS, returns=POWERS)(_frame_powers)
 
 
-def _tracked_step(*inputs: Matrix, joint: bool, chosen: int, reference: int, rank: int, clamp: bool) -> list[Matrix]:
-    signals = inputs[: len(_SIGNALS)]
-    (mic, *masks, forgetting, rtf, steering, mu) = inputs[len(_SIGNALS) : -4]
-    averages = track(stack(mic, signals[3]), masks, forgetting, inputs[-4:])
-    given = Given.of(three_matrices(averages[0], averages[2], joint), rtf, steering, mu, reference, rank, clamp)
-    return [stack(*[_frame_powers(w, *signals) for w in given.weights(chosen)]), *averages]
+@functools.cache
+def _tracked_pair(with_prior: bool) -> Formula:
+    return tracking("pair", lambda x, feed, *pair: list(pair), _PAIR, [Slot("t.rc")] * 2, with_prior)
 
 
-_tracked_powers = Formula(
-    "tracked_powers",
-    _tracked_step,
-    [*_SIGNALS, SPECTRUM, SERIES, SERIES, SCALAR, VECTOR, VECTOR, SCALAR, *AVERAGE * 2],
-    [POWERS, *AVERAGE * 2],
-    states=4,
-)
+@functools.cache
+def _tracked_powers(algorithms: Records, with_prior: bool) -> Formula:
+    def powers(x: Matrix, feed: Matrix, *inputs: Matrix, joint: bool, **options: Any) -> list[Matrix]:
+        pair, known, signals = inputs[:2], inputs[2:5], inputs[5:]
+        given = Given.of(three_matrices(pair[0], pair[1], joint), *known, **options)
+        return [stack(*[_frame_powers(w, feed, *signals) for w in given.weights(algorithms)])]
+
+    name = f"powers of {', '.join(algorithm.label for algorithm in algorithms)}"
+    return tracking(name, powers, _PAIR + KNOWN + _SIGNALS, [POWERS], with_prior)
 
 
-class Tracked(NamedTuple):
-    """The tracked filters of one echo path, under the masks of R_β and R_γ, each (scene, point, 1, frame)."""
+@dataclass
+class Tracked(Route):
+    """Its errors are the masks of R_β and R_γ, (scene, point, 2, 1, frame)."""
 
     observation: Observation
     echo_path: str
-    components: Components
-    masks: Sequence[Tensor]
     joint: bool
-    filters: Filters
     tracking: Tracking
 
-    def _starts(self) -> list[Tensor | None]:
-        return self.tracking.starts(self.observation.speech.shape[1], self.components.echo)
+    @property
+    def _has_prior(self) -> bool:
+        return self.tracking.prior and self.observation.taps > 1 and self.observation.feed.shape[1] > 0
 
-    def weights(self, names: Sequence[str], workspace: Workspace) -> Iterator[Tensor]:
-        """Weights (algorithm, scene, point, frame, freq, C) for block after block of frames."""
-        o, filters = self.observation, self.filters
-        trackers = [CovarianceTracker(self.tracking.forgetting, start) for start in self._starts()]
-        length = workspace.matrices(self.components.echo.expand(-1, self.masks[0].shape[1], -1, -1, -1))
-        blocks = zip(*[x.split(length, -1) for x in (o.mic(self.echo_path), *self.masks)], strict=True)
-        for k, (mic, *masks) in enumerate(blocks):
-            x = o.extended(mic, k * length).unsqueeze(1)
-            mixture, interference = [tracker(x, mask) for tracker, mask in zip(trackers, masks, strict=True)]
-            statistics = filters.statistics(three_matrices(mixture, interference, self.joint), o.rtf, o.steering)
-            yield torch.stack([filters.design(name, statistics) for name in names])
+    def _first_state(self) -> list[Tensor]:
+        """As in the paper's experiment, R_γ holds no feed even where it has a start."""
+        like, starts = self.components.echo, list[Tensor | None]([None, None])
+        if self.tracking.start is not None:
+            everywhere = self.tracking.start * torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+            on_mics = torch.arange(len(everywhere), device=like.device) < self.observation.speech.shape[1]
+            starts = [everywhere, everywhere * on_mics]
+        averages = start_averages(like.shape[-1], like, (), starts)
+        return averages + averages[1::2] * self._has_prior
+
+    def _track(self, step: Formula, masks: Tensor, first: int, *inputs: Tensor, **options: int) -> Sequence[Tensor]:
+        """Run a step on the frames that the masks have, from `first` on."""
+        o, count = self.observation, masks.shape[-1]
+        spectra = [x.unsqueeze(1) for x in (o.mic(self.echo_path, first, count), o.frames(first, count))]
+        forgetting = as_real(self.tracking.forgetting, self.components.echo)
+        options |= {"past": o.transform.past_frames, "future": o.transform.future_frames}
+        return step(*spectra, *masks.float().unbind(2), forgetting, *inputs, **options)
 
     def _signals(self, first: int, count: int) -> list[Tensor]:
         """`_SIGNALS`. The frames that count are those in which the talker or the loudspeakers are on."""
         o = self.observation
         counted = (o.speech_active | o.echo_active).double()
-        speech, noise, echo, shares = [
-            x.narrow(-1, first, count).unsqueeze(1)
-            for x in (o.speech, o.noise, o.echo[self.echo_path], counted / counted.sum(-1, keepdim=True))
-        ]
-        return [speech, noise, echo, o.frames(first, count).unsqueeze(1), shares, self.components.split[0]]
+        by_frame = o.speech, o.noise, o.echo[self.echo_path], counted / counted.sum(-1, keepdim=True)
+        return [*[x.narrow(-1, first, count).unsqueeze(1) for x in by_frame], self.components.split[0]]
 
-    def measure(self, workspace: Workspace) -> Tensor:
-        """The metrics (metric, algorithm, scene, point)."""
-        o, filters, like = self.observation, self.filters, self.components.echo
-        built_in, own = None, []
-        if filters.built_in:
-            mic, masks = o.mic(self.echo_path).unsqueeze(1), [mask.float() for mask in self.masks]
-            others = as_real(self.tracking.forgetting, like), o.rtf, o.steering, as_real(filters.mu, like)
-            averages = start_averages(like.shape[-1], like, (), self._starts())
-            inputs = *self._signals(0, mic.shape[-1]), mic, *masks, *others, *averages
-            powers, *_ = _tracked_powers(*inputs, joint=self.joint, **filters.options)
-            built_in = self.components.metrics(o.bands.powers(powers))
-        if filters.own:
-            powers, first = like.real.new_zeros(()), 0
-            for weights in self.weights(filters.own, workspace):
-                powers = powers + _given_weights_powers(weights, *self._signals(first, weights.shape[-3]))[0]
-                first += weights.shape[-3]
-            own = [self.components.metrics(each).squeeze(1) for each in o.bands.powers(powers).unbind()]
-        return filters.in_order(built_in, own)
+    def matrices(self, errors: Tensor, workspace: Workspace) -> Iterator[list[Tensor]]:
+        length = workspace.matrices(self.components.echo.expand(-1, errors.shape[1], -1, -1, -1))
+        state = self._first_state()
+        for k, masks in enumerate(errors.split(length, -1)):
+            mixture, interference, *state = self._track(_tracked_pair(self._has_prior), masks, k * length, *state)
+            yield three_matrices(mixture, interference, self.joint)
+
+    def powers(self, weights: Iterable[Tensor]) -> Tensor:
+        total, first = self.components.echo.real.new_zeros(()), 0
+        for block in weights:
+            span = first, block.shape[-3]
+            feed = self.observation.frames(*span).unsqueeze(1)
+            total, first = total + _given_weights_powers(block, feed, *self._signals(*span))[0], sum(span)
+        return total
+
+    def fused(self, lineup: Lineup, masks: Tensor) -> Tensor:
+        """`measure` in one kernel."""
+        c, step = self.components, _tracked_powers(lineup.records, self._has_prior)
+        inputs = *c.vectors, as_real(lineup.mu, c.echo), *self._signals(0, masks.shape[-1]), *self._first_state()
+        powers, *_ = self._track(step, masks, 0, *inputs, joint=self.joint, **lineup.options)
+        return c.metrics(c.bands.powers(powers))

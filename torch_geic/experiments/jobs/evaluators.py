@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_geic.experiments.evaluation.filters import Filters
+from torch_geic.catalog.algorithms import ALGORITHMS
+from torch_geic.experiments.evaluation.filters import Lineup
 from torch_geic.experiments.evaluation.label_mode import Detectors, LabelMode
 from torch_geic.experiments.evaluation.model_mode import ModelMode, model_masks
 from torch_geic.experiments.evaluation.observation import Observation, Transform
 from torch_geic.experiments.evaluation.tracking import Tracking
 from torch_geic.experiments.evaluation.workspace import Workspace
-from torch_geic.experiments.jobs.label_sources import base_labels, read_labels
+from torch_geic.experiments.label_sources import base_labels
 from torch_geic.kernels.runtime.routes import current_route, use_route
 from torch_geic.settings.sweep import SweepSettings
 from torch_geic.simulation import Scenes, simulate
@@ -26,8 +27,9 @@ def route_of(compile: bool | str) -> use_route:
     return use_route(current_route() if compile == "auto" else "kernels" if compile else "dense")
 
 
-def filters_of(s: SweepSettings) -> Filters:
-    return Filters(s.algorithm_names, s.extra_algorithms, s.reference, s.rank, s.mu, s.clamp)
+def lineup_of(s: SweepSettings) -> Lineup:
+    algorithms = {name: (ALGORITHMS | s.extra_algorithms)[name] for name in s.algorithm_names}
+    return Lineup(algorithms, s.mu, {"reference": s.reference, "rank": s.rank, "clamp": s.clamp})
 
 
 def observe(s: SweepSettings, indices: Sequence[int], device: torch.device) -> tuple[Scenes, Observation]:
@@ -38,10 +40,9 @@ def observe(s: SweepSettings, indices: Sequence[int], device: torch.device) -> t
 
 def label_mode(s: SweepSettings, indices: Sequence[int], device: torch.device) -> LabelMode:
     scenes, observation = observe(s, indices, device)
-    source = s.labels if s.labels_file is None else read_labels(s)
-    labels = base_labels(source, scenes, observation)
-    tracking = None if s.forgetting is None else Tracking(s.forgetting, s.start)
-    return LabelMode(observation, Detectors(labels, s.joint_detector, s.errors_in, s.seed), filters_of(s), tracking)
+    labels = base_labels(s, scenes, observation)
+    tracking = None if s.forgetting is None else Tracking(s.forgetting, s.start, s.prior)
+    return LabelMode(observation, Detectors(labels, s.joint_detector, s.errors_in, s.seed), lineup_of(s), tracking)
 
 
 def evaluator(s: SweepSettings, indices: Sequence[int], device: torch.device) -> Evaluator:
@@ -52,4 +53,4 @@ def evaluator(s: SweepSettings, indices: Sequence[int], device: torch.device) ->
     echo_may_be_absent = zero["alpha_e"] or (zero["beta_e"] and zero["gamma_e"])
     observation = observe(s, indices, device)[1]
     (components,) = observation.components(model_masks(observation, s.forgetting))
-    return ModelMode(observation, components, filters_of(s), echo_may_be_absent)
+    return ModelMode(observation, components, lineup_of(s), echo_may_be_absent)

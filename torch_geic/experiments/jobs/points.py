@@ -1,4 +1,4 @@
-"""The points of a sweep: a grid, with the same quasi-random draws in each of its cells."""
+"""The points of a sweep: a grid, with the same quasi-random draws at each place on it."""
 
 from collections.abc import Collection, Mapping
 
@@ -7,16 +7,15 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from torch_geic.catalog.vad_errors import VAD_ERRORS
 from torch_geic.settings.points import Interval, Variable
-from torch_geic.settings.sweep import LATER_KEYS
 
 
 def _sobol(names: Collection[str], seed: int, first: int, count: int) -> Tensor:
     """Each variable keeps its own dimension, so that fixing one leaves the others' draws as they were."""
-    # An engine's scrambling depends on its number of dimensions, so a variable that came later has its own engine.
-    later = sum(name in LATER_KEYS for name in names)
+    apart = sum(not VAD_ERRORS[name].shares_sequence for name in names)
     columns = []
-    for k, dimensions in enumerate([len(names) - later, *[1] * later]):
+    for k, dimensions in enumerate([len(names) - apart, *[1] * apart]):
         engine = SobolEngine(dimensions, scramble=True, seed=(seed + k) % 2**63)
         columns.append((engine.fast_forward(first) if first else engine).draw(count, dtype=torch.float64))
     return torch.cat(columns, 1).clamp(2**-31, 1 - 2**-31)  # a factor of exactly 0 is a case of its own
@@ -26,10 +25,10 @@ def points_of(variables: Mapping[str, Variable], draws: int, seed: int, indices:
     """The points with these consecutive numbers, (point, variable), in double precision.
 
     Args:
-        draws: the quasi-random points in each cell of the grid.
+        draws: the quasi-random points at each place on the grid.
     """
     numbers = torch.arange(indices.start, indices.stop)
-    cell, draw = numbers // draws, numbers % draws
+    place, draw = numbers // draws, numbers % draws
     start, count = indices.start % draws, len(indices)
     if count >= draws:
         uniform = _sobol(variables, seed, 0, draws)[draw]
@@ -41,6 +40,6 @@ def points_of(variables: Mapping[str, Variable], draws: int, seed: int, indices:
         if isinstance(variable, Interval):
             columns.append(variable.low + (variable.high - variable.low) * uniform[:, k])
         else:
-            columns.append(torch.tensor(variable, dtype=torch.float64)[cell % len(variable)])
-            cell = cell // len(variable)
+            columns.append(torch.tensor(variable, dtype=torch.float64)[place % len(variable)])
+            place = place // len(variable)
     return torch.stack(columns[::-1], 1).numpy()

@@ -1,7 +1,6 @@
 """Gathering a sweep's rows into parts, and writing each as soon as it is whole, while the next are computed."""
 
 import collections
-import functools
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -67,20 +66,14 @@ class Store:
             wanted: for each scene to keep, its row in the columns, and its part.
         """
         self._wait_for_writes(_MOST_PENDING)
-        add = functools.partial(self._add, points=points, columns=columns, wait=wait)
-        self._pending.append([self._threads.submit(add, scene, *place) for scene, place in wanted.items()])
 
-    def _add(
-        self,
-        scene: int,
-        row: int,
-        part: Part,
-        points: np.ndarray,
-        columns: Mapping[str, Tensor],
-        wait: Callable[[], object],
-    ) -> None:
-        wait()
-        scene_columns = {key: x.numpy()[row] for key, x in columns.items()}
+        def add_scene(scene: int, row: int, part: Part) -> None:
+            wait()
+            self._add(scene, part, points, {key: x.numpy()[row] for key, x in columns.items()})
+
+        self._pending.append([self._threads.submit(add_scene, scene, *place) for scene, place in wanted.items()])
+
+    def _add(self, scene: int, part: Part, points: np.ndarray, scene_columns: Columns) -> None:
         for key, values in scene_columns.items():
             if not np.isfinite(values).all():
                 name = self.algorithms[np.argwhere(~np.isfinite(values))[0][1]]

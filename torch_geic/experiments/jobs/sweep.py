@@ -1,9 +1,10 @@
-"""Planning a sweep: which of its parts are missing, and the jobs that fill them."""
+"""Running a sweep: open the store with its plan, get the missing parts, and compute them."""
 
 import dataclasses
 import functools
 import logging
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import torch
 from tqdm.auto import tqdm
@@ -11,16 +12,16 @@ from tqdm.auto import tqdm
 from torch_geic.common.devices import choose_device
 from torch_geic.common.precision import without_autocast
 from torch_geic.errors import InputError
+from torch_geic.experiments.jobs.default_folder import default_folder
 from torch_geic.experiments.jobs.evaluators import evaluator, route_of
-from torch_geic.experiments.jobs.label_sources import read_labels
-from torch_geic.experiments.jobs.manifest import labels_digest, manifest_of
 from torch_geic.experiments.jobs.pipeline import Pipeline
 from torch_geic.experiments.jobs.points import points_of
 from torch_geic.experiments.jobs.resources import Budget, check_memory
 from torch_geic.experiments.jobs.storing import Store
+from torch_geic.experiments.plan import Plan
 from torch_geic.kernels.runtime.routes import has_kernels
+from torch_geic.results.loading import Results
 from torch_geic.results.store.format import Part
-from torch_geic.results.store.reading import Results
 from torch_geic.results.store.writing import Writer
 from torch_geic.settings.base import quietly
 from torch_geic.settings.sweep import SweepSettings
@@ -54,7 +55,7 @@ def _with_algorithms(settings: SweepSettings, names: Sequence[str]) -> SweepSett
 def _announce(settings: SweepSettings, writer: Writer, done: int, parts: int) -> None:
     for line in list_sources(settings):
         logger.info("%s", line)
-    if (before := writer.before) is not None:
+    if (before := writer.stored) is not writer.manifest:
         added = [name for name in settings.algorithm_names if name not in before.algorithms]
         added += [f"{settings.scenes - before.scenes:,} scene(s)"] * (settings.scenes > before.scenes)
         logger.info("Extending the stored sweep by %s.", ", ".join(added))
@@ -82,11 +83,11 @@ def run_sweep(settings: SweepSettings, *, progress: bool = True) -> Results:
         raise InputError(f"expected settings, as from configure('sweep'), found {type(settings).__name__}")
     device = choose_device(settings.device, settings.shard)
     for condition in settings.conditions:
-        if condition.settings.labels_file is not None:
-            read_labels(condition.settings)
         check_memory(condition.settings, device)
-    labels = functools.partial(labels_digest, settings)
-    writer = Writer(manifest_of(settings), settings.output, labels, settings.accept_changed_code)
+    plan = Plan(settings)
+    writer = Writer(Path(settings.output or default_folder(plan)), plan.manifest, plan.objection)
+    if doubt := plan.doubt(writer.stored):
+        logger.warning(doubt)
     settings = with_scene_version(settings, writer.manifest.scene_version, writer.folder)
     shard_parts = list(writer.manifest.parts(settings.shard, settings.shards))
     grouped: dict[tuple[int, tuple[str, ...]], list[Part]] = {}
@@ -105,4 +106,4 @@ def run_sweep(settings: SweepSettings, *, progress: bool = True) -> Results:
         with torch.no_grad(), tqdm(total=total, initial=total - left, **options) as bar:  # type: ignore[call-overload]
             for (index, names), parts in grouped.items():
                 _fill(_with_algorithms(settings.conditions[index].settings, names), parts, device, writer, bar.update)
-    return writer.finish()
+    return Results(writer.finish())

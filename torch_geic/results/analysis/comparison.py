@@ -5,13 +5,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
+from torch_geic.catalog.metrics import metric_of
 from torch_geic.errors import InputError
 from torch_geic.results.analysis.intervals import Estimate, View, estimate_views, is_clear
-from torch_geic.results.analysis.metrics import better_sign
 from torch_geic.results.analysis.selection import Chance, Names, Rows, Selection, Series, Source, as_names
 from torch_geic.results.store.reading import Filters
 
-CONTESTS = ("delta_snr_i", "delta_ser_i", "abs_sd_i")
 NOBODY = "none"
 
 
@@ -22,7 +21,7 @@ def _series(metric: str, chosen: list[int]) -> Callable[[Rows], list[Series]]:
     def series(rows: Rows) -> list[Series]:
         values, valid = rows.measured(metric)
         each = [rows.muted, Series(rows.worse_than_chance, rows.selected), Series(rows.audible & ~valid, rows.counted)]
-        leads = Series(better_sign(metric) * (values[left] - values[right]), valid[left] & valid[right])
+        leads = Series(metric_of(metric).sign * (values[left] - values[right]), valid[left] & valid[right])
         return [*[Series(x[chosen], counted[chosen]) for x, counted in each], leads]
 
     return series

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from torch_geic.catalog.metrics import JUDGED_METRICS
 from torch_geic.errors import InputError
 from torch_geic.results.analysis.intervals import (
     BLOCKS,
@@ -15,7 +16,6 @@ from torch_geic.results.analysis.intervals import (
     scene_means,
 )
 from torch_geic.results.analysis.means import long_table, means_view
-from torch_geic.results.analysis.metrics import JUDGED_METRICS
 from torch_geic.results.analysis.selection import Chance, Names, Selection, Source, as_names
 from torch_geic.results.store.reading import Filters
 

@@ -2,11 +2,10 @@
 
 import pandas as pd
 
-from torch_geic.common.constants import FACTORS
+from torch_geic.catalog.vad_errors import FACTORS, RATES
 from torch_geic.errors import InputError
 from torch_geic.results.analysis.intervals import View, estimate_views
 from torch_geic.results.analysis.selection import Names, Rows, Selection, Series, Source, as_names
-from torch_geic.results.store.format import RATES
 from torch_geic.results.store.reading import Filters
 
 
@@ -23,7 +22,7 @@ def realised(
     found = selection.results
     if found.mode != "labels":
         raise InputError(f"{found.folder}: has mode={found.mode}, and only mode=labels has a detector")
-    rates = RATES if found.has_rates else ()
+    rates = [name for name in RATES if name in found.measured]
 
     def series(rows: Rows) -> list[Series]:
         selected = rows.selected.max(0)[None]  # the algorithms share their labels

@@ -48,7 +48,7 @@ def _block_of_each_draw(draws: int) -> np.ndarray:
 
 
 def draw_blocks(selection: Selection, points: np.ndarray) -> np.ndarray:
-    """The block of each point's draw. Every cell of a grid has the same draws."""
+    """The block of each point's draw. Every place on a grid has the same draws."""
     return _block_of_each_draw(selection.draws)[points % selection.draws]
 
 

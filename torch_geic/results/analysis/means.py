@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from torch_geic.catalog.metrics import PAPER_METRICS
+from torch_geic.catalog.vad_errors import SHAPING
 from torch_geic.results.analysis.intervals import Estimate, View, estimate_views
-from torch_geic.results.analysis.metrics import PAPER_METRICS
 from torch_geic.results.analysis.selection import ERROR_FREE, Chance, Names, Rows, Selection, Series, Source, as_names
 from torch_geic.results.store.reading import Filters
 
@@ -53,7 +54,7 @@ def _means(selection: Selection, view: View, metrics: Sequence[str], estimate: E
 def error_free(selection: Selection) -> Selection | None:
     """The rows without any VAD error, of the same scenes and axes, if the sweep has such rows."""
     results = selection.results
-    variables = {name: v.get("values", ()) for name, v in results.variables.items() if name != "burst"}
+    variables = {name: v.get("values", ()) for name, v in results.variables.items() if name not in SHAPING}
     if any(ERROR_FREE[name] not in values for name, values in variables.items()):
         return None
     if results.detectors and "oracle" not in results.detectors:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from torch_geic.catalog.metrics import MUTED_DB, MUTING, PREDICTED
+from torch_geic.catalog.vad_errors import FRAME_COUNTS
 from torch_geic.errors import InputError
 from torch_geic.results.analysis.intervals import cell_of
-from torch_geic.results.analysis.metrics import MUTED_DB
 from torch_geic.results.analysis.selection import Chance, Names, Selection, Source
-from torch_geic.results.store.format import FRAME_COUNTS, PREDICTED
 from torch_geic.results.store.reading import Filters
 
 EDGES = np.linspace(-20.25, 60.25, 162)  # dB; values beyond count in the outermost bins
@@ -50,7 +50,7 @@ def agreement(selection: Selection) -> Agreement:
         places = cell_of(rows, by, np.arange(len(results.echo_paths)))
         # A mask that selects nothing has no factors.
         defined = rows.counted & np.all([rows[name] > 0 for name in FRAME_COUNTS], 0)
-        heard = defined & rows.audible & (rows[PREDICTED["sd_i"]] < MUTED_DB)
+        heard = defined & rows.audible & (rows[PREDICTED[MUTING]] < MUTED_DB)
         muted[places] += (defined & ~heard).sum((1, 3)).T
         for k, (metric, prediction) in enumerate(PREDICTED.items()):
             valid = heard & rows.measured(metric).valid & rows.measured(prediction).valid

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from torch_geic.catalog.metrics import JUDGED_METRICS, PAPER_METRICS
 from torch_geic.results.analysis.intervals import estimate_views, half_width
 from torch_geic.results.analysis.means import means_view
-from torch_geic.results.analysis.metrics import JUDGED_METRICS, PAPER_METRICS
 from torch_geic.results.analysis.selection import Selection
 from torch_geic.results.analysis.tolerance import Loss
 

@@ -14,18 +14,19 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from torch_geic.common.constants import FACTORS, LABEL_ERRORS, VAD_PRESETS
+from torch_geic.catalog.metrics import CAPPED_DB, MUTED_DB, MUTING, metric_of
+from torch_geic.catalog.vad_errors import FACTORS, VAD_ERRORS, is_worse_than_chance
 from torch_geic.errors import InputError
-from torch_geic.results.analysis.metrics import CAPPED_DB, DERIVED, MUTED_DB, loss_columns
+from torch_geic.results.loading import Results, as_results
 from torch_geic.results.store.format import Part
-from torch_geic.results.store.reading import Filters, Results, as_results
+from torch_geic.results.store.reading import Filters
 
 Source = str | os.PathLike[str] | Results
 Names = str | Sequence[str]
 Chance = Literal["better", "worse", "all"]
 Found = TypeVar("Found")
 
-ERROR_FREE = dict(zip(FACTORS, VAD_PRESETS["error_free"], strict=True)) | LABEL_ERRORS
+ERROR_FREE = {name: error.none for name, error in VAD_ERRORS.items()}
 _MOST_KEPT = 128  # columns of points, each of at most 256 kB
 
 
@@ -115,9 +116,8 @@ class Rows:
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._columns:
-            if name in DERIVED:
-                needed, formula = DERIVED[name]
-                self._columns[name] = formula(*[self[column] for column in needed])
+            if formula := metric_of(name).of_columns:
+                self._columns[name] = formula(self)
             elif name in self._results.variables:
                 self._columns[name] = np.broadcast_to(self._variable(name), self.shape)
             else:
@@ -152,10 +152,7 @@ class Rows:
 
     @cached_property
     def worse_than_chance(self) -> np.ndarray:
-        """Whether the detector is worse than chance: it says "speech" more readily without speech than with it."""
-        if self._results.mode == "model":
-            return self["gamma_s"] > self["beta_s"]
-        return self["miss"] + self["false_alarm"] > 1 + 1e-9
+        return is_worse_than_chance(self, self._results.mode)
 
     @cached_property
     def counted(self) -> np.ndarray:
@@ -165,7 +162,7 @@ class Rows:
 
     @cached_property
     def muted(self) -> Series:
-        return Series(self["sd_i"] >= MUTED_DB, self.counted)
+        return Series(self[MUTING] >= MUTED_DB, self.counted)
 
     @cached_property
     def audible(self) -> np.ndarray:
@@ -173,7 +170,7 @@ class Rows:
 
     def measured(self, metric: str) -> Series:
         """A metric, which counts where the talker is heard and no loss behind it is at the cap."""
-        values, loss = self[metric], sum(self[name] for name in loss_columns(metric))
+        values, loss = self[metric], sum(self[name] for name in metric_of(metric).removed)
         return Series(values, self.audible & (loss < CAPPED_DB))
 
 

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from torch_geic.catalog.metrics import JUDGED_METRICS, metric_of
+from torch_geic.catalog.vad_errors import SHAPING
 from torch_geic.errors import InputError
 from torch_geic.results.analysis.intervals import SceneMeans, View, estimate_views
-from torch_geic.results.analysis.metrics import JUDGED_METRICS, better_sign
 from torch_geic.results.analysis.selection import ERROR_FREE, Names, Rows, Scale, Selection, Series, Source, as_names
 from torch_geic.results.store.reading import Filters
 
@@ -67,7 +68,7 @@ def _subtract_baseline(weights: np.ndarray, found: SceneMeans) -> SceneMeans:
 
 def errors_held_fixed(selection: Selection, variable: str, by: Sequence[str] = ()) -> list[str]:
     """The other errors on a grid that are held at their error-free value, since the user has not named them."""
-    free = {variable, "burst", *by, *selection.drawn, *[rule[0] for rule in selection.filters]}
+    free = {variable, *SHAPING, *by, *selection.drawn, *[rule[0] for rule in selection.filters]}
     return [name for name in selection.varied if name not in free and ERROR_FREE[name] in selection.scale(name).levels]
 
 
@@ -86,7 +87,7 @@ def losses(
 
     def series(rows: Rows) -> list[Series]:
         # A loss at the cap is a bound, which is all that a limit needs.
-        return [*[Series(-better_sign(metric) * rows[metric], rows.audible) for metric in metrics], rows.muted]
+        return [*[Series(-metric_of(metric).sign * rows[metric], rows.audible) for metric in metrics], rows.muted]
 
     narrowed = selection.with_filters([*selection.filters, *[(name, "==", ERROR_FREE[name]) for name in fixed]])
     (estimate,) = estimate_views(narrowed, [View([*groups, scale], series, contrast)])

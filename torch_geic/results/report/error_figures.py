@@ -14,7 +14,7 @@ from torch_geic.results.analysis.tolerance import Loss
 from torch_geic.results.report.mean_figures import place
 from torch_geic.results.report.panels import Canvas, Panels, facets, style, typeset
 from torch_geic.results.report.tables import keys_of
-from torch_geic.results.report.wording import RATE_VARIABLES, describe_cell, display, error_name
+from torch_geic.results.report.wording import RATE_VARIABLES, describe_cell, display, error_name, with_unit
 
 
 def _rule(metrics: Sequence[str]) -> str:
@@ -113,11 +113,9 @@ def draw_shares(selection: Selection, table: pd.DataFrame, canvas: Canvas) -> Fi
             fill = "#CCCCCC" if name == "together" else colour(k)
             start = lengths[:, :k].sum(1)
             axes.barh(range(len(names)), lengths[:, k], 0.7, start, color=fill, label=typeset(display(name)))
-        axes.set_yticks(range(len(names)), [typeset(display(name)) for name in names])
-        axes.set(xlabel=f"std of {display(metrics[column])} (dB)", ylim=(len(names) - 0.5, -0.5))
+        panels.label_bars(axes, [display(name) for name in names])
+        axes.set_xlabel(f"std of {with_unit(metrics[column])}")
         panels.title(axes, title)
-        if panels.ours and not axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
-            axes.tick_params(labelleft=False)
     return panels.finish(
         "A bar is as long as the metric's standard deviation between points, and is divided by the share of the "
         "variance that each variable explains by itself. Muted rows are left out"

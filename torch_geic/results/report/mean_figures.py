@@ -10,10 +10,10 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
+from torch_geic.catalog.metrics import PAPER_METRICS
 from torch_geic.common.figures import COLOURS, colour
 from torch_geic.errors import InputError
 from torch_geic.results.analysis.comparison import NOBODY
-from torch_geic.results.analysis.metrics import PAPER_METRICS
 from torch_geic.results.analysis.model_fit import EDGES, Agreement
 from torch_geic.results.analysis.selection import Scale, Selection
 from torch_geic.results.report.panels import Canvas, Panels, facets, style, typeset
@@ -52,15 +52,11 @@ def _map_axes(panels: Panels, axes: Axes, x: Scale, y: Scale) -> None:
         axes.label_outer()
 
 
-def _has_reference(selection: Selection, table: pd.DataFrame) -> bool:
-    return "reference" in table and bool(selection.varied)
-
-
 def draw_means(
     selection: Selection, table: pd.DataFrame, metrics: Sequence[str], spread: Literal["ci", "std"], canvas: Canvas
 ) -> Figure:
     names, groups = list(table["algorithm"].unique()), facets(table, selection.axes)
-    paths, reference = list(table["echo_path"].unique()), _has_reference(selection, table)
+    paths, reference = list(table["echo_path"].unique()), "reference" in table and selection.varied
     panels = Panels(selection, canvas, len(groups), len(metrics), (3.4, 1.2 + 0.45 * len(names)))
     for row, column, axes in panels:
         title, own = groups[row][0], groups[row][1][groups[row][1]["metric"] == metrics[column]]
@@ -75,12 +71,10 @@ def draw_means(
         muted = counts["muted"] / counts.sum(axis=1)
         ticks = [display(str(name)) + f"\n{share:.0%} muted" * (share >= 0.005) for name, share in muted.items()]
         axes.use_sticky_edges = False
-        axes.set_yticks(range(len(names)), [typeset(tick) for tick in ticks])
-        axes.set(xlabel=with_unit(metrics[column]), ylim=(len(names) - 0.5, -0.5))
+        panels.label_bars(axes, ticks)
+        axes.set_xlabel(with_unit(metrics[column]))
         axes.grid(axis="x", alpha=0.3)
         panels.title(axes, title)
-        if panels.ours and not axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
-            axes.tick_params(labelleft=False)
     shading = "the 95 % interval" if spread == "ci" else "one standard deviation"
     return panels.finish(f"{describe_average(selection, table)} Shading: {shading}.")
 
@@ -105,6 +99,7 @@ def draw_curves(
     kinds = [key for key in keys if table[key].nunique() > 1] * crowded
     named = {"algorithm": selection.algorithms, "echo_path": selection.echo_paths}
     hues, scale = list(named.get(lines) or selection.scale(lines).levels), selection.scale(x)
+    has_reference = "reference" in table and x in selection.varied
     panels = Panels(selection, canvas, len(groups), len(metrics))
     for row, column, axes in panels:
         title, own = groups[row]
@@ -119,7 +114,7 @@ def draw_curves(
                     axes.scatter(
                         at[muted], rows["mean"][muted], 22, "white", marker=look["marker"], ec=look["color"], zorder=3
                     )
-                if _has_reference(selection, table) and x in selection.varied:
+                if has_reference:
                     axes.hlines(rows["reference"].iloc[0], at.min(), at.max(), look["color"], "dotted", linewidth=0.8)
         if panels.ours:
             _limit_y_axis(axes, own[own["metric"] == metrics[column]])
@@ -129,9 +124,7 @@ def draw_curves(
         axes.grid(alpha=0.3)
     note = f"{describe_average(selection, table)} Bands: 95 % intervals."
     note += " Hollow: some rows are muted." * bool(table["muted"].any())
-    return panels.finish(
-        note + " Dotted: without VAD errors." * (_has_reference(selection, table) and x in selection.varied)
-    )
+    return panels.finish(note + " Dotted: without VAD errors." * has_reference)
 
 
 def draw_heatmaps(

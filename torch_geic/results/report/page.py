@@ -15,15 +15,17 @@ import matplotlib
 import yaml
 from matplotlib.figure import Figure
 
+from torch_geic.catalog.metrics import CONTESTS, ECHO_PARTS, JUDGED_METRICS, PAPER_METRICS
+from torch_geic.catalog.vad_errors import NATURAL_PAIRS
 from torch_geic.common.figures import final_png
 from torch_geic.common.files import write_new
 from torch_geic.errors import InputError
-from torch_geic.results.analysis.comparison import CONTESTS, contests
+from torch_geic.results.analysis.comparison import contests
 from torch_geic.results.analysis.difference import difference
 from torch_geic.results.analysis.means import summaries
-from torch_geic.results.analysis.metrics import JUDGED_METRICS, PAPER_METRICS
 from torch_geic.results.analysis.model_fit import agreement
 from torch_geic.results.analysis.selection import Names, Selection, Source, as_names, cores
+from torch_geic.results.loading import as_results
 from torch_geic.results.report import error_figures, mean_figures, tables
 from torch_geic.results.report.export import (
     FIGURE_SUFFIXES,
@@ -36,7 +38,7 @@ from torch_geic.results.report.export import (
 from torch_geic.results.report.panels import Canvas, TooManyPanelsError, Width
 from torch_geic.results.report.summary import TERMS, Answer, Answers
 from torch_geic.results.report.wording import FACTOR_SYMBOL, credits_for, display, explained, without_folders
-from torch_geic.results.store.reading import Filters, as_results
+from torch_geic.results.store.reading import Filters
 from torch_geic.settings.description import differences
 
 _HEAD = f'<!DOCTYPE html>\n<html lang="en"><meta charset="utf-8"><meta name="generator" content="{MARK}">'
@@ -52,7 +54,6 @@ th { position: sticky; top: 0; background: white }
 details { border-top: 1px solid #ccc; padding: .4rem 0 } summary { cursor: pointer; font-weight: 600 }
 .warning { background: #fdf0d5; border-left: 4px solid #D55E00; padding: .5rem 1rem; color: #222 }
 </style>"""
-_NATURAL_PAIRS = (("beta_s", "gamma_s"), ("beta_e", "gamma_e"), ("alpha_s", "alpha_e"), ("miss", "false_alarm"))
 _MOST_MAPS = 3
 _MOST_PANELS = 48
 
@@ -69,15 +70,18 @@ class _Fold(NamedTuple):
 
 
 def _default_maps(varied: Sequence[str]) -> list[tuple[str, str]]:
-    pairs = [pair for pair in _NATURAL_PAIRS if set(pair) <= set(varied)]
+    pairs = [pair for pair in NATURAL_PAIRS if set(pair) <= set(varied)]
     return pairs or list(itertools.combinations(varied, 2))[:_MOST_MAPS]
 
 
 def _against(selection: Selection, baseline: Source) -> Answer:
     ours, theirs = selection.results, as_results(baseline)
     data = difference(ours, theirs, filters=selection.filters, pool=selection.pool)
-    found = differences(*[without_folders(results.settings) | {"output": None} for results in (ours, theirs)])
-    changes = "; ".join(f"{key} is {here} here and {there} there" for key, here, there in found if key)
+    shared = [key for key in ours.settings if key in theirs.settings and key != "output"]
+    found = differences(
+        *[without_folders({key: results.settings[key] for key in shared}) for results in (ours, theirs)]
+    )
+    changes = "; ".join(f"{key} is {here} here and {there} there" for key, here, there in found)
     caption = "This sweep less that one, paired by scene, with 95 % intervals. A star marks a clear difference."
     title = f"Against {theirs.folder.absolute().name}"
     return Answer("difference", title, f"{caption} {changes}", data, tables.difference_table(data))
@@ -114,7 +118,7 @@ def _folds(answers: Answers, maps: Sequence[tuple[str, str]] | None) -> Iterator
     if answers.sensitivity:
         draw = functools.partial(error_figures.draw_shares, s, answers.sensitivity.data)
         yield _Fold("Every error's share", [_Picture("sensitivity", "Each error's share", draw), answers.sensitivity])
-    (parts,) = summaries(s, [()], ["erle_linear_i", "erle_residual_i"])
+    (parts,) = summaries(s, [()], ECHO_PARTS)
     split = Answer("echo_parts", "The two parts of the echo", answers.means.caption, parts, tables.means_table(parts))
     means = _Picture(
         "means", "The means", functools.partial(mean_figures.draw_means, s, answers.means.data, PAPER_METRICS, "ci")

@@ -120,6 +120,11 @@ class Panels:
         phrases = text.split(", ") if len(text) > self._letters else [text]
         axes.set_title(",\n".join(map(self.wrap, phrases)), fontsize="medium", y=1)
 
+    def label_bars(self, axes: Axes, names: Sequence[str]) -> None:
+        axes.set_yticks(range(len(names)), [typeset(name) for name in names])
+        axes.set_ylim(len(names) - 0.5, -0.5)
+        axes.tick_params(labelleft=not self.ours or axes.get_subplotspec().is_first_col())  # type: ignore[union-attr]
+
     def label_x(self, axes: Axes, variable: str, error: bool = False) -> None:
         """With `error`, x is the distance from the variable's error-free value."""
         lowered = error and ERROR_FREE[variable] != 0

@@ -5,10 +5,10 @@ from typing import Literal
 import pandas as pd
 from matplotlib.figure import Figure
 
+from torch_geic.catalog.metrics import CONTESTS, JUDGED_METRICS, PAPER_METRICS
 from torch_geic.errors import InputError
-from torch_geic.results.analysis.comparison import CONTESTS, contests
+from torch_geic.results.analysis.comparison import contests
 from torch_geic.results.analysis.means import summaries
-from torch_geic.results.analysis.metrics import JUDGED_METRICS, PAPER_METRICS
 from torch_geic.results.analysis.model_fit import agreement
 from torch_geic.results.analysis.selection import Chance, Names, Selection, Source, as_names
 from torch_geic.results.analysis.sensitivity import shares_of

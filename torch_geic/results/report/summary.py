@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
+from torch_geic.catalog.algorithms import ALGORITHMS
+from torch_geic.catalog.metrics import JUDGED_METRICS, METRICS, PAPER_METRICS
+from torch_geic.catalog.vad_errors import RATES, SHAPING
 from torch_geic.results.analysis import sample_size
 from torch_geic.results.analysis.comparison import contests
 from torch_geic.results.analysis.error_rates import realised
 from torch_geic.results.analysis.means import error_free, summaries
-from torch_geic.results.analysis.metrics import JUDGED_METRICS, PAPER_METRICS
 from torch_geic.results.analysis.selection import ERROR_FREE, Selection
 from torch_geic.results.analysis.sensitivity import TooFewPointsError, shares_of
 from torch_geic.results.analysis.tolerance import UNCERTAIN, Loss, NoToleranceError, limits_of, losses
@@ -27,7 +29,6 @@ TERMS = (
     "ΔSNR is the gain in signal-to-noise ratio, ERLE the echo that is removed, SD the speech that is lost, and ΔSER is "
     "ERLE less SD; ᴵ marks weighting for intelligibility."
 )
-_KNOW_THE_TALKER = ("geic", "geic_gj")  # they are given the talker's RTF or direction
 
 
 class Answer(NamedTuple):
@@ -49,7 +50,7 @@ class Answers:
         found = {}
         for name in self.selection.varied:
             with contextlib.suppress(NoToleranceError):
-                if name != "burst":  # it shapes the other errors, and is none itself
+                if name not in SHAPING:
                     found[name] = losses(self.selection, name, JUDGED_METRICS)
         return found
 
@@ -114,10 +115,8 @@ class Answers:
             shares = self.sensitivity.data
             over = str((shares["share"] * shares["std"] ** 2).groupby(shares["variable"]).sum().idxmax())
         algorithms = list(self.means.data["algorithm"].unique())
-        line_ups = {
-            "all": algorithms,
-            "those told nothing": [name for name in algorithms if name not in _KNOW_THE_TALKER],
-        }
+        told = [name for name in algorithms if name in ALGORITHMS and ALGORITHMS[name].knows_the_talker]
+        line_ups = {"all": algorithms, "those told nothing": [name for name in algorithms if name not in told]}
         line_ups = {", ".join(map(display, self.among)): list(self.among)} if self.among else line_ups
         found, compared = [], []
         for line_up, names in line_ups.items():
@@ -132,12 +131,14 @@ class Answers:
         data = pd.concat(found, ignore_index=True)
         caption = "Only clear winners are named: those whose lead exceeds its 95 % interval. "
         caption += describe_average(selection, data)
-        caption += " GEIC and GEIC_GJ are told where the talker is." * (len(compared) > 1)
+        caption += f" Told where the talker is: {', '.join(map(display, told))}." * (len(compared) > 1)
         title = f"Who wins, by {display(over)}" if over else "Who wins"
         return Answer("winners", title, caption, data, tables.winners_table(data, over))
 
     def _means(self, name: str, title: str, selection: Selection, reference: bool) -> Answer:
-        (data,) = summaries(selection, [()], [*PAPER_METRICS[:2], "delta_ser_i", PAPER_METRICS[2]])
+        stored = selection.results.measured
+        shown = [key for key, metric in METRICS.items() if metric.in_summary and (metric.of_columns or key in stored)]
+        (data,) = summaries(selection, [()], shown)
         data = data if reference else data.drop(columns="reference", errors="ignore")
         caption = f"{describe_average(selection, data)} ± gives the 95 % interval."
         caption += " In brackets: without VAD errors." * ("reference" in data)
@@ -174,9 +175,9 @@ class Answers:
             "The shares of frames that the detector got wrong, and the factors that followed, with 95 % intervals."
         )
         variables = s.results.variables
-        if any(v.get("values") != [ERROR_FREE[n]] for n, v in variables.items() if n not in (*at_error_free, "burst")):
+        if any(v.get("values") != [ERROR_FREE[n]] for n, v in variables.items() if n not in (*at_error_free, *SHAPING)):
             caption += " They include the errors that the sweep added."
-        caption += "" if s.results.has_rates else " These results were stored without the rates."
+        caption += "" if RATES.keys() <= {*s.results.measured} else " These results were stored without the rates."
         return Answer("detectors", "What the detector did", caption, data, tables.realised_table(data))
 
     @property

@@ -22,13 +22,13 @@ def keys_of(table: pd.DataFrame) -> list[str]:
     return names[: min(names.index(end) for end in ends if end in names)]
 
 
-def _pivot(rows: Sequence[Row], keys: Sequence[str], cells: Callable[[Row], dict[str, str]]) -> pd.DataFrame:
-    """A line for each combination of the keys, in the order of their first appearance, which `cells` fill."""
+def _pivot(rows: Sequence[Row], keys: Sequence[str], texts: Callable[[Row], dict[str, str]]) -> pd.DataFrame:
+    """A line for each combination of the keys, in the order of their first appearance, which `texts` fills."""
     ranks = {key: {value: k for k, value in enumerate(dict.fromkeys(row[key] for row in rows))} for key in keys}
     lines: dict[tuple, dict[str, str]] = {}
     for row in sorted(rows, key=lambda row: [ranks[key][row[key]] for key in keys]):
         names = {with_unit(key): display(row[key]) if key in _NAMED else level(row[key]) for key in keys}
-        lines.setdefault(tuple(names.values()), names).update(cells(row))
+        lines.setdefault(tuple(names.values()), names).update(texts(row))
     return pd.DataFrame(list(lines.values())).fillna("")
 
 
@@ -44,7 +44,7 @@ def means_table(means: pd.DataFrame, spread: str = "ci") -> pd.DataFrame:
     """The result of `summarise`, with a column for each metric."""
     any_muted = means["muted"].any()
 
-    def cells(row: Row) -> dict[str, str]:
+    def texts(row: Row) -> dict[str, str]:
         if row["muted"] > row["rows"] + row["capped"]:
             text = "mostly muted" if row["rows"] else "muted"  # the mean of the rest would mislead
         elif row["rows"]:
@@ -55,7 +55,7 @@ def means_table(means: pd.DataFrame, spread: str = "ci") -> pd.DataFrame:
         share = row["muted"] / max(row["rows"] + row["capped"] + row["muted"], 1)
         return {with_unit(row["metric"]): text} | ({"muted": _percent(share)} if any_muted else {})
 
-    table = _pivot(means.to_dict("records"), [*keys_of(means), "algorithm"], cells)
+    table = _pivot(means.to_dict("records"), [*keys_of(means), "algorithm"], texts)
     return table[[*table.columns.drop("muted"), "muted"]] if any_muted else table
 
 
@@ -88,13 +88,13 @@ def tolerance_table(limits: pd.DataFrame) -> pd.DataFrame:
 def sensitivity_table(shares: pd.DataFrame) -> pd.DataFrame:
     """One or more results of `sensitivity`, with a column for each variable."""
 
-    def cells(row: Row) -> dict[str, str]:
+    def texts(row: Row) -> dict[str, str]:
         if math.isnan(row["share"]):
             return {"std (dB)": "too few rows"}
         text = _number(100 * row["share"], 100 * row["ci"], 0)
         return {"std (dB)": _number(row["std"]), f"{display(row['variable'])} (%)": text}
 
-    return _pivot(shares.to_dict("records"), ["metric", *keys_of(shares), "algorithm"], cells)
+    return _pivot(shares.to_dict("records"), ["metric", *keys_of(shares), "algorithm"], texts)
 
 
 def leaders_table(shares: pd.DataFrame) -> pd.DataFrame:
@@ -129,20 +129,20 @@ def winners_table(winners: pd.DataFrame, over: str | None) -> pd.DataFrame:
 def realised_table(errors: pd.DataFrame) -> pd.DataFrame:
     """The result of `realised`, with a column for each rate and factor."""
 
-    def cells(row: Row) -> dict[str, str]:
+    def texts(row: Row) -> dict[str, str]:
         return {display(row["quantity"]): _number(row["mean"], row["ci"], 2)}
 
-    return _pivot(errors.to_dict("records"), keys_of(errors), cells)
+    return _pivot(errors.to_dict("records"), keys_of(errors), texts)
 
 
 def difference_table(differences: pd.DataFrame) -> pd.DataFrame:
     """The result of `difference`, with a column for each metric and a star where it is clear."""
 
-    def cells(row: Row) -> dict[str, str]:
+    def texts(row: Row) -> dict[str, str]:
         text = _number(row["difference"], row["ci"], 2) + " *" * row["clear"] if row["scenes"] else "no pair"
         return {with_unit(row["metric"]): text}
 
-    return _pivot(differences.to_dict("records"), [*keys_of(differences), "algorithm"], cells)
+    return _pivot(differences.to_dict("records"), [*keys_of(differences), "algorithm"], texts)
 
 
 def format_table(table: pd.DataFrame) -> pd.DataFrame:

@@ -7,50 +7,15 @@ from typing import Any
 
 import pandas as pd
 
-from torch_geic.common.constants import FACTORS
-from torch_geic.results.analysis.selection import ERROR_FREE, Selection
+from torch_geic.catalog.algorithms import ALGORITHMS
+from torch_geic.catalog.metrics import METRICS
+from torch_geic.catalog.vad_errors import FACTORS, RATES, VAD_ERRORS
+from torch_geic.results.analysis.selection import Selection
 
-_METRICS = {
-    "delta_snr": "ΔSNR",
-    "erle": "ERLE",
-    "sd": "SD",
-    "delta_snr_i": "ΔSNRᴵ",
-    "erle_i": "ERLEᴵ",
-    "sd_i": "SDᴵ",
-    "erle_linear_i": "linear ERLEᴵ",
-    "erle_residual_i": "residual ERLEᴵ",
-    "delta_ser_i": "ΔSERᴵ",
-    "abs_sd_i": "|SDᴵ|",
-}
-_ALGORITHMS = {
-    "geic": "GEIC",
-    "geic_gj": "GEIC_GJ",
-    "geic_gevd": "GEIC_GEVD",
-    "mwf_ext": "MWF_ext",
-    "mwf": "MWF",
-    "aec": "AEC",
-    "aec_nr": "AEC→NR",
-    "nr_aec": "NR→AEC",
-}
-_SYMBOLS = dict(zip(FACTORS, ("α_s", "α_e", "β_s", "β_e", "γ_s", "γ_e"), strict=True))
-_MEANINGS = {
-    f"{matrix}_{source[0]}": f"{source} in the {owner} matrix"
-    for matrix, owner in (("alpha", "GEIC's"), ("beta", "mixture"), ("gamma", "interference"))
-    for source in ("speech", "echo")
-}
 _WORDS = {
     "linear": "linear echo",
     "hammerstein": "Hammerstein echo",
     "echo_path": "echo path",
-    "miss": "miss rate",
-    "false_alarm": "false-alarm rate",
-    "burst": "burst length",
-    "onset_delay": "onset delay",
-    "confusion": "confusion rate",
-    "speech_miss": "speech: misses",
-    "speech_false_alarm": "speech: false alarms",
-    "echo_miss": "echo: misses",
-    "echo_false_alarm": "echo: false alarms",
     "labels": "detector",
     "snr_db": "SNR",
     "ser_db": "SER",
@@ -70,25 +35,27 @@ _WORDS = {
     "future_frames": "future frames",
 }
 _UNITS = {
-    "dB": (*_METRICS, "snr_db", "ser_db", "sensor_noise_db", "feed_noise_db"),
-    "frames": ("burst", "onset_delay"),
+    "dB": ("snr_db", "ser_db", "sensor_noise_db", "feed_noise_db"),
     "s": ("room.t60", "activity.duration"),
     "m": ("array.spacing", "sources.distance"),
 }
 _PATHS = ("speech", "noise", "room", "responses", "labels", "output")
-RATE_VARIABLES = ("miss", "false_alarm", "confusion")
+RATE_VARIABLES = [name for name, error in VAD_ERRORS.items() if error.is_rate]
 FACTOR_SYMBOL = re.compile(r"([αβγ])_([se])")
 
 
 def display(name: str) -> str:
-    return (_METRICS | _ALGORITHMS | _SYMBOLS | _WORDS).get(name, name)
+    record = METRICS.get(name) or ALGORITHMS.get(name) or VAD_ERRORS.get(name)
+    return record.label if record else (RATES | _WORDS).get(name, name)
 
 
 def short(name: str) -> str:
-    return {"miss": "misses", "false_alarm": "false alarms"}.get(name, display(name))
+    return VAD_ERRORS[name].plural or display(name)
 
 
 def _unit(name: str) -> str:
+    if record := METRICS.get(name) or VAD_ERRORS.get(name):
+        return record.unit
     return next((unit for unit, names in _UNITS.items() if name in names), "")
 
 
@@ -98,16 +65,15 @@ def with_unit(name: str) -> str:
 
 def explained(name: str) -> str:
     """The label of an axis of a figure."""
-    return with_unit(name) + (f", {_MEANINGS[name]}" if name in _MEANINGS else "")
+    return with_unit(name) + (f", {FACTORS[name].meaning}" if name in FACTORS else "")
 
 
 def error_name(variable: str) -> str:
     """The distance of a variable from its error-free value."""
-    return (
-        display(variable) + " − 1"
-        if variable == "burst"
-        else "1 − " * (ERROR_FREE[variable] == 1) + with_unit(variable)
-    )
+    error = VAD_ERRORS[variable]
+    if error.none == error.bounds[1]:
+        return f"{error.none:g} − {with_unit(variable)}"
+    return f"{error.label} − {error.none:g}" if error.none else with_unit(variable)
 
 
 def level(value: Any) -> str:

@@ -6,20 +6,16 @@ A sweep that grows gains a stage, which is a further manifest and further files.
 
 import dataclasses
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TypedDict
 
+from torch_geic.compat.sweeps import upgraded
 from torch_geic.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
-
-METRICS = ("delta_snr", "erle", "sd", "delta_snr_i", "erle_i", "sd_i", "erle_linear_i", "erle_residual_i")
-PREDICTED = {metric: f"predicted_{metric}" for metric in ("delta_snr_i", "erle_i", "sd_i")}
-FRAME_COUNTS = ("alpha_frames", "beta_frames", "gamma_frames")
-RATES = ("speech_miss", "speech_false_alarm", "echo_miss", "echo_false_alarm")
 
 
 class Part(NamedTuple):
@@ -53,7 +49,7 @@ def _blocks(first: int, stop: int, size: int) -> list[range]:
 
 @dataclass(frozen=True, kw_only=True)
 class Manifest:
-    """The content of `manifest.json`, or of a later stage's. Version 1 lacks the fields from `rates` on."""
+    """The content of `manifest.json`, or of a later stage's."""
 
     format_version: int = FORMAT_VERSION
     kind: str
@@ -66,13 +62,16 @@ class Manifest:
     algorithms: list[str]
     variables: dict[str, dict[str, list[float]]]  # each has "values" or an "interval"
     conditions: list[dict[str, float | str]]  # the axes' values
+    metrics: list[str]  # the columns that are measured for each algorithm
+    counts: list[str]  # and those that the algorithms share
+    metric_bytes: int
     sources: dict[str, str]
     versions: dict[str, str]
     settings: dict[str, Any]
+    scene_version: int
     identity: dict[str, Any]  # what a job must share with this one to write into its folder
-    rates: bool = False  # whether the rows have the columns RATES, which a sweep begun in version 1 has not
-    code: dict[str, dict[str, str]] | None = None  # for each setting with a _target_, the hashes of what it reaches
-    labels: str | None = None  # a hash of these scenes' labels, where they come from files
+    code: dict[str, dict[str, str]]  # for each setting with a _target_, the hashes of what it reaches
+    labels: str | None  # a hash of these scenes' labels, where they come from files
     earlier: list[Stage] = field(default_factory=list)
 
     @classmethod
@@ -98,7 +97,7 @@ class Manifest:
         try:
             content = json.loads(file.read_bytes())
             if (version := content["format_version"]) in range(1, FORMAT_VERSION + 1):
-                return cls(**content)
+                return cls(**(content if version == FORMAT_VERSION else upgraded(content)))
         except (ValueError, TypeError, KeyError) as error:
             raise InputError(f"{file}: is damaged, or is not from torch_geic ({error})") from None
         raise InputError(
@@ -109,13 +108,21 @@ class Manifest:
         return json.dumps(dataclasses.asdict(self), indent=1) + "\n"
 
     @property
-    def scene_version(self) -> int:
-        return self.settings.get("scene_version", 1)
-
-    @property
     def stages(self) -> list[Stage]:
         last = Stage(scenes=self.scenes, scenes_per_part=self.scenes_per_part, algorithms=self.algorithms)
         return [*self.earlier, last]
+
+    def same_size(self, other: "Manifest") -> bool:
+        return self.scenes == other.scenes and set(self.algorithms) == set(other.algorithms)
+
+    def stage_among(self, history: Sequence["Manifest"]) -> "Manifest":
+        """The stored stage that this job resumes, or else the last, which it would grow."""
+        return next(filter(self.same_size, history), history[-1])
+
+    def after(self, stored: "Manifest") -> "Manifest":
+        """This job as a further stage. It keeps the stored parts' columns and bounds."""
+        kept = ("metrics", "counts", "variables", "conditions", "points_per_part", "versions", "scene_version")
+        return dataclasses.replace(self, earlier=stored.stages, **{key: getattr(stored, key) for key in kept})
 
     def _new_scenes(self) -> list[list[range]]:
         """The blocks of scenes that each stage added."""

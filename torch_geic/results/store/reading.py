@@ -1,19 +1,16 @@
-"""Reading stored results, whole or piece by piece."""
+"""Reading the rows of stored parts."""
 
-import os
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from torch_geic.errors import InputError
 from torch_geic.results.store.format import Manifest, Part
-from torch_geic.settings.description import detector_names
 
 Filters = Sequence[tuple[str, str, Any]]
 
@@ -22,7 +19,7 @@ class IncompleteResultsWarning(UserWarning):
     """Some of a sweep's rows are not there yet."""
 
 
-def _joined(tables: Iterable[pa.Table]) -> pa.Table:
+def joined(tables: Iterable[pa.Table]) -> pa.Table:
     """Earlier releases declared that a column may lack values, and a resumed sweep has parts of both kinds."""
     return pa.concat_tables(tables, promote_options="default")
 
@@ -57,12 +54,7 @@ class Reader:
         self._manifest = m = Manifest.read(folder, stage)
         self.settings, self.sources, self.versions = m.settings, m.sources, m.versions
         self.mode, self.scenes, self.points, self.echo_paths = m.mode, m.scenes, m.points, m.echo_paths
-        self.variables, self.conditions, self.has_rates = m.variables, m.conditions, m.rates
-        self.scene_origins = {key: m.identity[key] for key in ("seed", "the audio files")}
-        if "labels" in m.conditions[0]:
-            self.detectors = list(dict.fromkeys(str(condition["labels"]) for condition in m.conditions))
-        else:
-            self.detectors = detector_names([m.settings["labels"]]) if m.mode == "labels" else []
+        self.variables, self.conditions, self.measured = m.variables, m.conditions, [*m.metrics, *m.counts]
         stored, sizes = m.stored(folder), [set(stage["algorithms"]) for stage in m.stages]
         self.parts = [part for part, algorithms in stored.items() if algorithms >= sizes[0]]
         # Every part shows the same algorithms, so one that is still being added waits until all have it.
@@ -98,7 +90,7 @@ class Reader:
         """A part's rows, ordered by scene, echo path, algorithm and point, however many files hold them."""
         shown, each = self.algorithms, self._manifest.rows_per_algorithm(part)
         files = {path: held for path, held in self._manifest.files(part).items() if set(held) & set(shown)}
-        table = _joined(
+        table = joined(
             self._read_file(self.folder / path, each * len(held), columns, filters) for path, held in files.items()
         )
         if list(files.values()) != [shown]:
@@ -112,70 +104,3 @@ class Reader:
             raise InputError(f"{self.folder}: {self.status}; the sweep's command resumes it")
         if not self.complete:
             warnings.warn(f"{self.folder}: {self.status}", IncompleteResultsWarning, stacklevel=3)
-
-
-class Results(Reader):
-    """A folder of stored results. Files that a running sweep writes after this object was made are not seen.
-
-    Attributes:
-        folder: the path of the folder.
-        settings: the resolved settings, as plain data.
-        sources: the speech, the noise and the rooms that were used.
-        versions: the versions of the libraries with which the sweep was begun.
-        detectors: with `mode=labels`, the name of each source of labels, such as "oracle" or "energy".
-        rows: the number of rows stored so far. A complete sweep has `expected_rows`.
-    """
-
-    def __init__(self, folder: "str | os.PathLike[str] | Reader") -> None:
-        place, stage = (folder.folder, folder.stage) if isinstance(folder, Reader) else (Path(folder), None)
-        super().__init__(place.expanduser(), stage)
-
-    def __repr__(self) -> str:
-        sizes = f"{self.scenes:,} scenes × {self.points:,} points"
-        if self.conditions[0]:
-            sizes += f" × {len(self.conditions)} conditions"
-        return (
-            f"Results({str(self.folder)!r}: {self._manifest.kind}, mode={self.mode}, {sizes}, {self.status}; "
-            f"{', '.join(self.algorithms)}; speech: {self.sources['speech']}, noise: {self.sources['noise']})"
-        )
-
-    def _frame(self, table: pa.Table) -> pd.DataFrame:
-        frame: pd.DataFrame = table.to_pandas()
-        frame.attrs = {
-            "complete": self.complete,
-            "sources": self.sources,
-            "format_version": self._manifest.format_version,
-        }
-        return frame
-
-    def load(self, columns: Sequence[str] | None = None, filters: Filters | None = None) -> pd.DataFrame:
-        """All selected rows as one DataFrame; see `load_results`."""
-        self.check_complete()
-        return self._frame(_joined(self.read(part, columns, filters) for part in self.parts))
-
-    def pieces(self, columns: Sequence[str] | None = None, filters: Filters | None = None) -> Iterator[pd.DataFrame]:
-        """Yield the selected rows as one DataFrame for each stored file, so that they need not all fit in memory."""
-        self.check_complete()
-        return (self._frame(self.read(part, columns, filters)) for part in self.parts)
-
-
-def as_results(source: str | os.PathLike[str] | Results) -> Results:
-    """Results as given, so that several summaries of a running sweep see the same parts, or those in a folder."""
-    return source if isinstance(source, Results) else Results(source)
-
-
-def load_results(
-    folder: "str | os.PathLike[str] | Results", columns: Sequence[str] | None = None, filters: Filters | None = None
-) -> pd.DataFrame:
-    """The results in a folder: one row for each scene, point, echo path, algorithm and combination of the axes.
-
-    Files are read one at a time, so only what is selected has to fit in memory. An incomplete sweep gives an
-    `IncompleteResultsWarning`, and `attrs["complete"]` is False.
-
-    Args:
-        folder: the `output` of a sweep or of the paper's experiment.
-        columns: those to return; by default all.
-        filters: rules that a row must all meet, as in `pandas.read_parquet`:
-            `[("algorithm", "in", ["geic", "mwf_ext"]), ("beta_e", ">", 0.5)]`.
-    """
-    return Results(folder).load(columns, filters)

@@ -8,7 +8,7 @@ import logging
 import math
 import shutil
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -17,21 +17,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import yaml
 
-from torch_geic.common.constants import LABEL_ERRORS
 from torch_geic.common.files import DRAFTS, FileTakenError, new_file, write_new
 from torch_geic.errors import InputError, RunError
-from torch_geic.results.store.default_folder import default_folder, start_from_smaller_sweep
-from torch_geic.results.store.format import MANIFEST, METRICS, PREDICTED, RATES, Manifest, Part, manifest_name
-from torch_geic.results.store.growth import (
-    LabelDigest,
-    as_next_stage,
-    changed_code,
-    conflicts,
-    knows_only_targets,
-    same_size,
-    stage_for,
-)
-from torch_geic.results.store.reading import Reader, Results
+from torch_geic.results.store.format import MANIFEST, Manifest, Part, manifest_name
+from torch_geic.results.store.reading import Reader
 
 logger = logging.getLogger(__name__)
 _BYTES_PER_FILE = 8192
@@ -51,20 +40,20 @@ def _size(count: float) -> str:
 
 def estimated_bytes(manifest: Manifest, rows: int) -> int:
     """A little more than so many rows take: their metrics hardly compress, and the other columns repeat."""
-    width = 8 if manifest.settings["precision"] == "double" else 4
-    floats = len(METRICS) + len(PREDICTED) * (manifest.mode == "labels")
     repeats = len(manifest.echo_paths) * len(manifest.algorithms)
     per_part = manifest.scenes_per_part * manifest.points_per_part * repeats
-    return int(rows * (width * floats + 16 + 120 / repeats) + (rows // per_part + 1) * _BYTES_PER_FILE)
+    return int(
+        rows * (manifest.metric_bytes * len(manifest.metrics) + 16 + 120 / repeats)
+        + (rows // per_part + 1) * _BYTES_PER_FILE
+    )
 
 
-def _encode(table: pa.Table, file: BinaryIO) -> None:
+def _encode(table: pa.Table, metrics: Sequence[str], file: BinaryIO) -> None:
     """Metrics hardly compress. The other columns repeat whole runs of rows, which zstd finds if they are one page."""
-    measured = (*METRICS, *PREDICTED.values())
     pq.write_table(
         table,
         file,
-        compression={name: "none" if name in measured else "zstd" for name in table.column_names},
+        compression={name: "none" if name in metrics else "zstd" for name in table.column_names},
         use_dictionary=[field.name for field in table.schema if not pa.types.is_primitive(field.type)],
         write_statistics=False,
         **_ONE_PAGE,
@@ -78,19 +67,18 @@ def _config(manifest: Manifest) -> bytes:
 class Writer:
     """Opens a new folder, or one that the same job or a smaller one has begun. Any other is refused, and left as it is.
 
+    Args:
+        objection: why the job may not write into a stored stage, if it may not.
+
     Attributes:
         manifest: the stage to fill.
-        before: the stage that this job grows, if it does.
+        stored: the stage that this job resumes or grows.
     """
 
-    def __init__(self, manifest: Manifest, output: str | None, labels: LabelDigest, accept_changed_code: bool) -> None:
-        self.folder = Path(output or default_folder(manifest, accept_changed_code)).expanduser().absolute()
-        self.manifest, self._labels, self._accepts = manifest, labels, accept_changed_code
-        self.before: Manifest | None = None
+    def __init__(self, folder: Path, manifest: Manifest, objection: Callable[[Manifest], str | None]) -> None:
+        self.folder, self.manifest, self._objection = folder.expanduser().absolute(), manifest, objection
         self._lock, self._recorded = threading.Lock(), True
         try:
-            if output is None:
-                start_from_smaller_sweep(self.folder, manifest, labels)
             self._open()
         except OSError as error:
             raise InputError(f"output={self.folder}: cannot be written: {error.strerror}") from error
@@ -112,32 +100,16 @@ class Writer:
             with contextlib.suppress(FileTakenError):
                 write_new(file, manifest.to_json().encode())
         history = Manifest.history(self.folder)
-        stored = stage_for(history, manifest)
-        if found := list(conflicts(stored, manifest, self._labels)):
-            raise InputError(f"output={self.folder}: holds results of other settings: {'; '.join(found)}")
-        self._check_code(stored)
-        if same_size(stored, manifest):
-            self.manifest = stored
-        else:
-            self.manifest, self.before, self._recorded = as_next_stage(stored, manifest), stored, False
+        self.stored = self.manifest = stored = manifest.stage_among(history)
+        if objection := self._objection(stored):
+            raise InputError(f"output={self.folder}: {objection}")
+        if not manifest.same_size(stored):
+            self.manifest, self._recorded = manifest.after(stored), False
             self._check_leftovers()
         if len(self.manifest.stages) < len(history):
             logger.info("%s has been extended since. This run gives the rows that these settings name.", self.folder)
         self._check_space(self.manifest.rows - stored.stored_rows(self.folder))
         self._write_config(history)
-
-    def _check_code(self, stored: Manifest) -> None:
-        if (change := changed_code(stored, self.manifest)) and not self._accepts:
-            advice = "name a new output, or set accept_changed_code=true if the results are not affected"
-            raise InputError(f"output={self.folder}: {change}; {advice}")
-        if change:
-            logger.warning("Going on although %s.", change)
-        elif knows_only_targets(stored, self.manifest):
-            logger.warning(
-                "%s is from an earlier release, so only the text of each _target_ itself is compared. If a helper or "
-                "a constant of yours has changed since, name a new output.",
-                self.folder,
-            )
 
     def _check_leftovers(self) -> None:
         stage = len(self.manifest.earlier)
@@ -161,8 +133,7 @@ class Writer:
             with contextlib.suppress(FileTakenError):
                 write_new(self.folder / manifest_name(stage), self.manifest.to_json().encode())
             history = Manifest.history(self.folder)
-            differs = any(conflicts(history[stage], self.manifest, self._labels))
-            if differs or history[stage].stages != self.manifest.stages or changed_code(history[stage], self.manifest):
+            if self._objection(history[stage]) or history[stage].stages != self.manifest.stages:
                 raise RunError(f"{self.folder}: another job has extended it in another way; nothing was written")
             self._write_config(history)
             self._recorded = True
@@ -205,7 +176,7 @@ class Writer:
             fields = [pa.field(name, array.type, nullable=False) for name, array in arrays.items()]
             table = pa.table(arrays, pa.schema(fields, metadata))
             with self._writing(self.folder / path), new_file(self.folder / path) as draft, draft.open("wb") as file:
-                _encode(table, file)
+                _encode(table, self.manifest.metrics, file)
 
     def _arrays(
         self, part: Part, algorithms: list[str], columns: Mapping[str, np.ndarray]
@@ -222,17 +193,16 @@ class Writer:
             yield name, pa.DictionaryArray.from_arrays(flat(np.arange(len(names), dtype=np.int32).reshape(axis)), names)
         for name in m.conditions[0]:
             yield name, pa.repeat(pa.array([c[name] for c in m.conditions])[part.condition], math.prod(shape))
-        # A sweep that an earlier release began keeps its columns.
-        unknown = {*LABEL_ERRORS, *(() if m.rates else RATES)} - m.variables.keys()
-        yield from ((name, pa.array(flat(values))) for name, values in columns.items() if name not in unknown)
+        kept = {*m.variables, *m.metrics, *m.counts}
+        yield from ((name, pa.array(flat(values))) for name, values in columns.items() if name in kept)
 
-    def finish(self) -> Results:
+    def finish(self) -> Reader:
         """The stage that was filled. The drafts of killed jobs go, once no job has anything left to write."""
         with self._writing():
             self._record()
-        drafts, whole = list((self.folder / "parts").glob(DRAFTS)), Results(self.folder)
+        drafts, whole = list((self.folder / "parts").glob(DRAFTS)), Reader(self.folder, None)
         if whole.complete:
             for draft in drafts:
                 draft.unlink(missing_ok=True)
         stage = len(self.manifest.earlier)
-        return Results(Reader(self.folder, stage)) if (self.folder / manifest_name(stage + 1)).exists() else whole
+        return Reader(self.folder, stage) if (self.folder / manifest_name(stage + 1)).exists() else whole

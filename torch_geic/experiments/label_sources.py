@@ -45,21 +45,14 @@ def _read(name: str, path: Path, version: tuple[int, ...], scenes: int, frames: 
     return np.stack([array[:scenes].astype(bool) for array in arrays.values()])
 
 
-def base_labels(
-    source: str | np.ndarray | Callable[..., Any], scenes: Scenes, observation: Observation
-) -> dict[str, Labels]:
-    """For each echo path, the labels of speech and echo, each boolean (scene, 1, frame).
-
-    Args:
-        source: "oracle", "energy", "detector", what `read_labels` gives, or a user's detector.
-    """
-    o = observation
-    if isinstance(source, np.ndarray):
-        speech, echo = upload(o.speech.device, *source[:, o.indices, None])
+def base_labels(settings: SweepSettings, scenes: Scenes, o: Observation) -> dict[str, Labels]:
+    """For each echo path, the labels of speech and echo, each boolean (scene, 1, frame)."""
+    if settings.labels_file is not None:
+        speech, echo = upload(o.speech.device, *read_labels(settings)[:, o.indices, None])
         return dict.fromkeys(o.echo, (speech, echo))
-    if source == "oracle":
+    if settings.labels == "oracle":
         return dict.fromkeys(o.echo, (o.speech_active, o.echo_active))
-    return {path: _detected(source, scenes, o, path) for path in o.echo}
+    return {path: _detected(settings.labels, scenes, o, path) for path in o.echo}
 
 
 def _detected(detector: str | Callable[..., Any], scenes: Scenes, o: Observation, echo_path: str) -> Labels:

@@ -15,28 +15,22 @@ from pathlib import Path
 
 from torch_geic.common.files import DRAFTS
 from torch_geic.errors import InputError
+from torch_geic.experiments.plan import Plan
 from torch_geic.results.store.format import MANIFEST, Manifest, manifest_name
-from torch_geic.results.store.growth import (
-    LabelDigest,
-    changed_code,
-    conflicts,
-    knows_only_targets,
-    same_size,
-    stage_for,
-)
 
 logger = logging.getLogger(__name__)
 
 
-def default_folder(job: Manifest, accept_changed_code: bool) -> Path:
+def _name_of(plan: Plan) -> Path:
     """`results/<command>-<hash of the settings>`, with a number after it for each change to the user's code."""
+    job = plan.manifest
     digest = hashlib.sha256(json.dumps(job.identity, sort_keys=True).encode()).hexdigest()
     first, notice = Path(f"results/{job.kind}-{digest[:8]}"), None
     for number in itertools.count(1):
         folder = first if number == 1 else first.with_name(f"{first.name}-{number}")
-        if accept_changed_code or not (folder / MANIFEST).is_file():
+        if plan.settings.accept_changed_code or not (folder / MANIFEST).is_file():
             break
-        if not (change := changed_code(stage_for(Manifest.history(folder), job), job)):
+        if not (change := plan.changed_code(job.stage_among(Manifest.history(folder)))):
             break
         notice = f"Since {folder} was made, {change}."
     if notice:
@@ -44,8 +38,9 @@ def default_folder(job: Manifest, accept_changed_code: bool) -> Path:
     return folder
 
 
-def _smaller_sweeps(folder: Path, job: Manifest, labels: LabelDigest) -> Iterator[tuple[int, Path, Manifest]]:
+def _smaller_sweeps(folder: Path, plan: Plan) -> Iterator[tuple[int, Path, Manifest]]:
     """The sweeps beside a folder whose rows the job would compute again, each with its number of rows."""
+    job = plan.manifest
     for file in sorted(folder.parent.glob(f"sweep-*/{MANIFEST}")):
         try:
             history = Manifest.history(file.parent)
@@ -53,18 +48,17 @@ def _smaller_sweeps(folder: Path, job: Manifest, labels: LabelDigest) -> Iterato
             continue  # it is no part of this job
         for stage in history:
             # Nobody asked for these rows, so they are taken only where nothing about them is in doubt.
-            certain = stage.versions == job.versions and stage.rates == job.rates
-            certain = certain and stage.scene_version == job.scene_version
-            certain = certain and not (knows_only_targets(stage, job) or changed_code(stage, job))
-            smaller = not same_size(stage, job) and not any(conflicts(stage, job, labels))
-            if certain and smaller and (rows := stage.stored_rows(file.parent)):
+            alike = all(getattr(stage, key) == getattr(job, key) for key in ("versions", "metrics", "scene_version"))
+            smaller = not job.same_size(stage) and not any(plan.conflicts(stage))
+            if alike and smaller and not plan.doubt(stage) and (rows := stage.stored_rows(file.parent)):
                 yield rows, file.parent, stage
 
 
-def start_from_smaller_sweep(folder: Path, job: Manifest, labels: LabelDigest) -> None:
-    """Create a new folder from the largest smaller sweep beside it, if there is one. It appears whole or not at all."""
-    if folder.exists() or job.kind != "sweep" or not (offers := list(_smaller_sweeps(folder, job, labels))):
-        return
+def default_folder(plan: Plan) -> Path:
+    """A new one is made from the largest smaller sweep beside it, if there is one. It appears whole or not at all."""
+    folder = _name_of(plan).absolute()
+    if folder.exists() or plan.manifest.kind != "sweep" or not (offers := list(_smaller_sweeps(folder, plan))):
+        return folder
     rows, origin, stage = max(offers, key=lambda offer: offer[0])
     draft = folder.with_name(DRAFTS.replace("*", uuid.uuid4().hex))
     try:
@@ -78,8 +72,9 @@ def start_from_smaller_sweep(folder: Path, job: Manifest, labels: LabelDigest) -
                 shutil.copyfile(origin / path, draft / path)
         draft.rename(folder)
         logger.info("Starting from the %s rows of %s.", f"{rows:,}", origin)
-    except OSError:
+    except OSError as error:
         if not folder.exists():  # or another shard was first
-            raise
+            raise InputError(f"output={folder}: cannot be written: {error.strerror}") from error
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+    return folder

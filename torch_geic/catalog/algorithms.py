@@ -1,0 +1,31 @@
+"""The built-in algorithms."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+
+class Algorithm(NamedTuple):
+    label: str  # as readers see it
+    summary: str
+    design: Callable[[Any], Any]  # from an `experiments.evaluation.filters.Given` to the weights, in a formula
+    # Whether it works only on what a canceller has left. `mode=model` then leaves out the linear echo, and with it the
+    # need for double precision.
+    cancels_first: bool = False
+    knows_the_talker: bool = False  # whether it is given the talker's RTF or direction
+
+
+_cancelling = functools.partial(Algorithm, cancels_first=True)
+_steered = functools.partial(_cancelling, knows_the_talker=True)
+ALGORITHMS = {
+    "geic": _steered("GEIC", "The GEIC with the true RTF.", lambda g: g.adapted.distortionless(g.rtf)),
+    "geic_gj": _steered("GEIC_GJ", "The GEIC of Griffiths and Jim.", lambda g: g.adapted.distortionless(g.steering)),
+    "geic_gevd": _cancelling("GEIC_GEVD", "The GEIC with the RTF from the GEVD.", lambda g: g.geic_gevd()),
+    "mwf_ext": _cancelling("MWF_ext", "The extended multichannel Wiener filter.", lambda g: g.mwf(g.pair)),
+    "mwf": Algorithm("MWF", "The Wiener filter on the microphones alone.", lambda g: g.mwf(g.uncancelled)),
+    "aec": Algorithm("AEC", "An echo canceller on one microphone.", lambda g: g.cancel(g.adapted.reference)),
+    "aec_nr": Algorithm("AEC→NR", "Cancellers, then the Wiener filter.", lambda g: g.cancel(g.wiener(g.cascaded))),
+    "nr_aec": Algorithm("NR→AEC", "The Wiener filter, then a canceller.", lambda g: g.cancel(g.wiener(g.uncancelled))),
+}
+PAPER_ALGORITHMS = ("geic", "geic_gj", "geic_gevd", "mwf_ext")
+BASELINES = ("mwf", "aec", "aec_nr", "nr_aec")

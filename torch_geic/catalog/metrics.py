@@ -1,0 +1,65 @@
+"""The metrics, and the other columns that a sweep measures."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+# A silent band is stored as a loss of 100 dB, so an SD this high is mostly that cap, and the talker is gone either way.
+MUTED_DB = 40.0
+CAPPED_DB = 99.0
+
+
+class Losses(NamedTuple):
+    """What a filter takes from each part of a scene in dB, broadband or weighted for intelligibility."""
+
+    speech: Any
+    noise: Any
+    echo: Any
+    linear: Any = None  # the echo's two parts
+    residual: Any = None
+
+
+class Metric(NamedTuple):
+    """A metric has one of the formulas whose names begin with `of_`."""
+
+    label: str  # as readers see it
+    of_losses: Callable[[Losses, Losses], Any] | None = None  # from the broadband and the weighted ones, to be stored
+    of_columns: Callable[[Any], Any] | None = None  # from the stored columns, when results are read
+    removed: tuple[str, ...] = ()  # the columns whose sum is the loss of noise or echo behind it, which may be capped
+    sign: int = 1  # −1 where less is better
+    unit: str = "dB"
+    in_summary: bool = True
+
+
+METRICS = {
+    "delta_snr": Metric("ΔSNR", lambda b, _: b.noise - b.speech, removed=("delta_snr", "sd"), in_summary=False),
+    "erle": Metric("ERLE", lambda b, _: b.echo, removed=("erle",), in_summary=False),
+    "sd": Metric("SD", lambda b, _: b.speech, sign=-1, in_summary=False),
+    "delta_snr_i": Metric("ΔSNRᴵ", lambda _, w: w.noise - w.speech, removed=("delta_snr_i", "sd_i")),
+    "erle_i": Metric("ERLEᴵ", lambda _, w: w.echo, removed=("erle_i",)),
+    "delta_ser_i": Metric("ΔSERᴵ", of_columns=lambda rows: rows["erle_i"] - rows["sd_i"], removed=("erle_i",)),
+    "sd_i": Metric("SDᴵ", lambda _, w: w.speech, sign=-1),
+    "abs_sd_i": Metric("|SDᴵ|", of_columns=lambda rows: abs(rows["sd_i"]), sign=-1, in_summary=False),
+    "erle_linear_i": Metric("linear ERLEᴵ", lambda _, w: w.linear, removed=("erle_linear_i",), in_summary=False),
+    "erle_residual_i": Metric(
+        "residual ERLEᴵ", lambda _, w: w.residual, removed=("erle_residual_i",), in_summary=False
+    ),
+}
+PAPER_METRICS = ("delta_snr_i", "erle_i", "sd_i")
+# A filter that outputs little has a high ERLE, so echo is judged against the speech that is kept.
+JUDGED_METRICS = ("delta_snr_i", "delta_ser_i", "sd_i")
+CONTESTS = ("delta_snr_i", "delta_ser_i", "abs_sd_i")
+ECHO_PARTS = ("erle_linear_i", "erle_residual_i")
+MUTING = "sd_i"  # the metric that `MUTED_DB` limits
+PREDICTED = {name: f"predicted_{name}" for name in PAPER_METRICS}
+
+
+def power_ratios() -> dict[str, Callable[[Losses, Losses], Any]]:
+    """The formulas of the metrics that every sweep stores."""
+    return {name: metric.of_losses for name, metric in METRICS.items() if metric.of_losses}
+
+
+def metric_of(column: str) -> Metric:
+    """A column's record. A prediction is like what it predicts, and of any other column nothing is known."""
+    if (metric := METRICS.get(name := column.removeprefix("predicted_"))) and name != column:
+        return Metric(column, removed=(column,) if metric.removed == (name,) else (), sign=metric.sign)
+    return metric or Metric(column, unit="")

@@ -1,0 +1,83 @@
+"""Stored results as users open them, whole or piece by piece."""
+
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+
+from torch_geic.results.store.reading import Filters, Reader, joined
+from torch_geic.settings.description import detector_names
+
+
+class Results(Reader):
+    """A folder of stored results. Files that a running sweep writes after this object was made are not seen.
+
+    Attributes:
+        folder: the path of the folder.
+        settings: the resolved settings, as plain data.
+        sources: the speech, the noise and the rooms that were used.
+        versions: the versions of the libraries with which the sweep was begun.
+        detectors: with `mode=labels`, the name of each source of labels, such as "oracle" or "energy".
+        rows: the number of rows stored so far. A complete sweep has `expected_rows`.
+    """
+
+    def __init__(self, folder: "str | os.PathLike[str] | Reader") -> None:
+        place, stage = (folder.folder, folder.stage) if isinstance(folder, Reader) else (Path(folder), None)
+        super().__init__(place.expanduser(), stage)
+        self.scene_origins = {key: self._manifest.identity[key] for key in ("seed", "the audio files")}
+        if "labels" in self.conditions[0]:
+            self.detectors = list(dict.fromkeys(str(condition["labels"]) for condition in self.conditions))
+        else:
+            self.detectors = detector_names([self.settings["labels"]]) if self.mode == "labels" else []
+
+    def __repr__(self) -> str:
+        sizes = f"{self.scenes:,} scenes × {self.points:,} points"
+        if self.conditions[0]:
+            sizes += f" × {len(self.conditions)} conditions"
+        return (
+            f"Results({str(self.folder)!r}: {self._manifest.kind}, mode={self.mode}, {sizes}, {self.status}; "
+            f"{', '.join(self.algorithms)}; speech: {self.sources['speech']}, noise: {self.sources['noise']})"
+        )
+
+    def _frame(self, table: pa.Table) -> pd.DataFrame:
+        frame: pd.DataFrame = table.to_pandas()
+        frame.attrs = {
+            "complete": self.complete,
+            "sources": self.sources,
+            "format_version": self._manifest.format_version,
+        }
+        return frame
+
+    def load(self, columns: Sequence[str] | None = None, filters: Filters | None = None) -> pd.DataFrame:
+        """All selected rows as one DataFrame; see `load_results`."""
+        self.check_complete()
+        return self._frame(joined(self.read(part, columns, filters) for part in self.parts))
+
+    def pieces(self, columns: Sequence[str] | None = None, filters: Filters | None = None) -> Iterator[pd.DataFrame]:
+        """Yield the selected rows as one DataFrame for each stored file, so that they need not all fit in memory."""
+        self.check_complete()
+        return (self._frame(self.read(part, columns, filters)) for part in self.parts)
+
+
+def as_results(source: str | os.PathLike[str] | Results) -> Results:
+    """Results as given, so that several summaries of a running sweep see the same parts, or those in a folder."""
+    return source if isinstance(source, Results) else Results(source)
+
+
+def load_results(
+    folder: "str | os.PathLike[str] | Results", columns: Sequence[str] | None = None, filters: Filters | None = None
+) -> pd.DataFrame:
+    """The results in a folder: one row for each scene, point, echo path, algorithm and combination of the axes.
+
+    Files are read one at a time, so only what is selected has to fit in memory. An incomplete sweep gives an
+    `IncompleteResultsWarning`, and `attrs["complete"]` is False.
+
+    Args:
+        folder: the `output` of a sweep or of the paper's experiment.
+        columns: those to return; by default all.
+        filters: rules that a row must all meet, as in `pandas.read_parquet`:
+            `[("algorithm", "in", ["geic", "mwf_ext"]), ("beta_e", ">", 0.5)]`.
+    """
+    return Results(folder).load(columns, filters)
