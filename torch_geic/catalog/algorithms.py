@@ -13,17 +13,23 @@ class Algorithm(NamedTuple):
     # need for double precision.
     cancels_first: bool = False
     knows_the_talker: bool = False  # whether it is given the talker's RTF or direction
+    has_wiener: bool = True  # whether `rank`, `mu` and `clamp` act on it
+    hears_the_feed: bool = True
 
 
 _cancelling = functools.partial(Algorithm, cancels_first=True)
-_steered = functools.partial(_cancelling, knows_the_talker=True)
+_steered = functools.partial(_cancelling, knows_the_talker=True, has_wiener=False)
 ALGORITHMS = {
     "geic": _steered("GEIC", "The GEIC with the true RTF.", lambda g: g.adapted.distortionless(g.rtf)),
     "geic_gj": _steered("GEIC_GJ", "The GEIC of Griffiths and Jim.", lambda g: g.adapted.distortionless(g.steering)),
-    "geic_gevd": _cancelling("GEIC_GEVD", "The GEIC with the RTF from the GEVD.", lambda g: g.geic_gevd()),
+    "geic_gevd": _cancelling(
+        "GEIC_GEVD", "The GEIC with the RTF from the GEVD.", lambda g: g.geic_gevd(), has_wiener=False
+    ),
     "mwf_ext": _cancelling("MWF_ext", "The extended multichannel Wiener filter.", lambda g: g.mwf(g.pair)),
-    "mwf": Algorithm("MWF", "The Wiener filter on the microphones alone.", lambda g: g.mwf(g.uncancelled)),
-    "aec": Algorithm("AEC", "An echo canceller on one microphone.", lambda g: g.cancel(g.adapted.reference)),
+    "mwf": Algorithm(
+        "MWF", "The Wiener filter without the feed.", lambda g: g.mwf(g.uncancelled), hears_the_feed=False
+    ),
+    "aec": Algorithm("AEC", "One microphone's canceller.", lambda g: g.cancel(g.adapted.reference), has_wiener=False),
     "aec_nr": Algorithm("AEC→NR", "Cancellers, then the Wiener filter.", lambda g: g.cancel(g.wiener(g.cascaded))),
     "nr_aec": Algorithm("NR→AEC", "The Wiener filter, then a canceller.", lambda g: g.cancel(g.wiener(g.uncancelled))),
 }

@@ -11,6 +11,7 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torch_geic.compat.sweeps import place_of_axis
 from torch_geic.configuration.composition import Composer
 from torch_geic.configuration.defaults import COMMANDS
 from torch_geic.configuration.overrides import from_keyword, parse, rewrite
@@ -52,7 +53,7 @@ def _hoist_axes(values: dict[str, Any]) -> None:
     # On the command line, axes.room.t60 nests.
     for group in [key for key, node in axes.items() if isinstance(node, dict)]:
         axes |= {f"{group}.{field}": items for field, items in axes.pop(group).items()}
-    for key in AXES:
+    for key in sorted(AXES, key=place_of_axis):
         group, _, field = key.rpartition(".")
         node = values.get(group) if group else values
         if isinstance(node, dict):

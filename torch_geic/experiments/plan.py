@@ -15,7 +15,6 @@ from torch_geic.catalog.metrics import PREDICTED, power_ratios
 from torch_geic.catalog.vad_errors import FACTORS, FRAME_COUNTS, RATES
 from torch_geic.common.versions import __version__, version_of
 from torch_geic.compat.sweeps import CODE, knows_only_targets, without_later_defaults
-from torch_geic.vad.network import detector_hash
 from torch_geic.experiments.label_sources import read_labels
 from torch_geic.results.store.format import Manifest
 from torch_geic.settings.code import changed_names, hashes_of
@@ -23,6 +22,7 @@ from torch_geic.settings.description import defaults_of, describe, differences, 
 from torch_geic.settings.points import Interval
 from torch_geic.settings.sweep import EXECUTION, LABELS, PaperSettings, SweepSettings
 from torch_geic.simulation import describe_sources, fingerprint_sources
+from torch_geic.vad.network import detector_hash
 
 _TALKERS = "the talkers"
 _SIZE = ("scenes", "algorithms", "baselines", "extra_algorithms", "the order of extra_algorithms")  # these may grow

@@ -6,7 +6,19 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from torch_geic.errors import InputError, NotSetError
-from torch_geic.settings.base import Count, NonNegative, Number, PathText, Positive, SampleRate, Share, settings
+from torch_geic.settings.base import (
+    Axis,
+    Count,
+    Drawn,
+    Free,
+    NonNegative,
+    Number,
+    PathText,
+    Positive,
+    SampleRate,
+    Share,
+    settings,
+)
 from torch_geic.settings.materials import WALLS, reflections_of
 
 Point = tuple[Number, Number, Number]
@@ -18,9 +30,11 @@ PATTERNS = {"omni": 1.0, "subcardioid": 0.75, "cardioid": 0.5, "hypercardioid": 
 class RoomSettings:
     """A shoebox room, or the measured responses in the folder `responses`, which have no geometry to set."""
 
-    size: tuple[Positive, Positive, Positive] = (5.0, 5.0, 3.0)
-    reflection: Annotated[Number, Field(ge=0, lt=1)] = 0.15  # of the walls, in amplitude
-    t60: Positive | None = None  # it takes the place of reflection
+    size: Annotated[tuple[Positive, Positive, Positive], Drawn] = (5.0, 5.0, 3.0)
+    reflection: Annotated[Number, Field(ge=0, lt=1), Free("reflection coefficient")] = (
+        0.15  # of the walls, in amplitude
+    )
+    t60: Annotated[Positive | None, Free("T60", "s")] = None  # it takes the place of reflection
     taps: Count | Literal["auto"] | None = "auto"  # null lasts the whole T60; auto is 8 ms, or null once t60 is set
     randomisation: NonNegative = 0.13  # the most by which an image is displaced along each axis
     highpass: Annotated[Number, Field(ge=1, le=1000)] | None = 50.0  # in Hz, for responses longer than one period of it
@@ -29,13 +43,13 @@ class RoomSettings:
     layout: PathText | None = None  # how those files are named, with {room}, {position}, {mic} and *
     sample_rate: SampleRate | None = None  # of those files, where they do not state it
     # Names of pyroomacoustics' materials: for all walls, and for each. A wall without one has `reflection` or `t60`.
-    material: str | None = None
-    west: str | None = None
-    east: str | None = None
-    south: str | None = None
-    north: str | None = None
-    floor: str | None = None
-    ceiling: str | None = None
+    material: Annotated[str | None, Free()] = None
+    west: Annotated[str | None, Free()] = None
+    east: Annotated[str | None, Free()] = None
+    south: Annotated[str | None, Free()] = None
+    north: Annotated[str | None, Free()] = None
+    floor: Annotated[str | None, Free()] = None
+    ceiling: Annotated[str | None, Free()] = None
 
     def __post_init__(self) -> None:
         if self.backend == "measured" and self.responses is None:
@@ -60,13 +74,15 @@ class RoomSettings:
 class ArraySettings:
     """Microphones `spacing` apart on a horizontal line or circle about `centre`, or at the given `positions`."""
 
-    mics: Count = 2
+    mics: Annotated[Count, Axis("microphones")] = 2
     layout: Literal["linear", "circular"] = "linear"  # a line lies along y; a measured circle closes
     centre: Point = (2.0, 1.85, 1.0)
-    spacing: Positive = 0.1
+    spacing: Annotated[Positive, Free("microphone spacing", "m")] = 0.1
     positions: tuple[Point, ...] | None = None
-    pattern: Pattern = "omni"
-    facing: Point | None = None  # the direction of all microphones' axes; null points each away from the centre
+    pattern: Annotated[Pattern, Free()] = "omni"
+    facing: Annotated[Point | None, Drawn] = (
+        None  # the direction of all microphones' axes; null points each away from the centre
+    )
 
     def __post_init__(self) -> None:
         if self.facing is not None and not any(self.facing):
@@ -97,23 +113,23 @@ class ArraySettings:
 class SourceSettings:
     """A source with no position stands on a circle of radius `distance`. At a path change, loudspeakers `move`."""
 
-    distance: Positive = 1.0
-    talker: Point | None = None
-    noise: Point | None = None
-    loudspeakers: tuple[Point, ...] | None = None
-    move: Positive = 0.2
-    pattern: Pattern = "omni"  # of the talker and the loudspeakers, which face the array
-    talker_speed: Annotated[Number, Field(ge=0, le=10)] = 0.0  # in m/s
-    talker_end: Point | None = None  # the talker walks to there and back; null walks round the array
+    distance: Annotated[Positive, Free("source distance", "m")] = 1.0
+    talker: Annotated[Point | None, Drawn] = None
+    noise: Annotated[Point | None, Drawn] = None
+    loudspeakers: Annotated[tuple[Point, ...] | None, Drawn] = None
+    move: Annotated[Positive, Drawn] = 0.2
+    pattern: Annotated[Pattern, Free()] = "omni"  # of the talker and the loudspeakers, which face the array
+    talker_speed: Annotated[Number, Field(ge=0, le=10), Free()] = 0.0  # in m/s
+    talker_end: Annotated[Point | None, Drawn] = None  # the talker walks to there and back; null walks round the array
 
 
 @settings
 class SteeringErrorSettings:
     """How wrong the transfer function and the direction are that the GEIC is told."""
 
-    degrees: Annotated[Number, Field(ge=0, le=180)] = 0.0  # the direction is off by this much, to a random side
-    gain_db: Annotated[Number, Field(ge=0, le=40)] = 0.0  # the standard deviation of each microphone's gain
-    phase: Annotated[Number, Field(ge=0, le=180)] = 0.0  # and of its phase, in degrees
+    degrees: Annotated[Number, Field(ge=0, le=180), Free()] = 0.0  # the direction is off by this much, to a random side
+    gain_db: Annotated[Number, Field(ge=0, le=40), Free()] = 0.0  # the standard deviation of each microphone's gain
+    phase: Annotated[Number, Field(ge=0, le=180), Free()] = 0.0  # and of its phase, in degrees
 
 
 @settings
@@ -125,9 +141,9 @@ class ActivitySettings:
     """
 
     pattern: Literal["double_talk", "conversation", "barge_in"] = "double_talk"
-    duration: Annotated[Number, Field(ge=0.1, le=3600)] = 10.0
+    duration: Annotated[Number, Field(ge=0.1, le=3600), Axis("duration", "s")] = 10.0
     onset: Share = 0.5  # the share of the duration at which double talk starts
-    turn: Annotated[Number, Field(ge=0.1)] = 1.25
+    turn: Annotated[Number, Field(ge=0.1), Drawn] = 1.25
 
     def rounds(self, turn: float) -> int:
         """How often each of the four kinds of turn comes, if they last about so long."""

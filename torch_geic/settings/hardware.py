@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from torch_geic.settings.base import Decibels, Number, settings
+from torch_geic.settings.base import Decibels, Free, Number, settings
 
 Ripple = Annotated[Number, Field(ge=0, le=20)]
 Cutoff = Annotated[Number, Field(ge=10, le=2000)]
@@ -26,14 +26,14 @@ class HardwareSettings:
         clip_db: the level, against the microphone's peak, at which it clips.
     """
 
-    delay: Annotated[Number, Field(ge=0, le=2)] = 0.0
-    drift_ppm: Annotated[Number, Field(ge=-5000, le=5000)] = 0.0
-    limiter_db: Decibels | None = None
-    loudspeaker_highpass: Cutoff | None = None
-    loudspeaker_eq_db: Ripple = 0.0
-    movement_db: Decibels | None = None
-    rumble_db: Decibels | None = None
-    mic_highpass: Cutoff | None = None
-    mic_eq_db: Ripple = 0.0
-    gate_db: Annotated[Decibels, Field(le=0)] | None = None
-    clip_db: Annotated[Decibels, Field(le=0)] | None = None
+    delay: Annotated[Number, Field(ge=0, le=2), Free()] = 0.0
+    drift_ppm: Annotated[Number, Field(ge=-5000, le=5000), Free()] = 0.0
+    limiter_db: Annotated[Decibels | None, Free()] = None
+    loudspeaker_highpass: Annotated[Cutoff | None, Free()] = None
+    loudspeaker_eq_db: Annotated[Ripple, Free()] = 0.0
+    movement_db: Annotated[Decibels | None, Free()] = None
+    rumble_db: Annotated[Decibels | None, Free()] = None
+    mic_highpass: Annotated[Cutoff | None, Free()] = None
+    mic_eq_db: Annotated[Ripple, Free()] = 0.0
+    gate_db: Annotated[Annotated[Decibels, Field(le=0)] | None, Free()] = None
+    clip_db: Annotated[Annotated[Decibels, Field(le=0)] | None, Free()] = None

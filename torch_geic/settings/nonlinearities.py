@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import Field
 
 from torch_geic.errors import InputError
-from torch_geic.settings.base import Number, Share, settings
+from torch_geic.settings.base import Free, Number, Share, settings
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -25,7 +25,7 @@ NEGLIGIBLE = 1e-9
 class Cubic:
     """f(x) = (1 − strength)·x + strength·x³. The default is the paper's x³."""
 
-    strength: Share = 1.0
+    strength: Annotated[Share, Free("strength of the nonlinearity")] = 1.0
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.at_strength(x, self.strength)

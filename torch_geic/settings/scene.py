@@ -17,7 +17,20 @@ from pydantic import Field
 from torch_geic.audio.corpus import Survey
 from torch_geic.audio.talkers import group_talkers
 from torch_geic.errors import InputError
-from torch_geic.settings.base import Decibels, Index, Number, PathText, SampleRate, Share, is_quiet, quietly, settings
+from torch_geic.settings.base import (
+    Axis,
+    Decibels,
+    Free,
+    Index,
+    Number,
+    PathText,
+    SampleRate,
+    Share,
+    free_keys,
+    is_quiet,
+    quietly,
+    settings,
+)
 from torch_geic.settings.cautions import scene_cautions
 from torch_geic.settings.feasibility import MEASURED_LEAD, PULSE_TAPS, Scene, check_feasible
 from torch_geic.settings.folders import Recording, files_in, noise_files_in, recordings_in, rooms_in, root_of
@@ -64,22 +77,22 @@ class SceneSettings:
     noise_layout: PathText | None = None  # how those files are named, with {mic} and *
     # Recorded noise reaches each microphone as a channel of its own. Auto is that if noise_layout has {mic}.
     noise_field: Literal["auto", "point", "recorded"] = "auto"
-    snr_db: Decibels = 5.0  # speech over noise at the reference microphone
-    ser_db: Decibels = 5.0  # speech over echo there, after the nonlinearity
-    interferers: Index = 0  # further talkers, who never stop and count as noise
-    sir_db: Decibels = 5.0  # speech over all of them there
-    sensor_noise_db: Decibels | None = -40.0  # white noise at each microphone, against the noise source
-    feed_noise_db: Decibels | None = 0.0  # white noise in each loudspeaker feed, against its speech
-    diffuse_share: Share = 0.0  # of the noise, which comes from all directions and not from its source
+    snr_db: Annotated[Decibels, Free("SNR", "dB")] = 5.0  # speech over noise at the reference microphone
+    ser_db: Annotated[Decibels, Free("SER", "dB")] = 5.0  # speech over echo there, after the nonlinearity
+    interferers: Annotated[Index, Axis()] = 0  # further talkers, who never stop and count as noise
+    sir_db: Annotated[Decibels, Free("SIR", "dB")] = 5.0  # speech over all of them there
+    sensor_noise_db: Annotated[Decibels | None, Free("sensor noise", "dB")] = -40.0  # white, against the noise source
+    feed_noise_db: Annotated[Decibels | None, Free("noise in the feed", "dB")] = 0.0  # white, against its speech
+    diffuse_share: Annotated[Share, Free()] = 0.0  # of the noise: it comes from all directions, not from its source
     reference: Index = 0  # the reference microphone
-    loudspeakers: Index = 2
+    loudspeakers: Annotated[Index, Axis()] = 2
     # The share of the duration at which loudspeakers move.
-    path_change: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    path_change: Annotated[Annotated[Number, Field(gt=0, lt=1)] | None, Axis("time of the path change")] = None
     room: RoomSettings = RoomSettings()
     array: ArraySettings = ArraySettings()
     sources: SourceSettings = SourceSettings()
     activity: ActivitySettings = ActivitySettings()
-    nonlinearity: Callable[[Any], Any] = Cubic()
+    nonlinearity: Annotated[Callable[[Any], Any], Free()] = Cubic()
     hardware: HardwareSettings = HardwareSettings()
     steering_error: SteeringErrorSettings = SteeringErrorSettings()
     vary: dict[str, Any] = Field(default_factory=dict)  # settings to draw anew for each scene
@@ -92,7 +105,7 @@ class SceneSettings:
             self.warn()
 
     def _check(self) -> None:
-        object.__setattr__(self, "vary", options_of(self.vary))
+        object.__setattr__(self, "vary", options_of(self.vary, free_keys(SceneSettings)))
         if self.reference >= self.num_mics:
             raise InputError(f"reference={self.reference}: must be below array.mics={self.num_mics}")
         if isinstance(self.nonlinearity, type):

@@ -14,33 +14,32 @@ from pydantic import Field, StrictBool
 from torch_geic.catalog.algorithms import ALGORITHMS, BASELINES, PAPER_ALGORITHMS
 from torch_geic.catalog.vad_errors import FACTORS, LABEL_ERRORS, VAD_PRESETS
 from torch_geic.errors import InputError
-from torch_geic.settings.base import Count, Device, Index, NonNegative, Number, PathText, Positive, settings
+from torch_geic.settings.base import (
+    Axis,
+    Count,
+    Device,
+    Index,
+    NonNegative,
+    Number,
+    PathText,
+    Positive,
+    free_keys,
+    settings,
+)
 from torch_geic.settings.description import describe, detector_names, label
 from torch_geic.settings.frames import share_of_frames, too_few_frames
 from torch_geic.settings.idle import OF_DISTORTION, OF_STEERING, Rule
 from torch_geic.settings.points import MOST_LISTED, Choice, Interval, Variable, resolve
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.settings.spelling import choose, tidy_key
-from torch_geic.settings.variation import REALISM, VARIABLE, changed_fields
+from torch_geic.settings.variation import changed_fields
 
 LABELS = ("oracle", "energy", "detector")
-AXES = (
-    *("snr_db", "ser_db", "sensor_noise_db", "feed_noise_db", "loudspeakers", "path_change"),
-    *("nonlinearity", "nonlinearity.strength", "room.t60", "room.reflection", "array.mics", "array.spacing"),
-    *("sources.distance", "activity.duration", "rank", "mu", "forgetting", "past_frames", "future_frames"),
-    *(key for key in VARIABLE if key.startswith("hardware.")),
-    *REALISM,
-    *("interferers", "sir_db"),
-    "labels",
-)
 # These say how and where a job runs, and change none of its results.
 EXECUTION = ("output", "device", "batch_size", "memory_gb", "compile", "accept_changed_code", "shard", "shards")
 DEFAULT_DRAWS = 256
-_READ_BY = {
-    ("rank", "mu", "clamp"): ("mwf_ext", "mwf", "aec_nr", "nr_aec"),
-    OF_STEERING: ("geic", "geic_gj"),
-    ("past_frames", "future_frames", "expansion"): (*PAPER_ALGORITHMS, "aec", "aec_nr", "nr_aec"),
-}
+_OF_THE_FEED = "past_frames", "future_frames", "expansion"
+_READ_BY = {("rank", "mu", "clamp"): "has_wiener", OF_STEERING: "knows_the_talker", _OF_THE_FEED: "hears_the_feed"}
 
 Forgetting = Annotated[Number, Field(ge=0, lt=1)]
 
@@ -71,7 +70,7 @@ class SweepSettings(SceneSettings):
     gamma_s: Choice = None
     gamma_e: Choice = None
 
-    labels: PathText | Callable[..., Any] = "oracle"
+    labels: Annotated[PathText | Callable[..., Any], Axis("detector")] = "oracle"
     detectors: Literal["auto", "separate", "joint"] = "auto"  # joint tells only noise from activity
     errors_in: Literal["both", "speech", "echo"] = "both"  # whose labels have the errors
     miss: Choice = None
@@ -84,14 +83,14 @@ class SweepSettings(SceneSettings):
     algorithms: tuple[str, ...] = PAPER_ALGORITHMS
     baselines: StrictBool = False  # true adds all four
     extra_algorithms: dict[str, Callable[..., Any]] = Field(default_factory=dict)  # your own, by name
-    rank: Count = 1  # the GEVD modes that the Wiener filters keep
-    mu: NonNegative = 1.0  # their speech-distortion weight
+    rank: Annotated[Count, Axis()] = 1  # the GEVD modes that the Wiener filters keep
+    mu: Annotated[NonNegative, Axis("μ")] = 1.0  # their speech-distortion weight
     clamp: StrictBool = True  # floor each mode's speech power at 0
-    forgetting: Forgetting | None = None  # null averages whole signals
+    forgetting: Annotated[Forgetting | None, Axis("forgetting factor")] = None  # null averages whole signals
     start: Positive | None = None  # the diagonal from which the paper's plain recursion starts
-    prior: StrictBool = False  # hold a tracked filter's further taps near 0 at first, as the modules do
-    past_frames: Annotated[Index, Field(le=32)] = 0  # of each feed, as further channels
-    future_frames: Annotated[Index, Field(le=8)] = 0
+    prior: Annotated[StrictBool, Axis()] = False  # hold a tracked filter's further taps near 0, as the modules do
+    past_frames: Annotated[Index, Field(le=32), Axis("past frames")] = 0  # of each feed, as further channels
+    future_frames: Annotated[Index, Field(le=8), Axis("future frames")] = 0
     # The powers of each feed, as channels.
     expansion: Annotated[tuple[Annotated[Count, Field(le=9)], ...], Field(min_length=1)] = (1,)
     n_fft: Annotated[Count, Field(ge=16, multiple_of=2)] = 512
@@ -141,15 +140,18 @@ class SweepSettings(SceneSettings):
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         if not self.loudspeakers:
-            yield ("past_frames", "future_frames", "expansion"), "loudspeakers=0"
+            yield _OF_THE_FEED, "loudspeakers=0"
+        if self.forgetting is None or not (self.loudspeakers and self.past_frames + self.future_frames):
+            yield ("prior",), "it holds a tracked filter's further taps, and so needs forgetting and past_frames"
         hears_the_sum = any(self.may_have(f"hardware.{key}") for key in ("gate_db", "clip_db"))
         if "hammerstein" not in self.echo_paths and not hears_the_sum:
             yield OF_DISTORTION, "echo_paths=[linear]"
-        for keys, users in _READ_BY.items():
+        for keys, trait in _READ_BY.items():
+            users = [name for name, algorithm in ALGORITHMS.items() if getattr(algorithm, trait)]
             if not self.extra_algorithms and not set(users) & set(self.algorithm_names):
                 yield keys, f"algorithms has none of {', '.join(users)}"
         if self.mode == "labels":
-            absent = {key for key, none in LABEL_ERRORS.items() if self.variables[key] == (none,)}
+            absent = {key for key, error in LABEL_ERRORS.items() if self.variables[key] == (error.none,)}
             if absent >= {"miss", "false_alarm", "confusion"}:
                 yield ("burst", *["errors_in"] * ("onset_delay" in absent)), "miss, false_alarm and confusion are 0"
 
@@ -288,6 +290,9 @@ class SweepSettings(SceneSettings):
         if self.mode == "labels" and self._rates_unset and self.variables["miss"] == (0,):
             top["miss"] = 0.0  # all conditions share their points, so beside a real detector the oracle draws none
         return dataclasses.replace(self, axes={}, **top)
+
+
+AXES = {key: mark for key, mark in free_keys(SweepSettings).items() if mark.as_axis}
 
 
 @settings

@@ -5,25 +5,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torch_geic.errors import InputError
-from torch_geic.settings.base import within_group
-from torch_geic.settings.hardware import HardwareSettings
-from torch_geic.settings.materials import WALLS
+from torch_geic.settings.base import Free, within_group
 from torch_geic.settings.points import Interval
 
-# What makes a scene less ideal. Each came after the first stored sweeps, and can be an axis or vary.
-REALISM = (
-    *("diffuse_share", "sources.talker_speed", "sources.pattern", "array.pattern"),
-    *("steering_error.degrees", "steering_error.gain_db", "steering_error.phase"),
-    *(f"room.{key}" for key in ("material", *WALLS)),
-)
-# None of these changes the shape of a scene's signals.
-VARIABLE = (
-    *("snr_db", "ser_db", "sir_db", "sensor_noise_db", "feed_noise_db", "nonlinearity", "nonlinearity.strength"),
-    *("room.size", "room.t60", "room.reflection", "array.spacing", "activity.turn"),
-    *("sources.distance", "sources.talker", "sources.noise", "sources.loudspeakers", "sources.move"),
-    *("sources.talker_end", "array.facing", *REALISM),
-    *(f"hardware.{field.name}" for field in dataclasses.fields(HardwareSettings)),
-)
 Options = tuple[Any, ...]  # equally likely; each is a value, or an interval to draw one from
 
 
@@ -63,12 +47,12 @@ def _option(key: str, value: Any) -> Any:
     return value
 
 
-def options_of(vary: Mapping[str, Any]) -> dict[str, Options]:
+def options_of(vary: Mapping[str, Any], free: Mapping[str, Free]) -> dict[str, Options]:
     """`vary` as people write it, as a tuple of options for each dotted key."""
     result = {}
     for key, given in _dotted(vary):
-        if key not in VARIABLE:
-            raise InputError(f"vary.{key}: cannot differ from scene to scene; these can: {', '.join(VARIABLE)}")
+        if key not in (known := [name for name, mark in free.items() if mark.by_scene]):
+            raise InputError(f"vary.{key}: cannot differ from scene to scene; these can: {', '.join(known)}")
         result[key] = tuple(_option(key, x) for x in (given if isinstance(given, list | tuple) else [given]))
         if not result[key]:
             raise InputError(f"vary.{key}=[]: must not be empty")

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch_geic.common.precision import without_autocast
 from torch_geic.errors import InputError
 from torch_geic.settings.hardware import HardwareSettings
+from torch_geic.settings.materials import WALLS
 from torch_geic.settings.scene import SceneSettings
-from torch_geic.settings.variation import REALISM
 from torch_geic.simulation.acoustics.images import BAND_TERMS, TERMS
 from torch_geic.simulation.acoustics.responses import check_dtype
 from torch_geic.simulation.acoustics.rooms import IMAGE_ELEMENTS
@@ -91,7 +91,7 @@ def scene_bytes(settings: SceneSettings) -> int:
         working += 5 * mics * padded
     if settings.may_have("sources.talker_speed"):
         paths = max(paths, WAYPOINTS_AT_ONCE * mics)
-    is_banded = any(settings.room.materials) or any(key in REALISM for key in settings.vary)
+    is_banded = any(settings.room.materials) or any(f"room.{key}" in settings.vary for key in ("material", *WALLS))
     planes = sum(BAND_TERMS) if is_banded else TERMS
     rooms = 2 * (20 * IMAGE_ELEMENTS + 4 * planes * paths * taps)  # in double precision, and done before the signals
     if settings.may_have("sources.talker_speed"):  # but a walk's rooms are made among them

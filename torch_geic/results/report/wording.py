@@ -11,42 +11,20 @@ from torch_geic.catalog.algorithms import ALGORITHMS
 from torch_geic.catalog.metrics import METRICS
 from torch_geic.catalog.vad_errors import FACTORS, RATES, VAD_ERRORS
 from torch_geic.results.analysis.selection import Selection
+from torch_geic.settings.sweep import AXES
 
-_WORDS = {
-    "linear": "linear echo",
-    "hammerstein": "Hammerstein echo",
-    "echo_path": "echo path",
-    "labels": "detector",
-    "snr_db": "SNR",
-    "ser_db": "SER",
-    "sensor_noise_db": "sensor noise",
-    "feed_noise_db": "noise in the feed",
-    "path_change": "time of the path change",
-    "nonlinearity.strength": "strength of the nonlinearity",
-    "room.t60": "T60",
-    "room.reflection": "reflection coefficient",
-    "array.mics": "microphones",
-    "array.spacing": "microphone spacing",
-    "sources.distance": "source distance",
-    "activity.duration": "duration",
-    "mu": "μ",
-    "forgetting": "forgetting factor",
-    "past_frames": "past frames",
-    "future_frames": "future frames",
-}
-_UNITS = {
-    "dB": ("snr_db", "ser_db", "sensor_noise_db", "feed_noise_db"),
-    "s": ("room.t60", "activity.duration"),
-    "m": ("array.spacing", "sources.distance"),
-}
+_WORDS = {"linear": "linear echo", "hammerstein": "Hammerstein echo", "echo_path": "echo path"} | RATES
 _PATHS = ("speech", "noise", "room", "responses", "labels", "output")
 RATE_VARIABLES = [name for name, error in VAD_ERRORS.items() if error.is_rate]
 FACTOR_SYMBOL = re.compile(r"([αβγ])_([se])")
 
 
+def _record(name: str) -> Any:
+    return METRICS.get(name) or VAD_ERRORS.get(name) or AXES.get(name) or ALGORITHMS.get(name)
+
+
 def display(name: str) -> str:
-    record = METRICS.get(name) or ALGORITHMS.get(name) or VAD_ERRORS.get(name)
-    return record.label if record else (RATES | _WORDS).get(name, name)
+    return getattr(_record(name), "label", "") or _WORDS.get(name, name)
 
 
 def short(name: str) -> str:
@@ -54,9 +32,7 @@ def short(name: str) -> str:
 
 
 def _unit(name: str) -> str:
-    if record := METRICS.get(name) or VAD_ERRORS.get(name):
-        return record.unit
-    return next((unit for unit, names in _UNITS.items() if name in names), "")
+    return getattr(_record(name), "unit", "")
 
 
 def with_unit(name: str) -> str:

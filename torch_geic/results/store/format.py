@@ -122,7 +122,8 @@ class Manifest:
     def after(self, stored: "Manifest") -> "Manifest":
         """This job as a further stage. It keeps the stored parts' columns and bounds."""
         kept = ("metrics", "counts", "variables", "conditions", "points_per_part", "versions", "scene_version")
-        return dataclasses.replace(self, earlier=stored.stages, **{key: getattr(stored, key) for key in kept})
+        changes = {key: getattr(stored, key) for key in kept} | {"earlier": stored.stages}
+        return dataclasses.replace(self, settings=self.settings | {"scene_version": stored.scene_version}, **changes)
 
     def _new_scenes(self) -> list[list[range]]:
         """The blocks of scenes that each stage added."""
