@@ -1,5 +1,6 @@
 """What each release stored opens and resumes. These files stand for what users have. Never make them anew."""
 
+import pickle
 import shutil
 from pathlib import Path
 
@@ -55,3 +56,11 @@ def test_the_same_command_finds_the_unfinished_default_folder(tmp_path, monkeypa
 def test_default_folders_keep_the_names_that_the_third_release_gave_them(job, digest, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert default_folder(Plan(tg.configure("sweep", *job.split()))).name == f"sweep-{digest}"
+
+
+@pytest.mark.parametrize("module", ["results.reading", "results.store.reading"])
+def test_pickled_results_open_their_folder_again(module):
+    old = object.__new__(tg.results.Results)
+    old.folder = HERE / RELEASES["bdac679"]
+    results = pickle.loads(pickle.dumps(old, 0).replace(b"results.loading", module.encode()))
+    assert_stored(results.load(), RELEASES["bdac679"], 1e-5)

@@ -1,5 +1,6 @@
 """The metrics, and the other columns that a sweep measures."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,19 +31,18 @@ class Metric(NamedTuple):
     in_summary: bool = True
 
 
+_detail = functools.partial(Metric, in_summary=False)
 METRICS = {
-    "delta_snr": Metric("ΔSNR", lambda b, _: b.noise - b.speech, removed=("delta_snr", "sd"), in_summary=False),
-    "erle": Metric("ERLE", lambda b, _: b.echo, removed=("erle",), in_summary=False),
-    "sd": Metric("SD", lambda b, _: b.speech, sign=-1, in_summary=False),
+    "delta_snr": _detail("ΔSNR", lambda b, _: b.noise - b.speech, removed=("delta_snr", "sd")),
+    "erle": _detail("ERLE", lambda b, _: b.echo, removed=("erle",)),
+    "sd": _detail("SD", lambda b, _: b.speech, sign=-1),
     "delta_snr_i": Metric("ΔSNRᴵ", lambda _, w: w.noise - w.speech, removed=("delta_snr_i", "sd_i")),
     "erle_i": Metric("ERLEᴵ", lambda _, w: w.echo, removed=("erle_i",)),
     "delta_ser_i": Metric("ΔSERᴵ", of_columns=lambda rows: rows["erle_i"] - rows["sd_i"], removed=("erle_i",)),
     "sd_i": Metric("SDᴵ", lambda _, w: w.speech, sign=-1),
-    "abs_sd_i": Metric("|SDᴵ|", of_columns=lambda rows: abs(rows["sd_i"]), sign=-1, in_summary=False),
-    "erle_linear_i": Metric("linear ERLEᴵ", lambda _, w: w.linear, removed=("erle_linear_i",), in_summary=False),
-    "erle_residual_i": Metric(
-        "residual ERLEᴵ", lambda _, w: w.residual, removed=("erle_residual_i",), in_summary=False
-    ),
+    "abs_sd_i": _detail("|SDᴵ|", of_columns=lambda rows: abs(rows["sd_i"]), sign=-1),
+    "erle_linear_i": _detail("linear ERLEᴵ", lambda _, w: w.linear, removed=("erle_linear_i",)),
+    "erle_residual_i": _detail("residual ERLEᴵ", lambda _, w: w.residual, removed=("erle_residual_i",)),
 }
 PAPER_METRICS = ("delta_snr_i", "erle_i", "sd_i")
 # A filter that outputs little has a high ERLE, so echo is judged against the speech that is kept.

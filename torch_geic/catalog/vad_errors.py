@@ -17,7 +17,6 @@ class VadError(NamedTuple):
     bounds: tuple[float, float] = (0, 1)
     drawn_up_to: float | None = None  # if it is not set, it is drawn from 0 to this
     is_rate: bool = False  # whether readers see it in per cent
-    only_shapes: bool = False  # whether it shapes the other errors, and is none itself
     meaning: str = ""
     plural: str = ""
     # A Sobol sequence changes with its dimensions. An error that joined the shared one would change the others' draws.
@@ -43,12 +42,12 @@ FACTORS = {
 LABEL_ERRORS = {
     "miss": _rate("miss rate", flips=lambda on, draw, rate: on & (draw < rate), plural="misses"),
     "false_alarm": _rate("false-alarm rate", flips=lambda on, draw, rate: ~on & (draw < rate), plural="false alarms"),
-    "burst": _count("burst length", 1.0, bounds=(1, math.inf), only_shapes=True),
+    "burst": _count("burst length", 1.0, bounds=(1, math.inf)),
     "onset_delay": _count("onset delay", flips=lambda on, _, delay: on & (_frames_since_onset(on) <= delay)),
     "confusion": _rate("confusion rate", drawn_up_to=None),
 }
 VAD_ERRORS = FACTORS | LABEL_ERRORS
-SHAPING = [name for name, error in VAD_ERRORS.items() if error.only_shapes]
+SHAPING = ("burst",)  # it shapes the other errors, and is none itself
 VAD_PRESETS = {
     "error_free": tuple(factor.none for factor in FACTORS.values()),
     "double_talk": (1.0, 1.0, 1.0, 1.0, 0.0, 0.0),

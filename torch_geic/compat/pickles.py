@@ -6,13 +6,16 @@ import types
 from functools import partial
 from typing import Any
 
-# The classes that each module held, and where they are now. All these modules but `nn` are gone.
+# The classes that each module held, and where they are now. All but the last two are gone.
 _MOVED = {
     "nn.detector": {"Detector": "enhancement.Detector"},
     "nn.enhancer": {"Enhancer": "enhancement.Enhancer", "SpectralEnhancer": "enhancement.enhancer.SpectralEnhancer"},
     "nn.front_end": {"FrontEnd": "enhancement.cancellation.live.Cancellers"},
     "enhancement.first_release": {"DelayState": "compat.first_enhancer.DelayState"},
     "recordings.report": {"Report": "recordings.Report"},
+    "results.format": {name: f"results.store.format.{name}" for name in ("Manifest", "Part")},
+    "results.reading": {"Results": "results.Results"},
+    "results.store.reading": {"Results": "results.Results"},
     "nn": {"Detector": "enhancement.Detector", "Enhancer": "enhancement.Enhancer"},
 }
 _LATER_ATTRIBUTES = {"SpectralFilter": ("prior", True), "SpectralEnhancer": ("future_frames", 0)}
@@ -28,7 +31,7 @@ def moved(module: str, name: str) -> Any:
 
 
 def register_gone_modules() -> None:
-    for name in [f"torch_geic.{name}" for name in _MOVED if name != "nn"]:
+    for name in [f"torch_geic.{name}" for name in list(_MOVED)[:-2]]:
         sys.modules[name] = types.ModuleType(name)
         vars(sys.modules[name])["__getattr__"] = partial(moved, name)
 

@@ -45,11 +45,8 @@ def _build(key: str, node: Any) -> Any:
         raise InputError(f"{key}._target_={target}: {str(cause).splitlines()[0]}") from None
 
 
-def _hoist_axes(values: dict[str, Any]) -> None:
+def _hoist_axes(values: dict[str, Any], axes: dict[str, Any]) -> None:
     """A list where one value belongs is an axis."""
-    axes = values.setdefault("axes", {})
-    if not isinstance(axes, dict):
-        return
     # On the command line, axes.room.t60 nests.
     for group in [key for key, node in axes.items() if isinstance(node, dict)]:
         axes |= {f"{group}.{field}": items for field, items in axes.pop(group).items()}
@@ -79,13 +76,12 @@ def to_settings(config: DictConfig, composer: Composer) -> Any:
         )
     except OmegaConfBaseException as error:
         raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
-    if composer.command == "sweep":
-        _hoist_axes(values)
-        if isinstance(values["axes"], dict) and isinstance(nodes := values["axes"].get("nonlinearity"), list):
-            values["axes"]["nonlinearity"] = [nonlinearity(node) for node in nodes]
-        if isinstance(values["axes"], dict) and isinstance(nodes := values["axes"].get("labels"), list) and nodes:
-            values["axes"]["labels"] = [_build("labels", node) for node in nodes]
-            values["labels"] = values["axes"]["labels"][0]
+    if composer.command == "sweep" and isinstance(axes := values.setdefault("axes", {}), dict):
+        _hoist_axes(values, axes)
+        if isinstance(nodes := axes.get("nonlinearity"), list):
+            axes["nonlinearity"] = [nonlinearity(node) for node in nodes]
+        if isinstance(nodes := axes.get("labels"), list) and nodes:
+            values["labels"], *_ = axes["labels"] = [_build("labels", node) for node in nodes]
     values |= {key: _build(key, values[key]) for key in ("nonlinearity", "labels") if key in values}
     if isinstance(extra := values.get("extra_algorithms"), dict):
         values["extra_algorithms"] = {name: _build(f"extra_algorithms.{name}", node) for name, node in extra.items()}

@@ -7,14 +7,13 @@ from typing import Any, Literal, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torch_geic.common.constants import MOST_MICS
 from torch_geic.common.torch_internals import tree_leaves, tree_map_only
 from torch_geic.enhancement.cancellation.live import PAST_FRAMES, Cancellers
 from torch_geic.enhancement.chain import Chain, StepsState
 from torch_geic.enhancement.delay.decision import EARLIEST_LAG, SLACK
 from torch_geic.enhancement.detection.network import Detector
 from torch_geic.enhancement.front_end import FrontEndState
-from torch_geic.enhancement.grids import FRAME_RATE, framing
+from torch_geic.enhancement.grids import FRAME_RATE, MOST_MICS, framing
 from torch_geic.functional.checks import check_batches, check_integer, has_readable_values
 from torch_geic.functional.feed import padded
 from torch_geic.nn.base import AFTER_SILENCE, append, keep_from

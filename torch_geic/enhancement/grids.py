@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torch_geic import functional as F
 
+MOST_MICS = 8
 FRAME_RATE = 80  # of the live steps and of the detector
 _LIVE_OVERLAP = 3  # as long a frame as a latency under 40 ms allows
 HOP_SECONDS = 0.016

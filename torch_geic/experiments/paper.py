@@ -1,5 +1,7 @@
 """The paper's experiment: a sweep of one point, then its figure, and one scene to listen to."""
 
+import dataclasses
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,7 @@ from torch_geic.experiments.jobs.points import points_of
 from torch_geic.experiments.jobs.resources import Budget
 from torch_geic.experiments.jobs.sweep import run_sweep
 from torch_geic.results import Results
+from torch_geic.settings.base import quietly
 from torch_geic.settings.sweep import PaperSettings
 
 
@@ -50,8 +53,10 @@ def run_paper(settings: PaperSettings | None = None, *, progress: bool = True) -
     results = run_sweep(settings, progress=progress)
     if not (figure := results.folder / "figure.png").exists():
         write_new(figure, to_png(plot_means(results, spread="std")))
+    with quietly():
+        stored = dataclasses.replace(settings, scene_version=results.settings.get("scene_version", 1))
     with torch.no_grad(), route_of(settings.compile):
-        for name, signal in _first_scene(settings).items():
+        for name, signal in _first_scene(stored).items():
             if not (file := results.folder / "audio" / f"{name}.wav").exists():
                 write_audio(file, signal, settings.sample_rate, subtype="PCM_16")
     return results

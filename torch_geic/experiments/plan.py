@@ -65,16 +65,6 @@ def _fixed(manifest: Manifest, other: Manifest, same_labels: bool) -> dict[str, 
 class Plan:
     settings: SweepSettings
 
-    @cached_property
-    def _user_code(self) -> dict[str, Any]:
-        """Each callable among the settings, under its role."""
-        s = self.settings
-        roles: dict[str, Any] = {f"extra_algorithms.{name}": f for name, f in s.extra_algorithms.items()}
-        for key in ("labels", "nonlinearity"):
-            roles |= {f"{key}[{k}]" if k else key: f for k, f in enumerate(s.axes.get(key, [getattr(s, key)]))}
-        roles |= {f"vary.nonlinearity[{k}]": f for k, f in enumerate(s.vary.get("nonlinearity", ()))}
-        return {role: f for role, f in roles.items() if callable(f)}
-
     def _identity(self) -> dict[str, Any]:
         """All that the results depend on. Files count by what they are, so a corpus may be reached by another path."""
         s = self.settings
@@ -92,7 +82,7 @@ class Plan:
             "the order of the axes": list(s.axes),
             "the order of extra_algorithms": list(s.extra_algorithms),
             "the audio files": fingerprint_sources(s),
-            CODE: sorted({fingerprint_code(f) or "" for f in self._user_code.values()} - {""}),
+            CODE: sorted({fingerprint_code(f) or "" for f in s.callables.values()} - {""}),
         }
 
     def _labels_digest(self, scenes: int) -> str | None:
@@ -135,7 +125,7 @@ class Plan:
             settings=describe(s) | {"shard": 0, "shards": 1, "accept_changed_code": False},
             scene_version=s.scene_version,
             identity=self._identity(),
-            code={role: hashes for role, f in self._user_code.items() if (hashes := hashes_of(f))},
+            code={role: hashes for role, f in s.callables.items() if (hashes := hashes_of(f))},
             labels=self._labels_digest(s.scenes),
         )
 

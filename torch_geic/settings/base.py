@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import dataclasses
 import functools
 import re
 from collections.abc import Iterator
@@ -26,30 +25,6 @@ Decibels = Annotated[Number, Field(ge=-120, le=120)]
 Index = Annotated[int, Field(strict=True, ge=0)]
 Count = Annotated[int, Field(strict=True, ge=1)]
 SampleRate = Annotated[Count, Field(ge=8000, le=192000)]
-
-
-@dataclasses.dataclass(frozen=True)
-class Free:
-    """Marks a field that can be an axis, or be drawn for each scene if it changes no signal's shape, or both."""
-
-    label: str = ""  # as readers see it, if not by its key
-    unit: str = ""
-    as_axis: bool = True
-    by_scene: bool = True
-
-
-Axis, Drawn = functools.partial(Free, by_scene=False), Free(as_axis=False)
-
-
-@functools.cache
-def free_keys(cls: Any) -> dict[str, Free]:
-    """The dotted keys of the marked fields of some settings."""
-    found = {}
-    for name, field in cls.__pydantic_fields__.items():
-        found |= {name: mark for mark in field.metadata if isinstance(mark, Free)}
-        if dataclasses.is_dataclass(field.default):
-            found |= {f"{name}.{key}": mark for key, mark in free_keys(type(field.default)).items()}
-    return found
 
 
 def _device(name: str) -> str:

@@ -3,22 +3,17 @@
 import math
 import operator
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, TypeAlias
 
-from torch_geic.audio.corpus import Survey
 from torch_geic.errors import InputError
-from torch_geic.settings.groups import (
-    ActivitySettings,
-    ArraySettings,
-    Point,
-    RoomSettings,
-    SourceSettings,
-    SteeringErrorSettings,
-)
-from torch_geic.settings.hardware import HardwareSettings
+from torch_geic.settings.groups import Point
 from torch_geic.settings.materials import WALLS
 from torch_geic.settings.reverberation import SPEED_OF_SOUND
 
+if TYPE_CHECKING:
+    from torch_geic.settings.scene import SceneSettings
+
+Scene: TypeAlias = "SceneSettings"
 MIN_DISTANCE = 0.02  # between a point source and a microphone
 PULSE_TAPS = 8  # a response must go on this long after the direct sound arrives, to hold its band-limited pulse
 PULSE_REACH = 40  # samples, to either side of which that pulse is computed
@@ -35,28 +30,6 @@ _NEED_IMAGES = (
     *(f"room.{x}" for x in WALLS),
 )
 _NEED_POSITIONS = ("diffuse_share", "steering_error.degrees", "sources.talker_end", "array.facing")
-
-
-class Scene(Protocol):
-    """What the checks of a scene read of `SceneSettings`."""
-
-    room: RoomSettings
-    array: ArraySettings
-    sources: SourceSettings
-    activity: ActivitySettings
-    hardware: HardwareSettings
-    steering_error: SteeringErrorSettings
-    diffuse_share: float
-    loudspeakers: int
-    path_change: float | None
-    sample_rate: int
-    interferers: int
-    sensor_noise_db: float | None
-    vary: dict[str, Any]
-    num_taps: int
-    wall_reflection: float
-    has_recorded_noise: bool
-    room_survey: Survey
 
 
 def check_feasible(scene: Scene) -> None:

@@ -6,20 +6,9 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from torch_geic.errors import InputError, NotSetError
-from torch_geic.settings.base import (
-    Axis,
-    Count,
-    Drawn,
-    Free,
-    NonNegative,
-    Number,
-    PathText,
-    Positive,
-    SampleRate,
-    Share,
-    settings,
-)
+from torch_geic.settings.base import Count, NonNegative, Number, PathText, Positive, SampleRate, Share, settings
 from torch_geic.settings.materials import WALLS, reflections_of
+from torch_geic.settings.variation import Axis, Drawn, Free
 
 Point = tuple[Number, Number, Number]
 Pattern = Literal["omni", "subcardioid", "cardioid", "hypercardioid", "figure_eight"]
@@ -31,9 +20,7 @@ class RoomSettings:
     """A shoebox room, or the measured responses in the folder `responses`, which have no geometry to set."""
 
     size: Annotated[tuple[Positive, Positive, Positive], Drawn] = (5.0, 5.0, 3.0)
-    reflection: Annotated[Number, Field(ge=0, lt=1), Free("reflection coefficient")] = (
-        0.15  # of the walls, in amplitude
-    )
+    reflection: Annotated[Number, Field(ge=0, lt=1), Free("reflection coefficient")] = 0.15  # in amplitude
     t60: Annotated[Positive | None, Free("T60", "s")] = None  # it takes the place of reflection
     taps: Count | Literal["auto"] | None = "auto"  # null lasts the whole T60; auto is 8 ms, or null once t60 is set
     randomisation: NonNegative = 0.13  # the most by which an image is displaced along each axis
@@ -80,9 +67,7 @@ class ArraySettings:
     spacing: Annotated[Positive, Free("microphone spacing", "m")] = 0.1
     positions: tuple[Point, ...] | None = None
     pattern: Annotated[Pattern, Free()] = "omni"
-    facing: Annotated[Point | None, Drawn] = (
-        None  # the direction of all microphones' axes; null points each away from the centre
-    )
+    facing: Annotated[Point | None, Drawn] = None  # of all microphones; null points each away from the centre
 
     def __post_init__(self) -> None:
         if self.facing is not None and not any(self.facing):

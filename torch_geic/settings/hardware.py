@@ -4,7 +4,8 @@ from typing import Annotated
 
 from pydantic import Field
 
-from torch_geic.settings.base import Decibels, Free, Number, settings
+from torch_geic.settings.base import Decibels, Number, settings
+from torch_geic.settings.variation import Free
 
 Ripple = Annotated[Number, Field(ge=0, le=20)]
 Cutoff = Annotated[Number, Field(ge=10, le=2000)]

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import Field
 
 from torch_geic.errors import InputError
-from torch_geic.settings.base import Free, Number, Share, settings
+from torch_geic.settings.base import Number, Share, settings
+from torch_geic.settings.variation import Free
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -21,21 +22,23 @@ Coefficients = Annotated[tuple[Annotated[Number, Field(ge=-1e3, le=1e3)], ...], 
 NEGLIGIBLE = 1e-9
 
 
+class _Distortion:
+    def __call__(self: Any, x: Tensor) -> Tensor:
+        return self.at_strength(x, self.strength) if self.strength > NEGLIGIBLE else x
+
+
 @settings
-class Cubic:
+class Cubic(_Distortion):
     """f(x) = (1 − strength)·x + strength·x³. The default is the paper's x³."""
 
     strength: Annotated[Share, Free("strength of the nonlinearity")] = 1.0
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.at_strength(x, self.strength)
 
     def at_strength(self, x: Tensor, strength: Any) -> Tensor:
         return x.lerp(x**3, strength)
 
 
 @settings
-class Polynomial:
+class Polynomial(_Distortion):
     """f(x) = (1 − strength)·x + strength·(c₁x + c₂x² + …), with `coefficients` = (c₁, c₂, …)."""
 
     strength: Share = 1.0
@@ -49,9 +52,6 @@ class Polynomial:
         first, *higher = (strength * c for c in self.coefficients)
         return [1 - strength + first, *higher]
 
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.at_strength(x, self.strength)
-
     def at_strength(self, x: Tensor, strength: Any) -> Tensor:
         result = x.new_zeros(())
         for coefficient in reversed(self._blended(strength)):
@@ -60,26 +60,20 @@ class Polynomial:
 
 
 @settings
-class Clipping:
+class Clipping(_Distortion):
     """f(x) = x, cut off at ±1/strength."""
 
     strength: Drive = 1.0
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.at_strength(x, self.strength) if self.strength > NEGLIGIBLE else x
 
     def at_strength(self, x: Tensor, strength: Any) -> Tensor:
         return x.clamp(-1 / strength, 1 / strength)
 
 
 @settings
-class Sigmoid:
+class Sigmoid(_Distortion):
     """f(x) = tanh(strength·x) / strength, which saturates softly at ±1/strength."""
 
     strength: Drive = 1.0
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.at_strength(x, self.strength) if self.strength > NEGLIGIBLE else x
 
     def at_strength(self, x: Tensor, strength: Any) -> Tensor:
         return (strength * x).tanh() / strength

@@ -10,29 +10,16 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal, cast
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from torch_geic.audio.corpus import Survey
 from torch_geic.audio.talkers import group_talkers
 from torch_geic.errors import InputError
-from torch_geic.settings.base import (
-    Axis,
-    Decibels,
-    Free,
-    Index,
-    Number,
-    PathText,
-    SampleRate,
-    Share,
-    free_keys,
-    is_quiet,
-    quietly,
-    settings,
-)
+from torch_geic.settings.base import Decibels, Index, Number, PathText, SampleRate, Share, is_quiet, quietly, settings
 from torch_geic.settings.cautions import scene_cautions
-from torch_geic.settings.feasibility import MEASURED_LEAD, PULSE_TAPS, Scene, check_feasible
+from torch_geic.settings.feasibility import MEASURED_LEAD, PULSE_TAPS, check_feasible
 from torch_geic.settings.folders import Recording, files_in, noise_files_in, recordings_in, rooms_in, root_of
 from torch_geic.settings.groups import (
     ActivitySettings,
@@ -46,7 +33,7 @@ from torch_geic.settings.idle import Rule, scene_rules
 from torch_geic.settings.materials import OCTAVES, reflections_of
 from torch_geic.settings.nonlinearities import Cubic
 from torch_geic.settings.reverberation import SPEED_OF_SOUND, decay_time, longest_decay
-from torch_geic.settings.variation import changed_fields, extremes, options_of
+from torch_geic.settings.variation import Axis, Free, changed_fields, extremes, options_of
 
 logger = logging.getLogger(__name__)
 PAPER_TAPS = 128
@@ -105,7 +92,7 @@ class SceneSettings:
             self.warn()
 
     def _check(self) -> None:
-        object.__setattr__(self, "vary", options_of(self.vary, free_keys(SceneSettings)))
+        object.__setattr__(self, "vary", options_of(self.vary, SceneSettings))
         if self.reference >= self.num_mics:
             raise InputError(f"reference={self.reference}: must be below array.mics={self.num_mics}")
         if isinstance(self.nonlinearity, type):
@@ -114,7 +101,7 @@ class SceneSettings:
         if self.vary:
             self.with_values({})  # a mistake in the other settings is not to be blamed on `vary`
         else:
-            check_feasible(cast(Scene, self))
+            check_feasible(self)
             _ = self.room_survey
         for key, options in self.vary.items():
             field = key.removeprefix("hardware.")
@@ -157,7 +144,7 @@ class SceneSettings:
             logger.warning("%s", caution)
 
     def _rules(self) -> Iterator[Rule]:
-        return scene_rules(cast(Scene, self))
+        return scene_rules(self)
 
     def idle_keys(self) -> dict[str, str]:
         """Each key whose value changes no result here, with the first cause."""
@@ -173,7 +160,7 @@ class SceneSettings:
 
     def _cautions(self) -> list[str]:
         """Those of the first case that has any, among the extremes of a room that varies."""
-        cautions = (list(scene_cautions(cast(Scene, case))) for case in self._extreme_rooms())
+        cautions = (list(scene_cautions(case)) for case in self._extreme_rooms())
         return next(filter(None, cautions), [])
 
     def _extreme_rooms(self) -> list["SceneSettings"]:

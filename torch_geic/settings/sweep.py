@@ -14,25 +14,14 @@ from pydantic import Field, StrictBool
 from torch_geic.catalog.algorithms import ALGORITHMS, BASELINES, PAPER_ALGORITHMS
 from torch_geic.catalog.vad_errors import FACTORS, LABEL_ERRORS, VAD_PRESETS
 from torch_geic.errors import InputError
-from torch_geic.settings.base import (
-    Axis,
-    Count,
-    Device,
-    Index,
-    NonNegative,
-    Number,
-    PathText,
-    Positive,
-    free_keys,
-    settings,
-)
+from torch_geic.settings.base import Count, Device, Index, NonNegative, Number, PathText, Positive, settings
 from torch_geic.settings.description import describe, detector_names, label
 from torch_geic.settings.frames import share_of_frames, too_few_frames
 from torch_geic.settings.idle import OF_DISTORTION, OF_STEERING, Rule
 from torch_geic.settings.points import MOST_LISTED, Choice, Interval, Variable, resolve
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.settings.spelling import choose, tidy_key
-from torch_geic.settings.variation import changed_fields
+from torch_geic.settings.variation import Axis, changed_fields, free_keys
 
 LABELS = ("oracle", "energy", "detector")
 # These say how and where a job runs, and change none of its results.
@@ -229,6 +218,15 @@ class SweepSettings(SceneSettings):
     @property
     def algorithm_names(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys((*self.algorithms, *(BASELINES if self.baselines else ()), *self.extra_algorithms)))
+
+    @property
+    def callables(self) -> dict[str, Any]:
+        """The code among these settings, under its role."""
+        roles: dict[str, Any] = {f"extra_algorithms.{name}": f for name, f in self.extra_algorithms.items()}
+        for key in ("labels", "nonlinearity"):
+            roles |= {f"{key}[{k}]" if k else key: f for k, f in enumerate(self.axes.get(key, [getattr(self, key)]))}
+        roles |= {f"vary.nonlinearity[{k}]": f for k, f in enumerate(self.vary.get("nonlinearity", ()))}
+        return {role: f for role, f in roles.items() if callable(f)}
 
     @cached_property
     def variables(self) -> dict[str, Variable]:

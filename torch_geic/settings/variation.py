@@ -1,14 +1,39 @@
 """Settings that are changed by a dotted key: along a sweep's axes, and anew for each scene under `vary`."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torch_geic.errors import InputError
-from torch_geic.settings.base import Free, within_group
+from torch_geic.settings.base import within_group
 from torch_geic.settings.points import Interval
 
 Options = tuple[Any, ...]  # equally likely; each is a value, or an interval to draw one from
+
+
+@dataclasses.dataclass(frozen=True)
+class Free:
+    """Marks a field that can be an axis, or be drawn for each scene if it changes no signal's shape, or both."""
+
+    label: str = ""  # as readers see it, if not by its key
+    unit: str = ""
+    as_axis: bool = True
+    by_scene: bool = True
+
+
+Axis, Drawn = functools.partial(Free, by_scene=False), Free(as_axis=False)
+
+
+def free_keys(cls: Any) -> dict[str, Free]:
+    """The dotted keys of the marked fields of some settings."""
+    found: dict[str, Free] = {}
+    for name, field in cls.__pydantic_fields__.items():
+        if marks := [mark for mark in field.metadata if isinstance(mark, Free)]:
+            found[name] = marks[0]
+        if dataclasses.is_dataclass(field.default):
+            found |= {f"{name}.{key}": mark for key, mark in free_keys(type(field.default)).items()}
+    return found
 
 
 def changed_fields(settings: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -47,11 +72,11 @@ def _option(key: str, value: Any) -> Any:
     return value
 
 
-def options_of(vary: Mapping[str, Any], free: Mapping[str, Free]) -> dict[str, Options]:
+def options_of(vary: Mapping[str, Any], settings: type) -> dict[str, Options]:
     """`vary` as people write it, as a tuple of options for each dotted key."""
     result = {}
     for key, given in _dotted(vary):
-        if key not in (known := [name for name, mark in free.items() if mark.by_scene]):
+        if key not in (known := [name for name, mark in free_keys(settings).items() if mark.by_scene]):
             raise InputError(f"vary.{key}: cannot differ from scene to scene; these can: {', '.join(known)}")
         result[key] = tuple(_option(key, x) for x in (given if isinstance(given, list | tuple) else [given]))
         if not result[key]:

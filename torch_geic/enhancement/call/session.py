@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_geic.common.constants import MOST_MICS
 from torch_geic.common.precision import without_autocast
 from torch_geic.enhancement.call.queues import Queue, ResampledQueue
 from torch_geic.enhancement.call.samples import Audio, in_form_of, to_floats
 from torch_geic.enhancement.delay.decision import EARLIEST_LAG
 from torch_geic.enhancement.enhancer import Enhancer, late_feed_message
+from torch_geic.enhancement.grids import MOST_MICS
 from torch_geic.functional.checks import check_integer
 from torch_geic.kernels.runtime.replay import Replay
 from torch_geic.nn.waveform import StepState

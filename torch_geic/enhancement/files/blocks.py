@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_geic.common.constants import MOST_MICS
 from torch_geic.common.devices import choose_device
 from torch_geic.enhancement.delay.ahead import Alignment, align, find_alignment, margin
 from torch_geic.enhancement.files.filtering import filter_block
 from torch_geic.enhancement.files.masks import Masks
-from torch_geic.enhancement.grids import Grid, split
+from torch_geic.enhancement.grids import MOST_MICS, Grid, split
 from torch_geic.errors import InputError
 from torch_geic.functional.fourier import frame_centres
 from torch_geic.settings.enhance import MethodSettings

@@ -6,7 +6,7 @@ takes the ill conditioning of the noise out of what single precision has to do.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch_geic.experiments.evaluation.components import COMPONENTS
 from torch_geic.experiments.evaluation.filters import Given, Records
@@ -97,15 +97,7 @@ _VECTORS, _ECHOES, _ROOTS = (Slot("tr"),) * 4, (Slot("trc", hermitian=True),) * 
 BAND_INPUTS = *_VECTORS, *_ECHOES, *_ROOTS, SERIES, VECTOR, SCALAR
 
 
-def band_powers(
-    algorithms: Records,
-    *inputs: Matrix,
-    rank: int,
-    clamp: bool,
-    echo_may_be_absent: bool,
-    linear_passes: bool,
-    **_: int,
-) -> Matrix:
+def band_powers(algorithms: Records, *inputs: Matrix, echo_may_be_absent: bool, **options: Any) -> Matrix:
     """For each algorithm, the output power of speech, noise, residual echo and, if that can pass, linear echo.
 
     Args:
@@ -123,11 +115,11 @@ def band_powers(
         _ModelCovariances(basis, pair, by_alpha, basis.residual + by_alpha * basis.linear),
         basis.rtf,
         basis.steering,
-        (mu, rank, clamp),
+        (mu, options["rank"], options["clamp"]),
     )
     powers = []
     for extended in given.weights(algorithms):
         w = extended[:mics]
         powers += [(basis.speech * w.power()).sum(), w.power().sum(), _power(basis.residual_root, w)]
-        powers += [_power(basis.linear_root, extended[mics:])] * linear_passes
+        powers += [_power(basis.linear_root, extended[mics:])] * options["linear_passes"]
     return stack(*powers) * weight

@@ -99,12 +99,6 @@ def check_memory(settings: SweepSettings, device: torch.device) -> None:
         )
 
 
-def _calls_user_code(settings: SweepSettings) -> bool:
-    nonlinearities = (settings.nonlinearity, *settings.vary.get("nonlinearity", ()))
-    own_nonlinearity = any(type(f) not in BUILT_IN for f in nonlinearities)
-    return own_nonlinearity or callable(settings.labels) or bool(settings.extra_algorithms)
-
-
 @dataclass
 class Budget:
     """How many batches of how many scenes are worked on at once, and the workspace of each."""
@@ -119,7 +113,7 @@ class Budget:
         memory, on_cpu = _memory(settings, device), device.type == "cpu"
         fitting = max(1, int(memory * (1 - _SHARE_OF_WORKSPACE) // _bytes_per_scene(settings, points)))
         workers = min(torch.get_num_threads(), _MOST_CPU_WORKERS) if on_cpu else _GPU_WORKERS
-        if _calls_user_code(settings):  # which may not be safe in several threads
+        if any(type(f) not in BUILT_IN for f in settings.callables.values()):  # it may not be safe in several threads
             workers = 1
         if settings.batch_size != "auto":
             batch = settings.batch_size

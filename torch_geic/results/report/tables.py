@@ -6,9 +6,10 @@ from typing import Any
 
 import pandas as pd
 
+from torch_geic.catalog.vad_errors import VAD_ERRORS
 from torch_geic.results.analysis.comparison import NOBODY
 from torch_geic.results.analysis.tolerance import UNCERTAIN
-from torch_geic.results.report.wording import RATE_VARIABLES, display, error_name, level, short, with_unit
+from torch_geic.results.report.wording import RATE_VARIABLES, display, error_name, level, with_unit
 
 Row = dict[Any, Any]
 _NAMED = ("algorithm", "metric", "variable", "quantity")
@@ -100,10 +101,11 @@ def sensitivity_table(shares: pd.DataFrame) -> pd.DataFrame:
 def leaders_table(shares: pd.DataFrame) -> pd.DataFrame:
     """The same in short: for each algorithm, the two variables that explain most."""
     keys, rows = ["metric", *keys_of(shares)], []
+    names = {name: error.plural or error.label for name, error in VAD_ERRORS.items()}
     for _, own in shares.groupby([*keys, "algorithm"], sort=False):
         first = own.iloc[0].to_dict()
         leaders = own[own["share"] >= _WORTH_NAMING].nlargest(2, "share").to_dict("records")
-        text = ", ".join(f"{short(row['variable'])} {_percent(row['share'])}" for row in leaders) or "no single one"
+        text = ", ".join(f"{names[row['variable']]} {_percent(row['share'])}" for row in leaders) or "no single one"
         text = "steady" if first["std"] < 0.05 else f"{text} (of {_number(first['std'])} dB)"
         rows.append(first | {"text": "too few rows" if math.isnan(first["std"]) else text})
     return _pivot(rows, keys, lambda row: {display(row["algorithm"]): row["text"]})
@@ -128,11 +130,8 @@ def winners_table(winners: pd.DataFrame, over: str | None) -> pd.DataFrame:
 
 def realised_table(errors: pd.DataFrame) -> pd.DataFrame:
     """The result of `realised`, with a column for each rate and factor."""
-
-    def texts(row: Row) -> dict[str, str]:
-        return {display(row["quantity"]): _number(row["mean"], row["ci"], 2)}
-
-    return _pivot(errors.to_dict("records"), keys_of(errors), texts)
+    rows = errors.to_dict("records")
+    return _pivot(rows, keys_of(errors), lambda row: {display(row["quantity"]): _number(row["mean"], row["ci"], 2)})
 
 
 def difference_table(differences: pd.DataFrame) -> pd.DataFrame:

@@ -27,10 +27,6 @@ def display(name: str) -> str:
     return getattr(_record(name), "label", "") or _WORDS.get(name, name)
 
 
-def short(name: str) -> str:
-    return VAD_ERRORS[name].plural or display(name)
-
-
 def _unit(name: str) -> str:
     return getattr(_record(name), "unit", "")
 

@@ -4,10 +4,9 @@ The first job sets those bounds, so any job can write any part, and a part is th
 A sweep that grows gains a stage, which is a further manifest and further files. Those that are there never change.
 """
 
-import dataclasses
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypedDict
 
@@ -105,7 +104,7 @@ class Manifest:
         )
 
     def to_json(self) -> str:
-        return json.dumps(dataclasses.asdict(self), indent=1) + "\n"
+        return json.dumps(asdict(self), indent=1) + "\n"
 
     @property
     def stages(self) -> list[Stage]:
@@ -122,8 +121,8 @@ class Manifest:
     def after(self, stored: "Manifest") -> "Manifest":
         """This job as a further stage. It keeps the stored parts' columns and bounds."""
         kept = ("metrics", "counts", "variables", "conditions", "points_per_part", "versions", "scene_version")
-        changes = {key: getattr(stored, key) for key in kept} | {"earlier": stored.stages}
-        return dataclasses.replace(self, settings=self.settings | {"scene_version": stored.scene_version}, **changes)
+        grown = replace(self, earlier=stored.stages, settings=self.settings | {"scene_version": stored.scene_version})
+        return replace(grown, **{key: getattr(stored, key) for key in kept})
 
     def _new_scenes(self) -> list[list[range]]:
         """The blocks of scenes that each stage added."""

@@ -1,5 +1,6 @@
 """Reading the rows of stored parts."""
 
+import functools
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -9,10 +10,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from torch_geic.compat.pickles import moved
 from torch_geic.errors import InputError
 from torch_geic.results.store.format import Manifest, Part
 
 Filters = Sequence[tuple[str, str, Any]]
+__getattr__ = functools.partial(moved, __name__)
 
 
 class IncompleteResultsWarning(UserWarning):
@@ -63,6 +66,11 @@ class Reader:
         self.rows = sum(map(m.rows_per_algorithm, self.parts)) * len(shown)
         self.expected_rows = m.rows
         self.complete = self.rows == self.expected_rows
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle that lacks some of today's attributes opens its folder again."""
+        is_whole = "measured" in state
+        vars(self).update(state if is_whole else vars(type(self)(Reader(state["folder"], state.get("stage")))))  # type: ignore[arg-type]
 
     @property
     def status(self) -> str:
