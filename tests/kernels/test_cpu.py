@@ -31,9 +31,14 @@ sizes = pytest.mark.parametrize("size", SIZES.values(), ids=SIZES)
 
 
 def test_the_catalogue_holds_every_formula():
-    ours = {name for name, each in DEFINITIONS.items() if each.function.__module__.startswith("torch_geic")}
+    def stems(names):  # a sweep makes a formula for each choice of algorithms
+        return {name.partition(" of ")[0] for name in names}
+
+    used = stems(recording.definition.name for recording, _ in catalogue.kernels())
+    functions = {name: getattr(each.function, "func", each.function) for name, each in DEFINITIONS.items()}
+    ours = stems(name for name, function in functions.items() if function.__module__.startswith("torch_geic"))
     exported = {formula.name for formula in RETIRED}  # only saved programs call these, as in tests/compat
-    assert {recording.definition.name for recording, _ in catalogue.kernels()} == ours - exported
+    assert used == ours - exported
 
 
 def older(name):

@@ -46,8 +46,8 @@ _given_weights_powers = formula(Slot("t.r"), FEED, *_SIGNALS, returns=POWERS)(_f
 
 
 @functools.cache
-def _tracked_pair(with_prior: bool) -> Formula:
-    return tracking("pair", lambda x, feed, *pair: list(pair), _PAIR, [Slot("t.rc")] * 2, with_prior)
+def _tracked_matrix(with_prior: bool) -> Formula:
+    return tracking("covariance of one mask", lambda x, feed, matrix: [matrix], [HERMITIAN], [Slot("t.rc")], with_prior)
 
 
 @functools.cache
@@ -74,14 +74,14 @@ class Tracked(Route):
     def _has_prior(self) -> bool:
         return self.tracking.prior and self.observation.taps > 1 and self.observation.feed.shape[1] > 0
 
-    def _first_state(self) -> list[Tensor]:
-        """As in the paper's experiment, R_γ holds no feed even where it has a start."""
+    def _first_state(self, *matrices: int) -> list[Tensor]:
+        """For R_β (0), R_γ (1) or both. As in the paper's experiment, R_γ holds no feed even where it has a start."""
         like, starts = self.components.echo, list[Tensor | None]([None, None])
         if self.tracking.start is not None:
             everywhere = self.tracking.start * torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
             on_mics = torch.arange(len(everywhere), device=like.device) < self.observation.speech.shape[1]
             starts = [everywhere, everywhere * on_mics]
-        averages = start_averages(like.shape[-1], like, (), starts)
+        averages = start_averages(like.shape[-1], like, (), [starts[k] for k in matrices])
         return averages + averages[1::2] * self._has_prior
 
     def _track(self, step: Formula, masks: Tensor, first: int, *inputs: Tensor, **options: int) -> Sequence[Tensor]:
@@ -101,10 +101,14 @@ class Tracked(Route):
 
     def matrices(self, errors: Tensor, workspace: Workspace) -> Iterator[list[Tensor]]:
         length = workspace.matrices(self.components.echo.expand(-1, errors.shape[1], -1, -1, -1))
-        state = self._first_state()
-        for k, masks in enumerate(errors.split(length, -1)):
-            mixture, interference, *state = self._track(_tracked_pair(self._has_prior), masks, k * length, *state)
-            yield three_matrices(mixture, interference, self.joint)
+
+        def blocks(which: int) -> Iterator[Tensor]:
+            state = self._first_state(which)
+            for k, mask in enumerate(errors.narrow(2, which, 1).split(length, -1)):
+                matrix, *state = self._track(_tracked_matrix(self._has_prior), mask, k * length, *state)
+                yield matrix
+
+        return (three_matrices(beta, gamma, self.joint) for beta, gamma in zip(blocks(0), blocks(1), strict=True))
 
     def powers(self, weights: Iterable[Tensor]) -> Tensor:
         total, first = self.components.echo.real.new_zeros(()), 0
@@ -117,6 +121,6 @@ class Tracked(Route):
     def fused(self, lineup: Lineup, masks: Tensor) -> Tensor:
         """`measure` in one kernel."""
         c, step = self.components, _tracked_powers(lineup.records, self._has_prior)
-        inputs = *c.vectors, as_real(lineup.mu, c.echo), *self._signals(0, masks.shape[-1]), *self._first_state()
+        inputs = *c.vectors, as_real(lineup.mu, c.echo), *self._signals(0, masks.shape[-1]), *self._first_state(0, 1)
         powers, *_ = self._track(step, masks, 0, *inputs, joint=self.joint, **lineup.options)
         return c.metrics(c.bands.powers(powers))
