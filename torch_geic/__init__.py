@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from torch_geic.errors import InputError, RunError
     from torch_geic.experiments import run_paper, run_sweep
     from torch_geic.kernels import use_route
-    from torch_geic.nn import GEIC, GEICGEVD, GEVD, EchoCanceller, MWFExt, WaveformFilter
+    from torch_geic.nn import GEIC, GEICGEVD, GEVD, EchoCanceller, MWFExt, RefineMasks, WaveformFilter
     from torch_geic.recordings import enhance
     from torch_geic.results import load_results
 
@@ -59,6 +59,7 @@ _HOMES = {
     "GEVD": "nn",
     "InputError": "errors",
     "MWFExt": "nn",
+    "RefineMasks": "nn",
     "RunError": "errors",
     "WaveformFilter": "nn",
     "configure": "configuration.conversion",
@@ -79,6 +80,7 @@ __all__ = [
     "Enhancer",
     "InputError",
     "MWFExt",
+    "RefineMasks",
     "RunError",
     "WaveformFilter",
     "audio",

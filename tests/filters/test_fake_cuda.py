@@ -20,6 +20,7 @@ def outputs(mic, feed, on, rtf, forgetting):
     yield tg.GEIC(forgetting, past_frames=1)(mic, feed, off, rtf)
     yield tg.GEICGEVD(forgetting)(mic, feed, on, off)
     yield tg.MWFExt(forgetting=forgetting, method="full")(mic, feed, on, off)
+    yield tg.MWFExt()(mic, feed, *tg.RefineMasks(1)(mic, feed, on, lengths))
 
 
 def inputs(mics, device):

@@ -40,6 +40,7 @@ def _filters(mics: int, past: int, dtype: torch.dtype, device: torch.device) -> 
     yield F.apply_tracked_weights(F.tracked_covariance(mic, mask, 0.9)[..., 0], mic)
     yield F.istft(mic, None, 4, 2)
     yield EchoCanceller(past)(mic, feed)
+    yield F.refine_masks(mic, feed, mask, past_frames=past).interference
     yield metrics.from_covariances(F.geic_weights(mixture, rtf), mixture, mixture, interference).erle_i
 
 

@@ -8,6 +8,7 @@ from torch_geic.functional.fourier import istft, num_frames, stft
 from torch_geic.functional.geic import geic_gevd_weights, geic_parts, geic_weights
 from torch_geic.functional.modes import gevd, rtf_gevd
 from torch_geic.functional.mwf import mwf_ext_parts, mwf_ext_weights, speech_covariance
+from torch_geic.functional.refinement import refine_masks
 from torch_geic.functional.steering import griffiths_jim, steering_vector
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "mwf_ext_weights",
     "num_frames",
     "output_power",
+    "refine_masks",
     "rtf_gevd",
     "speech_covariance",
     "stack_frames",

@@ -6,6 +6,7 @@ from torch_geic.compat.pickles import moved
 from torch_geic.nn.base import FilterState
 from torch_geic.nn.canceller import CancellerState, EchoCanceller
 from torch_geic.nn.filters import GEIC, GEICGEVD, GEVD, MWFExt
+from torch_geic.nn.refinement import RefineMasks
 from torch_geic.nn.waveform import StepState, WaveformFilter, WaveformState
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "Enhancer",
     "FilterState",
     "MWFExt",
+    "RefineMasks",
     "StepState",
     "WaveformFilter",
     "WaveformState",
