@@ -19,6 +19,7 @@ from benchmarks import (
     others,
     processes,
     recordings,
+    refinement,
     study,
     sweeps,
 )
@@ -39,6 +40,8 @@ TABLES = {
     "sweeps": sweeps.speeds,
     "host": sweeps.host_share,
     "layers": layer_memory.growth,
+    "refinement": refinement.speed,
+    "refinement_memory": refinement.memory,
     "memory": processes.memory,
     "others": others.rooms_and_libraries,
     "enhance": recordings.enhance,
