@@ -81,13 +81,9 @@ def test_gradients_reach_the_signals_and_the_labels(route):
 @pytest.mark.parametrize("level", [1e-7, 1e7])
 def test_no_level_matters(level, device):
     s = scene(bins=9, device=device, dtype=torch.complex64)
-    expected, gains = (
-        F.refine_masks(s.mic, s.loudspeaker, missing(s.on)).mixture,
-        torch.tensor([1, 0.01])[:, None, None],
-    )
-    close(
-        F.refine_masks(level * s.mic * gains.to(device), s.loudspeaker / level, missing(s.on)).mixture, expected, 1e-3
-    )
+    labels, gains = missing(s.on), level * torch.tensor([1, 0.01], device=device)[:, None, None]
+    expected = F.refine_masks(s.mic, s.loudspeaker, labels).mixture
+    close(F.refine_masks(gains * s.mic, s.loudspeaker / level, labels).mixture, expected, 1e-3)
 
 
 def test_padding_and_the_other_items_change_nothing(device):
