@@ -11,7 +11,7 @@ import numpy as np
 import pyroomacoustics as pra
 import scipy.signal
 
-from torch_geic.metrics import band_table
+from torch_geic.metrics.ratios import band_table
 
 _RATE, _MICS, _TAPS = 16000, 2, 128
 _STFT = scipy.signal.ShortTimeFFT(np.sqrt(scipy.signal.get_window("hann", 512)), 256, 1, phase_shift=None)

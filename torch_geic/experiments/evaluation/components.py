@@ -11,7 +11,7 @@ import torch_geic.functional as F
 from torch_geic.catalog.metrics import Losses, power_ratios
 from torch_geic.functional.filtering import quadratic_form
 from torch_geic.kernels import HERMITIAN, VECTOR, Matrix, Slot, formula, stack
-from torch_geic.metrics import Bands
+from torch_geic.metrics.ratios import Bands
 
 # What is measured at a filter's output: speech, noise, echo, and the echo's linear and residual part.
 PARTS = 5

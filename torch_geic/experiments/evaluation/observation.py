@@ -12,7 +12,7 @@ from torch_geic import vad
 from torch_geic.experiments.evaluation.components import Components
 from torch_geic.functional.covariances import masked_covariances
 from torch_geic.functional.feed import join, padded, shifted_frames
-from torch_geic.metrics import Bands
+from torch_geic.metrics.ratios import Bands
 from torch_geic.simulation import Scenes
 
 

@@ -1,11 +1,4 @@
-"""ΔSNR, ERLE and speech distortion, broadband and weighted for intelligibility. All are in dB and differentiable.
-
-Speech, noise and echo pass separately through one filter. With loss(x) = 10·log10(power before / power after),
-
-    SD = loss(speech),   ERLE = loss(echo),   ΔSNR = loss(noise) − loss(speech).
-
-The weighted forms (`_i`) take the loss in each third-octave band, and average with the bands' importances.
-"""
+"""The ratios of each component's power before and after a filter."""
 
 import copy
 import functools
@@ -21,11 +14,9 @@ from torch_geic.catalog.metrics import Losses, power_ratios
 from torch_geic.common.devices import upload
 from torch_geic.common.precision import without_autocast
 from torch_geic.functional import output_power, stft
-from torch_geic.functional.checks import HALF_TYPES, as_mask, check_batches, check_complex, check_integer, check_shape
+from torch_geic.functional.checks import as_mask, check_batches, check_complex, check_integer, check_shape
 from torch_geic.functional.filtering import power
 from torch_geic.kernels import SCALAR, Matrix, Slot, formula, where
-
-__all__ = ["MAX_LOSS_DB", "Scores", "from_covariances", "from_powers", "from_signals", "si_sdr"]
 
 # A filter can remove a signal entirely. Its loss is then this, not infinity, in either precision.
 MAX_LOSS_DB = 100.0
@@ -194,28 +185,3 @@ def from_covariances(
         for cov in (speech, noise, echo)
     ]
     return from_powers(*pairs, sample_rate=sample_rate)
-
-
-@without_autocast
-def si_sdr(estimate: Tensor, target: Tensor) -> Tensor:
-    """The scale-invariant signal-to-distortion ratio 10·log10(‖αs‖² / ‖αs − ŝ‖²), with α = ŝᵀs / sᵀs.
-
-    It lies within ±`MAX_LOSS_DB`; a silent estimate or target gets the lowest value.
-
-    Args:
-        estimate, target: ŝ and s, (..., sample).
-    """
-    check_shape("target", target, "sample")
-    check_shape("estimate", estimate, ("sample", target.shape[-1]))
-
-    def unit(x: Tensor) -> Tensor:
-        x = x.float() if x.dtype in HALF_TYPES else x
-        norm = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
-        return x / torch.where(norm < torch.finfo(x.dtype).tiny ** 0.5, torch.inf, norm)
-
-    estimate, target = unit(estimate), unit(target)
-    match = (estimate * target).sum(-1, keepdim=True)
-    floor = 10 ** (-MAX_LOSS_DB / 10)
-    silent = 1 - estimate.square().sum(-1).detach().round()
-    error = (estimate - match * target).square().sum(-1) + silent
-    return 10 * (match.squeeze(-1).square().clamp_min(floor) / error.clamp_min(floor)).log10()
