@@ -44,6 +44,7 @@ CALLS = {
     metrics.from_powers: [rand(2, 9, seed=k, dtype=torch.float32).unbind() for k in range(3)],
     metrics.from_signals: [WAVE.unbind()] * 3,
     metrics.si_sdr: WAVE.unbind(),
+    metrics.stoi: (*WAVE.tile(1 + 8000 // WAVE.shape[-1]), 16000),
     vad.corrupt_labels: LABELS,
     vad.detector_labels: (WAVE[0], WAVE[1:], 16000),
     vad.energy_labels: (S.mic[0], S.loudspeaker),

@@ -64,6 +64,20 @@ def warn_of_missing_channels(batch: Sequence[int], feeds: Sequence[int]) -> None
         )
 
 
+def warn_of_crossed_batches(shapes: Mapping[str, Sequence[int]]) -> None:
+    """Warn if one of two leading shapes is the other with a 1 after it, as when it has kept a channel's dimension."""
+    if torch.compiler.is_compiling():
+        return
+    (other, batch), (name, longer) = sorted(shapes.items(), key=lambda item: len(item[1]))
+    if tuple(longer) == (*batch, 1) and any(size > 1 for size in batch):
+        warnings.warn(
+            f"{name} has the leading shape {tuple(longer)}, and {other} has {tuple(batch)}, so each item of one meets "
+            f"every item of the other. If they belong together one by one, take squeeze({len(batch)}) of {name}. If "
+            f"all pairs are meant, unsqueeze(0) of {other} says so.",
+            stacklevel=4,
+        )
+
+
 def check_matrices(**matrices: Tensor) -> int:
     """Require square complex matrices of one size that broadcast, and return that size."""
     name, first = next(iter(matrices.items()))
@@ -128,7 +142,9 @@ def as_mask(name: str, mask: Tensor, spectrum: Tensor) -> Tensor:
         raise ValueError(f"{name}: expected shape {expected}, found {_found(mask)}")
     if mask.is_complex():
         raise TypeError(f"{name} must be boolean or real, found {mask.dtype}")
-    check_batches({"the spectrum": spectrum.shape[:-3], name: mask.shape[:-2]})
+    shapes = {"the spectrum": spectrum.shape[:-3], name: mask.shape[:-2]}
+    check_batches(shapes)
+    warn_of_crossed_batches(shapes)
     return mask if mask.dtype == real_type(spectrum) else mask.to(real_type(spectrum))
 
 

@@ -114,6 +114,9 @@ def whole_spectrum(waveform: Tensor, window: Tensor, hop: int) -> Tensor:
 def whole_waveform(spectrum: Tensor, length: int, window: Tensor, hop: int) -> Tensor:
     """`istft` with a given window."""
     n_fft = window.shape[0]
+    if n_fft == 2 * hop and has_readable_values(spectrum) and spectrum.numel():  # several times quicker on a CPU
+        frames = _windowed_frames(spectrum, window, hop)
+        return (frames[..., 1:, :hop] + frames[..., :-1, hop:]).flatten(-2).narrow(-1, 0, length)
     if not isinstance(length, torch.SymInt):
         return synthesise(spectrum, window, hop).narrow(-1, n_fft - hop, length)
     # An export with a free length cannot prove that a reshape or a slice fits, so each sample gathers its terms.

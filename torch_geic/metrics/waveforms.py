@@ -4,8 +4,17 @@ import torch
 from torch import Tensor
 
 from torch_geic.common.precision import without_autocast
-from torch_geic.functional.checks import HALF_TYPES, check_shape
+from torch_geic.functional.checks import HALF_TYPES, check_batches, check_shape, warn_of_crossed_batches
 from torch_geic.metrics.ratios import MAX_LOSS_DB
+
+
+def check_pair(estimate: Tensor, target: Tensor) -> tuple[int, ...]:
+    """Require waveforms of one length, and return the shape of their scores."""
+    check_shape("target", target, "sample")
+    check_shape("estimate", estimate, ("sample", target.shape[-1]))
+    shapes = {"estimate": estimate.shape[:-1], "target": target.shape[:-1]}
+    warn_of_crossed_batches(shapes)
+    return check_batches(shapes)
 
 
 @without_autocast
@@ -17,8 +26,7 @@ def si_sdr(estimate: Tensor, target: Tensor) -> Tensor:
     Args:
         estimate, target: ŝ and s, (..., sample).
     """
-    check_shape("target", target, "sample")
-    check_shape("estimate", estimate, ("sample", target.shape[-1]))
+    check_pair(estimate, target)
 
     def unit(x: Tensor) -> Tensor:
         x = x.float() if x.dtype in HALF_TYPES else x
