@@ -4,6 +4,7 @@
 
 Each figure is the median of the repeats, after a run that warms up and whose outputs must agree.
 The table `enhance` needs the test data, in the folder that TORCH_GEIC_DATA names, and `onnx` needs the extra onnx.
+The table `listening` needs pystoi.
 The tables `gpu` and `occupancy` need no GPU, but a build of PyTorch for CUDA.
 """
 
@@ -15,6 +16,7 @@ from benchmarks import (
     exported,
     filters,
     layer_memory,
+    listening,
     occupancy,
     others,
     processes,
@@ -38,6 +40,8 @@ TABLES = {
     "occupancy": occupancy.kernels,
     "report": study.report,
     "sweeps": sweeps.speeds,
+    "listening": listening.speed,
+    "listening_memory": listening.memory,
     "host": sweeps.host_share,
     "layers": layer_memory.growth,
     "refinement": refinement.speed,

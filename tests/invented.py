@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_geic.catalog.metrics import power_ratios
+from torch_geic.catalog.metrics import SILENCED, power_ratios
 from torch_geic.experiments.jobs.points import points_of
 from torch_geic.experiments.plan import Plan
 from torch_geic.results import Results
@@ -26,8 +26,9 @@ def invent(settings, formula, points=None):
         scenes = [formula(scene, **variables, **m.conditions[part.condition]) for scene in part.scenes]
         columns = {
             key: np.stack([np.broadcast_to(s.get(key, 0), shape) for s in scenes]).astype(float)
-            for key in power_ratios()
+            for key in (*power_ratios(), *settings.heard_metrics)
         }
+        columns |= {SILENCED: np.zeros(1)}
         columns |= {key: np.ones(1) for key in (*m.metrics, *m.counts) if key not in columns}
         writer.write(part, variables | columns, m.algorithms)
     return Results(writer.finish())

@@ -79,6 +79,10 @@ def test_samples_run(page, tmp_path, monkeypatch):
     for name, text in files.items():
         Path(name).parent.mkdir(exist_ok=True, parents=True)
         Path(name).write_text(text, encoding="utf-8")
+    if page.name == "listening.md":  # it takes the training page's network as it stands there
+        example = blocks(ROOT / "docs" / "training.md", "python")[0]
+        Path("my_masks.py").write_text(example[: example.index("torch.manual_seed")], encoding="utf-8")
+        torch.save(tg.WaveformFilter(tg.MWFExt(), runpy.run_path("my_masks.py")["Masks"]()).state_dict(), "masks.pt")
     for arguments in commands(page):
         small = ["scenes=2", "activity.duration=2"] if arguments[0] in ("sweep", "paper") else []
         needs_a_cluster = any(word.startswith("cluster=slurm") for word in arguments)
@@ -157,7 +161,7 @@ def test_the_detectors_training_script_gives_weights_that_the_enhancer_loads(dat
     "arguments",
     [
         ["train_masks.py", "--steps", "20"],
-        ["benchmark.py", "--repeats=1", "geic", "arithmetic", "stream", "sweeps", "study"],
+        ["benchmark.py", "--repeats=1", "geic", "arithmetic", "stream", "sweeps", "study", "listening"],
     ],
     ids=lambda x: x[0],
 )

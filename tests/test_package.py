@@ -44,10 +44,11 @@ def test_every_command_runs_from_an_installation(origin, tmp_path):
     assert "MWF_ext" in run(command, "paper", *small, "output=paper", **options)
     run(command, "sweep", *small, "vad=error_free", "output=sweep", **options)
     run(command, "report", "results=sweep", **options)
+    assert "output.wav" in run(command, "replay", "results=sweep", **options)
     audio = "mic=paper/audio/linear_mic.wav", "loudspeaker=paper/audio/speech.wav"
     assert "delay" in run(command, "enhance", *audio, "output=clean.wav", **options)
     assert "delay" in run(command, "enhance", *audio, "output=live.wav", "live=true", **options)
     assert (folder / "sweep" / "report.html").is_file()
     assert (folder / "clean.wav").is_file()
     listed = re.findall(r"^ {4}(\w+) ", run(command, "--help", **options), re.M)
-    assert sorted(listed) == ["check", "enhance", "paper", "report", "sweep"], "run each new subcommand above"
+    assert sorted(listed) == ["check", "enhance", "paper", "replay", "report", "sweep"], "run each new subcommand above"

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from torch_geic.kernels import use_route
     from torch_geic.nn import GEIC, GEICGEVD, GEVD, EchoCanceller, MWFExt, RefineMasks, WaveformFilter
     from torch_geic.recordings import enhance
+    from torch_geic.replaying import Replay, replay
     from torch_geic.results import load_results
 
 
@@ -60,11 +61,13 @@ _HOMES = {
     "InputError": "errors",
     "MWFExt": "nn",
     "RefineMasks": "nn",
+    "Replay": "replaying",
     "RunError": "errors",
     "WaveformFilter": "nn",
     "configure": "configuration.conversion",
     "enhance": "recordings",
     "load_results": "results",
+    "replay": "replaying",
     "run_paper": "experiments",
     "run_sweep": "experiments",
     "use_route": "kernels",
@@ -81,6 +84,7 @@ __all__ = [
     "InputError",
     "MWFExt",
     "RefineMasks",
+    "Replay",
     "RunError",
     "WaveformFilter",
     "audio",
@@ -93,6 +97,7 @@ __all__ = [
     "metrics",
     "nn",
     "recordings",
+    "replay",
     "results",
     "run_paper",
     "run_sweep",

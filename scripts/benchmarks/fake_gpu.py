@@ -76,10 +76,11 @@ class FakeGPU:
         counts: of "operators", of which "views" launch nothing; of "uploads", of which "blocking uploads" wait for the
             GPU; of "downloads" that do not wait; of "reads", which do; and of "waits" for a whole stream.
         peak: the most bytes that were held in tensors.
+        downloaded: the numbers that were copied to the host.
     """
 
     def __init__(self, free: float) -> None:
-        self.free, self.held, self.peak = free, 0, 0
+        self.free, self.held, self.peak, self.downloaded = free, 0, 0, 0
         self.counts: collections.Counter[str] = collections.Counter()
         self.streams: set[_Stream] = set()
         self._fake, self.lock = _SharedFakeMode(allow_non_fake_inputs=True), threading.RLock()
@@ -101,6 +102,7 @@ class FakeGPU:
         }
         with (
             mock.patch.multiple(torch.cuda, **cuda),
+            torch.backends.cudnn.flags(enabled=False),  # it would ask the driver before it runs a recurrent layer
             mock.patch.object(sweep, "choose_device", lambda name, job: torch.device(name)),
             mock.patch.object(sweep, "has_kernels", lambda device: True),
             mock.patch.object(babble, "is_fake", lambda x: False),  # so that the babble is kept, as on a real GPU
@@ -142,7 +144,10 @@ class FakeGPU:
             if inputs and target is not None and target.type == "cpu":
                 return self._download(inputs[0], options.get("non_blocking", False), stream)
             self._count_uploads(tree_leaves(arguments), options.get("non_blocking", False))
-            result = function(*arguments, **options)
+            if function is torch.ops.aten._thnn_fused_gru_cell.default:  # PyTorch has no fake form of it
+                result = torch.empty_like(arguments[2]), torch.empty_like(arguments[0])
+            else:
+                result = function(*arguments, **options)
             for x in tree_leaves(result):
                 self._hold(x, stream)
             return result
@@ -164,6 +169,7 @@ class FakeGPU:
     def _download(self, x: Tensor, non_blocking: bool, stream: _Stream) -> Tensor:
         with unset_fake_temporarily():
             copy = torch.full(x.shape, math.nan if x.is_floating_point() else -1, dtype=x.dtype)
+            self.downloaded += x.numel()
             stream.arriving.append((stream.queued, copy))
             self.counts["downloads" if non_blocking else "reads"] += 1
             if not non_blocking:

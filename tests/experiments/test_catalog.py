@@ -78,6 +78,7 @@ def test_a_sweeps_weights_and_scores_are_the_modules(forgetting, prior):
             assert column[0, 0, 2].item() == pytest.approx(column[0, 0, 3].item(), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_prior_changes_a_tracked_sweep_and_is_refused_where_it_cannot_act(sweep):
     job = "mode=labels", "miss=0", "forgetting=0.995", "past_frames=4", "algorithms=[mwf_ext]", "activity.duration=4"
     without, held = [sweep(*job, prior=prior, name=str(prior)).load()["delta_snr_i"].mean() for prior in (False, True)]

@@ -73,3 +73,45 @@ def test_a_thread_that_stays_on_the_first_gpu_is_noticed(sweep, indexable_fake_c
         patch.setattr(torch.cuda, "device", contextlib.nullcontext)
         with pytest.raises(OrderError, match="a context on GPU 0"):
             sweep(device="cuda:1")
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        [
+            "study=listening",
+            "echo_paths=linear",
+            "algorithms=mwf_ext",
+            "extra_metrics.e={_target_:listening_plugins.error}",
+        ],
+        pytest.param(
+            [
+                "mode=labels",
+                "miss=0,0.1",
+                "metrics=[si_sdr,estoi]",
+                "masks=labels,ideal_ratio,network,{_target_:listening_plugins.Masks}",
+                "extra_systems.enhancer={_target_:torch_geic.Enhancer}",
+            ],
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["study", "networks"],
+)
+def test_waveforms_are_scored_without_reading_audio_back(job, on_gpu):
+    gpu = on_gpu(*job)
+    assert gpu.counts["reads"] == 0
+    assert 0 < gpu.downloaded < 32000  # in all, fewer numbers than one waveform has
+
+
+@pytest.mark.slow
+def test_scoring_waveforms_stays_within_the_memory_at_any_number_of_points(on_gpu):
+    job = (
+        "mode=labels",
+        "metrics=[si_sdr,stoi]",
+        "activity.duration=10",
+        "scenes=4",
+        "memory_gb=0.4",
+        "echo_paths=linear",
+    )
+    few, many = [on_gpu(*job, points=points, name=str(points)).peak for points in (4, 24)]
+    assert few <= many < 0.4e9

@@ -45,9 +45,9 @@ def work(monkeypatch):
     """A function that gives the (scene, algorithm) pairs computed since it was last called."""
     done, evaluator = set(), sweep_module.evaluator
 
-    def watched(settings, scenes, device):
+    def watched(settings, scenes, **options):
         done.update(itertools.product(scenes, settings.algorithm_names))
-        return evaluator(settings, scenes, device)
+        return evaluator(settings, scenes, **options)
 
     monkeypatch.setattr(sweep_module, "evaluator", watched)
     return lambda: {done.pop() for _ in range(len(done))}
@@ -203,7 +203,7 @@ def test_format_1_resumes_and_grows(name, tmp_path):
     before = contents(folder)
     grown, fresh = [run(output, scenes=3, baselines=True).load() for output in (folder, tmp_path / "fresh")]
     assert before.items() <= contents(folder).items()
-    assert_equal(grown, fresh.drop(columns=list(RATES), errors="ignore"), 0.02)
+    assert_equal(grown, fresh.drop(columns=[*RATES, "silenced"], errors="ignore"), 0.02)
 
 
 def test_format_1_with_a_target_finds_its_default_folder_and_resumes(tmp_path, monkeypatch, work, notices):
@@ -255,7 +255,7 @@ def test_format_2_resumes_and_grows(tmp_path):
     for file in folder.glob("parts/c001-*"):
         file.unlink()
     assert_equal(run(folder), stored, 0.02)
-    assert_equal(run(folder, scenes=3), run(tmp_path / "fresh", scenes=3), 0.02)
+    assert_equal(run(folder, scenes=3), run(tmp_path / "fresh", scenes=3).drop(columns="silenced"), 0.02)
 
 
 def test_grown_results_in_format_2_open_whole():

@@ -32,6 +32,7 @@ def test_results_open_whole_and_resume(name, tmp_path):
     assert_stored(tg.run_sweep(settings, progress=False).load(), name, 0.02)
 
 
+@pytest.mark.slow
 def test_the_same_command_finds_the_unfinished_default_folder(tmp_path, monkeypatch, notices):
     monkeypatch.chdir(tmp_path)
     folder = shutil.copytree(HERE / RELEASES["89fb348"], tmp_path / "results" / "sweep-39576039")

@@ -130,15 +130,15 @@ ALLOCATIONS = {
 def test_running_out_of_memory_halves_the_batch(kind, stage, undisturbed, sweep, monkeypatch, notices):
     allocate, evaluator = ALLOCATIONS[kind], sweep_module.evaluator
 
-    def tight(settings, scenes, device):
+    def tight(settings, scenes, **options):
         if len(scenes) <= 2 or (stage == "simulating ahead" and scenes[0] == 0):
-            return evaluator(settings, scenes, device)
+            return evaluator(settings, scenes, **options)
         return (lambda *_: allocate()) if stage == "evaluating" else allocate()
 
     monkeypatch.setattr(sweep_module, "evaluator", tight)
     assert_same_rows(sweep(*JOB, batch_size=8).load(), undisturbed, 0.02)
     assert notices()[1:] == [f"Out of memory; going on with batch_size={size}." for size in (4, 2)]
-    monkeypatch.setattr(sweep_module, "evaluator", lambda *_, device: allocate())
+    monkeypatch.setattr(sweep_module, "evaluator", lambda *_, **options: allocate())
     with pytest.raises(tg.RunError, match="out of memory with one scene at a time"):
         sweep(name="hopeless")
 
@@ -149,8 +149,8 @@ def test_simulating_evaluating_and_writing_overlap(sweep, monkeypatch):
     monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
     meeting, evaluator, write = threading.Barrier(3, timeout=60), sweep_module.evaluator, writing.Writer.write
 
-    def simulate(settings, scenes, device):
-        evaluate = evaluator(settings, scenes, device)
+    def simulate(settings, scenes, **options):
+        evaluate = evaluator(settings, scenes, **options)
         if scenes == [2]:
             meeting.wait()
         return (lambda *arguments: (meeting.wait(), evaluate(*arguments))[1]) if scenes == [1] else evaluate

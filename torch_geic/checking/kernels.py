@@ -58,7 +58,8 @@ def run_sweeps(mics: int, past: int, dtype: torch.dtype, device: torch.device) -
     common = "activity.duration=1", "n_fft=32", "hop=16", "loudspeakers=1", f"array.mics={mics}", f"past_frames={past}"
     own = "extra_algorithms.own={_target_:torch_geic.experiments.algorithms.aec}"
     precision = "double" if dtype == torch.complex128 else "single"
-    for mode in ([], ["mode=labels"], ["mode=labels", "forgetting=0.9"]):
+    tracked = "mode=labels", "forgetting=0.9"
+    for mode in ((), ("mode=labels",), tracked, (*tracked, "metrics=si_sdr")):
         settings = configure("sweep", *common, *mode, own, "echo_paths=[linear]", precision=precision)
         points = np.full((2, len(settings.variables)), 0.3)
         evaluator(settings, [0], device)(points, Workspace(1e9, 1e9))

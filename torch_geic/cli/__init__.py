@@ -21,6 +21,7 @@ _EXAMPLES = {
         "sweep scenes and VAD errors; the same command again resumes, and a larger one extends the results",
         [
             "study=tolerance",
+            "study=listening speech=corpus/ 'extra_systems.enhancer={_target_:torch_geic.Enhancer}'",
             "scenes=64 points=4096 speech=corpus/",
             "mode=labels labels=oracle,energy",
             "vad=error_free 'gamma_s=range(0,1,0.1)' beta_e=0.5,1 snr_db=0,10",
@@ -29,6 +30,10 @@ _EXAMPLES = {
         ],
     ),
     "report": ("write one HTML page of figures from a sweep's results", ["results=results/sweep-1a2b3c4d"]),
+    "replay": (
+        "compute the worst of a sweep's rows again, to hear it and to see it",
+        ["results=results/sweep-1a2b3c4d", "results=rates 'select={algorithm:mwf_ext,miss:0.1}' metric=sd_i"],
+    ),
     "enhance": (
         "remove echo and noise from a recording",
         [
@@ -40,7 +45,7 @@ _EXAMPLES = {
 }
 
 _FLAGS = ("-h", "--help", "-m", "--multirun", "-cd", "--config-dir", "-cn", "--config-name", "--cfg")
-_SWITCHES = ("baselines", "clamp", "compile", "accept_changed_code")
+_SWITCHES = ("baselines", "clamp", "prior", "compile", "accept_changed_code")
 
 
 class _Parser(argparse.ArgumentParser):

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+import re
 import shlex
 import sys
 import textwrap
@@ -14,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 from torch_geic.errors import InputError
 from torch_geic.settings.check import CheckSettings
 from torch_geic.settings.enhance import EnhanceSettings
+from torch_geic.settings.replay import ReplaySettings
 from torch_geic.settings.report import ReportSettings
 from torch_geic.settings.sweep import PaperSettings, SweepSettings
 
@@ -65,12 +67,12 @@ def _print_answers(results: "Results") -> None:
 
     answers = Answers(Selection(results))
     main, means = answers.main, answers.means
-    has_rows_better_than_chance = means.data[["rows", "muted", "capped"]].to_numpy().any()
+    has_rows_better_than_chance = means.data[["rows", "muted", "capped", "unjudged"]].to_numpy().any()
     mean_table = means if has_rows_better_than_chance else None
     if main.name == "tolerance":
         mean_table = answers.error_free or mean_table
     last = answers.leaders if main.name == "sensitivity" else main
-    for answer in (answers.detectors, mean_table, answers.worse, None if main is means else last):
+    for answer in (answers.detectors, mean_table, answers.paired, answers.worse, None if main is means else last):
         if answer is not None:
             _print(answer)
     print(textwrap.fill(TERMS, _LINE_WIDTH), end="\n\n")
@@ -124,13 +126,33 @@ def _report(settings: ReportSettings) -> None:
 
     assert settings.results is not None
     results = Results(settings.results)
-    keys = ("title", "bins", "maps", "within_db", "among", "filters", "pool", "against", "export", "width")
+    keys = ("title", "bins", "maps", "within_db", "within", "among", "filters", "pool", "against", "export", "width")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", IncompleteResultsWarning)
         path = write_report(results, settings.output, **{key: getattr(settings, key) for key in keys})
     print(f"The report is {path}" + ("" if results.complete else f"\nThe sweep is {results.status}."))
     if settings.export is not None:
         print(f"Its figures and tables are in {settings.export}")
+
+
+def _replay(settings: ReplaySettings) -> None:
+    from torch_geic.replaying import replay
+    from torch_geic.replaying.recording import FIGURE
+    from torch_geic.replaying.stored import condition_of, worst_row
+    from torch_geic.results import Results
+    from torch_geic.results.report.wording import describe_row, describe_scores, display
+
+    assert settings.results is not None
+    results = Results(settings.results)
+    metric, names = worst_row(results, settings.filters, settings.metric)
+    found = replay(results, names, device=settings.device)
+    print(f"The worst row by {display(metric)} is {describe_row(found.row)}:\n  {describe_scores(found.scores)}")
+    algorithm, place = re.sub(r"\W", "_", names["algorithm"]), condition_of(results, found.row)
+    name = f"{algorithm}-{names['echo_path']}-c{place}-s{names['scene']}-p{names['point']}"
+    folder = Path(settings.output or results.folder / "replays" / name)
+    if settings.output or not (folder / FIGURE).exists():  # or this very row has been written before
+        found.write(folder)
+    print(f"mic.wav, output.wav, speech.wav and {FIGURE} are in {folder}")
 
 
 def _enhance(settings: EnhanceSettings) -> None:
@@ -146,7 +168,14 @@ def _check(settings: CheckSettings) -> None:
     check(choose_device(settings.device), Path(settings.output).expanduser())
 
 
-_COMMANDS: dict[str, Any] = {"paper": _paper, "sweep": _sweep, "report": _report, "enhance": _enhance, "check": _check}
+_COMMANDS: dict[str, Any] = {
+    "paper": _paper,
+    "sweep": _sweep,
+    "report": _report,
+    "replay": _replay,
+    "enhance": _enhance,
+    "check": _check,
+}
 
 
 def execute(command: str, settings: Any) -> None:

@@ -11,6 +11,21 @@ from torch_geic.errors import InputError
 
 logger = logging.getLogger(__name__)
 _ALIGNMENT = 16  # bytes, which suits every type
+# The libraries under PyTorch report it in their own ways, as plain `RuntimeError`s.
+_OUT_OF_MEMORY = (
+    "can't allocate memory",
+    "bad_alloc",
+    "out of memory",  # the CUDA runtime and the driver
+    "CUDA_ERROR_OUT_OF_MEMORY",
+    "cudaErrorMemoryAllocation",
+    "_ALLOC_FAILED",  # cuFFT, cuBLAS and cuSOLVER
+    "CUFFT_INTERNAL_ERROR",  # which is what cuFFT says when its plan finds no room
+)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    reported = isinstance(error, RuntimeError) and any(text in str(error) for text in _OUT_OF_MEMORY)
+    return reported or isinstance(error, torch.OutOfMemoryError | MemoryError)
 
 
 def _fault_of(index: int) -> str | None:

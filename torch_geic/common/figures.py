@@ -1,12 +1,18 @@
 """What all figures share. They are not registered with pyplot, so they need no display and no closing."""
 
 import io
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
 
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
 _DPI = 110
+_UNLABELLED = r"|_child\d+|_container\d+|_nolegend_"  # what matplotlib calls an artist without a label
 
 
 def colour(index: int) -> str:
@@ -35,6 +41,20 @@ class _Figure(Figure):
 
 def new_figure(width: float, height: float) -> Figure:
     return _Figure(figsize=(width, height), layout="constrained")
+
+
+def labelled(axes: Iterable[Axes]) -> list[Artist]:
+    """One artist for each label that was given. Matplotlib's own search would skip a name such as `_mine`."""
+    artists: list[Any] = [x for one in axes for x in (*one.lines, *one.collections, *one.containers)]
+    own = {str(x.get_label()): x for x in artists if not re.fullmatch(_UNLABELLED, str(x.get_label()))}
+    return list(own.values())
+
+
+def add_legend(owner: Figure | Axes, handles: Sequence[Artist], **options: Any) -> None:
+    """The texts are set afterwards, since matplotlib would drop one that begins with an underscore."""
+    legend = owner.legend(handles, [" "] * len(handles), frameon=False, **options)
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set_text(str(handle.get_label()))
 
 
 def plain(text: object) -> str:

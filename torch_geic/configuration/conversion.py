@@ -1,13 +1,9 @@
 """From a composed configuration to validated settings."""
 
-import inspect
-import pkgutil
-import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal, overload
 
-from hydra.errors import InstantiationException
-from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -15,60 +11,65 @@ from torch_geic.compat.sweeps import place_of_axis
 from torch_geic.configuration.composition import Composer
 from torch_geic.configuration.defaults import COMMANDS
 from torch_geic.configuration.overrides import from_keyword, parse, rewrite
+from torch_geic.configuration.targets import build
 from torch_geic.errors import InputError
 from torch_geic.settings.base import is_quiet, quietly
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.settings.sweep import AXES, PaperSettings, SweepSettings
+from torch_geic.settings.targets import BY_NAME, SINGLE, split_parameter
 
 
-def _build(key: str, node: Any) -> Any:
-    """What a `_target_` names: an instance of a class, or a function with the other keys as its keyword arguments."""
-    if not isinstance(node, dict) or "_target_" not in node:
-        return node
-    if (here := str(Path.cwd())) not in sys.path:
-        sys.path.append(here)  # as for `python -m`, a module in the working folder is found
-    target = node["_target_"]
-    try:
-        found = pkgutil.resolve_name(target)
-        if inspect.isclass(found) or node.get("_partial_") is False:
-            return instantiate(node, _convert_="all")
-        keywords = {name: value for name, value in node.items() if not name.startswith("_")}
-        if not keywords:
-            return found
-        if inspect.isfunction(found):
-            inspect.signature(found).bind_partial(**keywords)
-        return instantiate(node, _partial_=True, _convert_="all")
-    except (InstantiationException, ImportError, AttributeError, TypeError, ValueError) as error:
-        cause = error.__cause__ or error
-        if isinstance(cause, InputError):
-            raise InputError(str(cause) if str(cause).startswith(key) else f"{key}.{cause}") from None
-        raise InputError(f"{key}._target_={target}: {str(cause).splitlines()[0]}") from None
+def _dotted(axes: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """On the command line, axes.room.t60 nests. Such keys come after the others."""
+    yield from ((prefix + key, node) for key, node in axes.items() if not isinstance(node, dict))
+    for key, node in axes.items():
+        yield from _dotted(node, f"{prefix}{key}.") if isinstance(node, dict) else ()
 
 
-def _hoist_axes(values: dict[str, Any], axes: dict[str, Any]) -> None:
+def _holder(values: Any, key: str) -> tuple[Any, str]:
+    """The node that holds a dotted key, and the key's last part."""
+    *groups, field = key.split(".")
+    for group in groups:
+        values = values.get(group) if isinstance(values, dict) else None
+    return values, field
+
+
+def _hoist_axes(values: dict[str, Any]) -> None:
     """A list where one value belongs is an axis."""
-    # On the command line, axes.room.t60 nests.
-    for group in [key for key, node in axes.items() if isinstance(node, dict)]:
-        axes |= {f"{group}.{field}": items for field, items in axes.pop(group).items()}
+    axes = values["axes"] = dict(_dotted(values["axes"]))
     for key in sorted(AXES, key=place_of_axis):
-        group, _, field = key.rpartition(".")
-        node = values.get(group) if group else values
-        if isinstance(node, dict):
-            if isinstance(node.get(field), list):
-                axes[key] = node.pop(field)
-            # The rest is checked against the first value, and not against a default that the sweep never uses.
-            if isinstance(axes.get(key), list) and axes[key] and not key.startswith("nonlinearity"):
-                node[field] = axes[key][0]
+        node, field = _holder(values, key)
+        if isinstance(node, dict) and isinstance(node.get(field), list):
+            axes[key] = node.pop(field)
+    # The rest is checked against the first value, and not against a default that the sweep never uses.
+    for key, options in axes.items():
+        node, field = _holder(values, key)
+        is_axis = key not in ("nonlinearity", "nonlinearity.strength") and (key in AXES or split_parameter(key))
+        if is_axis and isinstance(node, dict) and isinstance(options, list) and options:
+            node[field] = options[0]
+
+
+def build_code(values: dict[str, Any]) -> dict[str, Any]:
+    """Plain settings with the code that each `_target_` among them names."""
+    on_axes = values["axes"] if isinstance(values.get("axes"), dict) else {}
+    built = {key: build(key, values[key]) for key in SINGLE if key in values and key not in on_axes}
+    for group in (group for group in BY_NAME if isinstance(values.get(group), dict)):
+        built[group] = {name: build(f"{group}.{name}", node) for name, node in values[group].items()}
+    for group in (group for group in ("axes", "vary") if isinstance(values.get(group), dict)):
+        lists = {key: nodes for key, nodes in values[group].items() if key in SINGLE and isinstance(nodes, list)}
+        built[group] = values[group] | {key: [build(key, node) for node in nodes] for key, nodes in lists.items()}
+    for key in (key for key in SINGLE if key in values and key not in built):
+        is_first = isinstance(nodes := values["axes"][key], list) and nodes[:1] == [values[key]]
+        built[key] = built["axes"][key][0] if is_first else build(key, values[key])
+    return values | built
 
 
 def to_settings(config: DictConfig, composer: Composer) -> Any:
-    def nonlinearity(node: Any) -> Any:
+    def option(node: Any) -> Any:
         """On an axis, a name stands for an option of the group."""
-        if isinstance(node, str):
-            node = OmegaConf.to_container(
-                Composer("scene", composer.folder).compose([f"nonlinearity={node}"]).nonlinearity
-            )
-        return _build("nonlinearity", node)
+        if not isinstance(node, str):
+            return node
+        return OmegaConf.to_container(Composer("scene", composer.folder).compose([f"nonlinearity={node}"]).nonlinearity)
 
     try:
         values: Any = OmegaConf.to_container(
@@ -76,15 +77,11 @@ def to_settings(config: DictConfig, composer: Composer) -> Any:
         )
     except OmegaConfBaseException as error:
         raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
-    if composer.command == "sweep" and isinstance(axes := values.setdefault("axes", {}), dict):
-        _hoist_axes(values, axes)
-        if isinstance(nodes := axes.get("nonlinearity"), list):
-            axes["nonlinearity"] = [nonlinearity(node) for node in nodes]
-        if isinstance(nodes := axes.get("labels"), list) and nodes:
-            values["labels"], *_ = axes["labels"] = [_build("labels", node) for node in nodes]
-    values |= {key: _build(key, values[key]) for key in ("nonlinearity", "labels") if key in values}
-    if isinstance(extra := values.get("extra_algorithms"), dict):
-        values["extra_algorithms"] = {name: _build(f"extra_algorithms.{name}", node) for name, node in extra.items()}
+    if composer.command == "sweep" and isinstance(values.setdefault("axes", {}), dict):
+        _hoist_axes(values)
+        if isinstance(nodes := values["axes"].get("nonlinearity"), list):
+            values["axes"]["nonlinearity"] = [option(node) for node in nodes]
+    values = build_code(values) if issubclass(COMMANDS[composer.command], SceneSettings) else values
     with quietly():
         settings = COMMANDS[composer.command](**values)
     if isinstance(settings, SceneSettings) and not is_quiet.get():
@@ -117,7 +114,7 @@ def configure(
     """The validated settings that the command line would make. It leaves any surrounding Hydra application alone.
 
     Args:
-        command: "sweep", "paper", "report", "enhance" or "check"; or "scene", for `simulation.simulate`.
+        command: "sweep", "paper", "report", "replay", "enhance" or "check"; or "scene", for `simulation.simulate`.
         overrides: as on the command line, such as "room.t60=0.3".
         config_dir, config_name: as `--config-dir` and `--config-name`.
         values: further overrides, as keywords: `scenes=4, snr_db=[0, 10]`.

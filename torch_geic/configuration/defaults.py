@@ -17,6 +17,7 @@ COMMANDS: dict[str, Any] = {
     "paper": settings.PaperSettings,
     "enhance": settings.EnhanceSettings,
     "report": settings.ReportSettings,
+    "replay": settings.ReplaySettings,
     "check": CheckSettings,
 }
 _GROUPS = ("room", "array", "activity", "nonlinearity", "hardware")

@@ -15,12 +15,16 @@ from torch_geic.catalog.vad_errors import VAD_ERRORS
 from torch_geic.configuration.composition import CONF
 from torch_geic.errors import InputError
 from torch_geic.settings.points import MOST_LISTED
+from torch_geic.settings.targets import BY_NAME, SINGLE, split_parameter
 
 # Their values are taken literally, whatever spaces, commas, brackets or accents they hold.
 _LISTS_OF_TEXT = ("mic", "loudspeaker")
 _SINGLE_TEXTS = ("output", "title", "figure", "export")  # never one job for each
 _PATHS = ("speech", "noise", "noise_layout", "room.responses", "room.layout")
 _TEXT = (*_PATHS, "labels", "results", "against", "masks", *_LISTS_OF_TEXT, *_SINGLE_TEXTS)
+_OPEN = ("axes", "vary", *BY_NAME)
+_WITHIN_OPEN = tuple(f"{group}." for group in (*_OPEN, "labels", "masks"))
+_OF_OUR_NONLINEARITIES = ("nonlinearity.strength", "nonlinearity.coefficients")
 _QUOTES = "'", '"'
 
 
@@ -51,14 +55,14 @@ def _split(text: str) -> list[str]:
 
 
 def _detectors(value: str, multirun: bool) -> str:
-    """Several values of `labels`, each a word, a path or a {_target_: ...}. They are an axis, or with -m a job each."""
+    """Values of `labels` or `masks`: words, paths or {_target_: ...}. Several are an axis, or with -m a job each."""
     listed = _is_list(value)
     items = _split(value[1:-1] if listed else value)
     joined = ",".join(item if item.startswith(("{", *_QUOTES)) else _quote(item) for item in items)
     return joined if not listed and (multirun or len(items) == 1) else f"[{joined}]"
 
 
-def _text(key: str, value: str, multirun: bool) -> str:
+def _text(key: str, value: str, multirun: bool, may_be_code: bool) -> str:
     if value == "null":
         return value
     expanded = os.path.expanduser(value)  # noqa: PTH111
@@ -66,7 +70,7 @@ def _text(key: str, value: str, multirun: bool) -> str:
         value = str(Path.cwd() / value)  # nobody's home, for which pathlib's own expanduser would raise
     if os.path.lexists(expanded):
         return _quote(value)
-    if key == "labels" and ("," in value or value.startswith(("[", "{", *_QUOTES))):
+    if may_be_code and ("," in value or value.startswith(("[", "{", *_QUOTES))):
         return _detectors(value, multirun)
     if len(value) > 1 and value[0] == value[-1] in _QUOTES:
         return value
@@ -134,21 +138,22 @@ def rewrite(command: str, overrides: Sequence[str], multirun: bool) -> list[str]
         if equals and not value:
             raise InputError(f"{override}: has no value")
         if key in _TEXT and equals:
-            value = _text(key, value, multirun)
+            value = _text(key, value, multirun, may_be_code=key in SINGLE and command != "enhance")
         elif isinstance(sweep := (parsed := parse(override)).value(), IntervalSweep):
             value = f"{{low:{sweep.start},high:{sweep.end}}}"
         elif isinstance(sweep, Glob):
             raise InputError(f"{override}: glob() is not supported; list the options")
         elif count(parsed) and parsed.is_discrete_sweep() and not multirun and key != "shard":
             value = f"[{','.join(parsed.sweep_string_iterator())}]"
+            # In brackets, the values are one list for the parameter, as are the polynomial's with or without them.
+            if command == "sweep" and split_parameter(key) and key not in _OF_OUR_NONLINEARITIES:
+                head = f"++axes.{key}"
         if key == "nonlinearity" and value.startswith("["):
             head = "++axes.nonlinearity"
         elif (CONF / key).is_dir() and value.startswith("["):
             # Hydra would merge the options into one.
             raise InputError(f"{override}: {key} cannot be an axis; with -m, {key}=a,b runs a job for each")
-        elif (key.startswith(("axes.", "extra_algorithms.", "vary.")) and head == key) or (
-            key in ("axes", "extra_algorithms", "vary") and equals
-        ):
+        elif (key in _OPEN and equals) or (head == key and key.startswith(_WITHIN_OPEN)):
             head = f"++{key}"  # these take keys of the user's own
         if command == "sweep" and head in VAD_ERRORS and value.startswith(("[", "{")):
             result.append(f"++{key}=null")  # or Hydra would try to merge a list with an interval

@@ -1,4 +1,4 @@
-"""The built-in algorithms as functions from `Statistics` to weights (..., freq, C), for users to build on.
+"""The built-in filters as functions from `Statistics` to weights (..., freq, C), for users to build on.
 
 Stored sweeps know them by this module's name.
 """
@@ -19,5 +19,5 @@ def _as_function(name: str, algorithm: catalog.Algorithm) -> Design:
     return function
 
 
-ALGORITHMS = MappingProxyType({name: _as_function(name, record) for name, record in catalog.ALGORITHMS.items()})
+ALGORITHMS = MappingProxyType({name: _as_function(name, x) for name, x in catalog.ALGORITHMS.items() if x.adapts})
 globals().update(ALGORITHMS)

@@ -40,12 +40,14 @@ class Explorer:
 
     def __init__(self, settings: SweepSettings | None = None, scene: int = 0) -> None:
         self.settings = s = settings or SweepSettings()
+        if s.extra_systems:
+            raise InputError("extra_systems: a system has no weights to explore")
         self._scene = scene
         self._other: Explorer | None = None  # the last one with another diffuse share
         scenes, observation = observe(s, [scene], torch.device("cpu"))
         if scenes.mic_positions is None or scenes.source_positions is None:
             raise InputError("room=measured: has no positions, so there is no beam pattern to draw")
-        (self._components,) = observation.components(model_masks(observation, s.forgetting))
+        (self._components,) = observation.components(model_masks(observation, s.frame_forgetting))
         offsets = scenes.source_positions[0, : 2 + s.loudspeakers] - scenes.mic_positions[0].mean(0)
         self._azimuths = torch.atan2(offsets[:, 1], offsets[:, 0])
         self._angles = torch.arange(360.0).deg2rad()
@@ -79,7 +81,7 @@ class Explorer:
 
         A factor that is not given is that of a perfect VAD. Another `diffuse_share` simulates the scene again.
         """
-        from torch_geic.common.figures import colour, new_figure, plain
+        from torch_geic.common.figures import add_legend, colour, labelled, new_figure, plain
 
         if diffuse_share not in (None, self.settings.diffuse_share):
             if self._other is None or self._other.settings.diffuse_share != diffuse_share:
@@ -113,10 +115,5 @@ class Explorer:
             beams.plot(azimuths, 0 * azimuths + 15, marker, color="#333333", markersize=9, clip_on=False, label=name)
         beams.set(ylim=(-40, 15), yticks=[-30, -15, 0], title="Gain by azimuth (dB), 0.5 to 2 kHz")
         beams.tick_params(axis="x", pad=8)
-        figure.legend(
-            handles=[*bars.get_legend_handles_labels()[0], *beams.get_legend_handles_labels()[0]],
-            loc="outside lower center",
-            ncols=7,
-            frameon=False,
-        )
+        add_legend(figure, labelled([bars, beams]), loc="outside lower center", ncols=7)
         return figure

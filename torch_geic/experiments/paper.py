@@ -32,7 +32,7 @@ def _first_scene(settings: PaperSettings) -> dict[str, Tensor]:
         outputs = F.apply_tracked_weights(weights, mixture).flatten(0, 2)
         spectra[f"{path}_mic"] = mixture[0, settings.reference]
         spectra |= {f"{path}_{name}": x for name, x in zip(settings.algorithm_names, outputs, strict=True)}
-    signals = F.istft(torch.stack(list(spectra.values())), settings.num_samples, settings.n_fft, settings.hop)
+    signals = F.istft(torch.stack(list(spectra.values())), settings.num_samples, *settings.framing)
     return dict(zip(spectra, signals * (0.9 / signals.abs().max()), strict=True))
 
 
@@ -54,7 +54,7 @@ def run_paper(settings: PaperSettings | None = None, *, progress: bool = True) -
     if not (figure := results.folder / "figure.png").exists():
         write_new(figure, to_png(plot_means(results, spread="std")))
     with quietly():
-        stored = dataclasses.replace(settings, scene_version=results.settings.get("scene_version", 1))
+        stored = dataclasses.replace(settings, scene_version=results.scene_version)
     with torch.no_grad(), route_of(settings.compile):
         for name, signal in _first_scene(stored).items():
             if not (file := results.folder / "audio" / f"{name}.wav").exists():

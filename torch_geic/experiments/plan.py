@@ -11,21 +11,28 @@ from pathlib import Path
 from typing import Any
 
 from torch_geic.audio.talkers import fingerprint_talkers
-from torch_geic.catalog.metrics import PREDICTED, power_ratios
+from torch_geic.catalog.masks import MASKS
+from torch_geic.catalog.metrics import PREDICTED, SILENCED, power_ratios
 from torch_geic.catalog.vad_errors import FACTORS, FRAME_COUNTS, RATES
 from torch_geic.common.versions import __version__, version_of
 from torch_geic.compat.sweeps import CODE, knows_only_targets, without_later_defaults
-from torch_geic.experiments.label_sources import read_labels
+from torch_geic.experiments.evaluation.plugins import in_eval_mode
+from torch_geic.experiments.label_sources import labels_identity, read_labels
+from torch_geic.experiments.user_code import mask_estimator
 from torch_geic.results.store.format import Manifest
-from torch_geic.settings.code import changed_names, hashes_of
+from torch_geic.settings.code import changed_names, hashes_of, weights_of
 from torch_geic.settings.description import defaults_of, describe, differences, fingerprint_code
 from torch_geic.settings.points import Interval
-from torch_geic.settings.sweep import EXECUTION, LABELS, PaperSettings, SweepSettings
+from torch_geic.settings.sweep import EXECUTION, PaperSettings, SweepSettings
+from torch_geic.settings.targets import DIRECTION, WEIGHTS
 from torch_geic.simulation import describe_sources, fingerprint_sources
-from torch_geic.vad.network import detector_hash
 
 _TALKERS = "the talkers"
-_SIZE = ("scenes", "algorithms", "baselines", "extra_algorithms", "the order of extra_algorithms")  # these may grow
+_WEIGHTS_OF = "the weights of "
+_GROWING = ("extra_algorithms", "extra_systems")
+_SIZE = ("scenes", "algorithms", "baselines", "the order of extra_algorithms", *_GROWING)
+# These count by the recipes that built them, and by all that their layers hold.
+_NETWORKS = ("masks", "extra_masks", "extra_systems", "extra_metrics")
 _MOST_NAMED = 4
 _LIBRARIES = ("torch", "numpy", "pyroomacoustics", "pyarrow", "hydra-core")
 # A part is what a crash can lose, and the least that a shard can get.
@@ -35,12 +42,11 @@ _PARTS_TO_SHARE = 64
 _UNSHARDED = 4
 
 
-def _labels(labels: Any) -> Any:
-    if labels == "detector":  # other weights would give other rows
-        return f"the detector {detector_hash()}"
-    if callable(labels) or labels in LABELS:
-        return describe(labels)
-    return hashlib.sha256(Path(labels).expanduser().read_bytes()).hexdigest()[:16]
+def _without_weight_files(node: Any) -> Any:
+    """The weights themselves are in the identity, so their file may move."""
+    if isinstance(node, dict):
+        return {key: _without_weight_files(value) for key, value in node.items() if key != WEIGHTS}
+    return [_without_weight_files(item) for item in node] if isinstance(node, list) else node
 
 
 def _without_files(labels: Any) -> Any:
@@ -53,8 +59,11 @@ def _fixed(manifest: Manifest, other: Manifest, same_labels: bool) -> dict[str, 
     """The identity, without what may grow."""
     identity: dict[str, Any] = {"the command": manifest.kind} | manifest.identity
     if manifest.kind == other.kind == "sweep":
-        shared = {name: x for name, x in identity["extra_algorithms"].items() if name in other.algorithms}
-        identity = {key: value for key, value in identity.items() if key not in _SIZE} | {"extra_algorithms": shared}
+        shared = {
+            key: {x: node for x, node in identity.get(key, {}).items() if x in other.algorithms} for key in _GROWING
+        }
+        added = [f"{_WEIGHTS_OF}extra_systems.{name}" for name in manifest.systems if name not in other.algorithms]
+        identity = {key: value for key, value in identity.items() if key not in (*_SIZE, *added)} | shared
     if same_labels:
         identity["labels"] = _without_files(identity["labels"])
         identity["axes"] = {key: _without_files(values) for key, values in identity["axes"].items()}
@@ -65,20 +74,30 @@ def _fixed(manifest: Manifest, other: Manifest, same_labels: bool) -> dict[str, 
 class Plan:
     settings: SweepSettings
 
+    @property
+    def _networks(self) -> dict[str, Any]:
+        return {role: f for role, f in self.settings.callables.items() if role.startswith(_NETWORKS)}
+
     def _identity(self) -> dict[str, Any]:
         """All that the results depend on. Files count by what they are, so a corpus may be reached by another path."""
         s = self.settings
         # A job takes the scenes' version from the stored sweep.
         identity = {key: value for key, value in describe(s).items() if key not in (*EXECUTION, "scene_version")}
+        identity |= {key: _without_weight_files(describe(getattr(s, key), recipes=True)) for key in _NETWORKS}
+        if "masks" in s.axes:
+            identity["axes"]["masks"] = _without_weight_files(describe(s.axes["masks"], recipes=True))
         identity = without_later_defaults(identity, defaults_of(SweepSettings))
         for node, key in ((identity, "speech"), (identity, "noise"), (identity["room"], "responses")):
             node[key] = node[key] and Path(node[key]).expanduser().resolve().name
         if "labels" in s.axes:
-            identity["axes"]["labels"] = [_labels(labels) for labels in s.axes["labels"]]
+            identity["axes"]["labels"] = [labels_identity(labels) for labels in s.axes["labels"]]
         if talkers := fingerprint_talkers(s.speech_root, s.talkers, s.speech_files):
             identity[_TALKERS] = talkers
+        named = {f"masks={c.settings.masks}": c.settings for c in s.conditions if c.settings.masks in [*MASKS]}
+        networks = self._networks | {role: mask_estimator(own) for role, own in named.items()}
+        identity |= {_WEIGHTS_OF + role: digest for role, f in networks.items() if (digest := weights_of(f))}
         return identity | {
-            "labels": _labels(s.labels),
+            "labels": labels_identity(s.labels),
             "the order of the axes": list(s.axes),
             "the order of extra_algorithms": list(s.extra_algorithms),
             "the audio files": fingerprint_sources(s),
@@ -101,6 +120,10 @@ class Plan:
 
     @cached_property
     def manifest(self) -> Manifest:
+        with in_eval_mode(*self._networks.values()):  # as they will run
+            return self._manifest()
+
+    def _manifest(self) -> Manifest:
         s, has_labels = self.settings, self.settings.mode == "labels"
         versions = {"torch_geic": __version__, "python": platform.python_version()}
         return Manifest(
@@ -116,17 +139,20 @@ class Plan:
                 for key, v in s.variables.items()
             },
             conditions=[condition.labels for condition in s.conditions],
-            metrics=[*power_ratios(), *(PREDICTED.values() if has_labels else ())],
+            metrics=[*power_ratios(), *((SILENCED, *s.heard_metrics, *PREDICTED.values()) if has_labels else ())],
             counts=[*FACTORS, *FRAME_COUNTS, *RATES] if has_labels else [],
             metric_bytes=8 if s.precision == "double" else 4,
             sources=describe_sources(s),
             versions=versions | {library: version_of(library) for library in _LIBRARIES},
             # They describe the whole sweep, and not this one job.
-            settings=describe(s) | {"shard": 0, "shards": 1, "accept_changed_code": False},
+            settings=describe(s, recipes=True) | {"shard": 0, "shards": 1, "accept_changed_code": False},
             scene_version=s.scene_version,
             identity=self._identity(),
-            code={role: hashes for role, f in s.callables.items() if (hashes := hashes_of(f))},
+            code={role: hashes for role, f in s.callables.items() if (hashes := hashes_of(f, role in self._networks))},
             labels=self._labels_digest(s.scenes),
+            systems=list(s.extra_systems),
+            own_metrics=list(s.extra_metrics),
+            lower_is_better=[name for name, f in s.extra_metrics.items() if getattr(f, DIRECTION, True) is False],
         )
 
     def conflicts(self, stored: Manifest) -> Iterator[str]:

@@ -8,6 +8,7 @@ from torch_geic.results.analysis.difference import difference
 from torch_geic.results.analysis.error_rates import realised
 from torch_geic.results.analysis.means import summarise
 from torch_geic.results.analysis.model_fit import theory_gap
+from torch_geic.results.analysis.pairing import paired
 from torch_geic.results.analysis.sensitivity import sensitivity
 from torch_geic.results.analysis.tolerance import tolerance
 from torch_geic.results.loading import Results, load_results
@@ -34,6 +35,7 @@ __all__ = [
     "difference",
     "format_table",
     "load_results",
+    "paired",
     "plot_curves",
     "plot_heatmaps",
     "plot_means",

@@ -7,8 +7,11 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
+from torch_geic.catalog.metrics import MUTING, Metric, metric_of
 from torch_geic.results.store.reading import Filters, Reader, joined
 from torch_geic.settings.description import detector_names
+
+PRESENT = "is a row"  # a column of results that were made of a data frame, which may lack rows
 
 
 class Results(Reader):
@@ -32,6 +35,20 @@ class Results(Reader):
         else:
             self.detectors = detector_names([self.settings["labels"]]) if self.mode == "labels" else []
 
+    def metric(self, name: str) -> Metric:
+        if name not in self.own_metrics:
+            return metric_of(name)
+        return metric_of(name)._replace(of_waveforms=name, sign=-1 if name in self.lower_is_better else 1)
+
+    @property
+    def heard(self) -> list[str]:
+        """The metrics on waveforms."""
+        return [name for name in self.measured if self.metric(name).is_heard]
+
+    def has(self, metric: str) -> bool:
+        record = metric_of(metric)
+        return {*record.removed, MUTING} <= {*self.measured} if record.of_columns else metric in self.measured
+
     def __repr__(self) -> str:
         sizes = f"{self.scenes:,} scenes × {self.points:,} points"
         if self.conditions[0]:
@@ -47,6 +64,10 @@ class Results(Reader):
             "complete": self.complete,
             "sources": self.sources,
             "format_version": self._manifest.format_version,
+            # What a summary of the frame cannot see in its rows.
+            "axes": list(self.conditions[0]),
+            "variables": {name: v if "interval" in v else {} for name, v in self.variables.items()},
+            **{key: getattr(self, key) for key in ("detectors", "scene_origins", "lower_is_better")},
         }
         return frame
 
@@ -59,11 +80,6 @@ class Results(Reader):
         """Yield the selected rows as one DataFrame for each stored file, so that they need not all fit in memory."""
         self.check_complete()
         return (self._frame(self.read(part, columns, filters)) for part in self.parts)
-
-
-def as_results(source: str | os.PathLike[str] | Results) -> Results:
-    """Results as given, so that several summaries of a running sweep see the same parts, or those in a folder."""
-    return source if isinstance(source, Results) else Results(source)
 
 
 def load_results(

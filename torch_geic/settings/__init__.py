@@ -11,6 +11,7 @@ from torch_geic.settings.groups import (
 from torch_geic.settings.hardware import HardwareSettings
 from torch_geic.settings.nonlinearities import Clipping, Cubic, Polynomial, Sigmoid
 from torch_geic.settings.points import Interval, Range
+from torch_geic.settings.replay import ReplaySettings
 from torch_geic.settings.report import ReportSettings
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.settings.sweep import PaperSettings, SweepSettings
@@ -26,6 +27,7 @@ __all__ = [
     "PaperSettings",
     "Polynomial",
     "Range",
+    "ReplaySettings",
     "ReportSettings",
     "RoomSettings",
     "SceneSettings",

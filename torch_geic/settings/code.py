@@ -66,6 +66,10 @@ def _is_numbers(value: Any) -> bool:
     return hasattr(type(value), "tolist") or hasattr(type(value), "state_dict")
 
 
+def _is_network(value: Any) -> bool:
+    return hasattr(type(value), "state_dict") and hasattr(type(value), "modules")
+
+
 class _Hashes:
     """Follows one callable, which is defined in the top-level module `home`."""
 
@@ -130,7 +134,7 @@ class _Hashes:
         if hasattr(kind, "tolist"):
             return _digest(pickle.dumps((value.to_dense() if hasattr(kind, "to_dense") else value).tolist(), 4))
         content = [kind, getattr(value, "__dict__", {}).get("__wrapped__")]
-        is_network = hasattr(kind, "state_dict") and hasattr(kind, "modules")
+        is_network = _is_network(value)
         if is_network:
             content += [value.state_dict(), [type(layer) for layer in value.modules()]]
         is_record = dataclasses.is_dataclass(value) or isinstance(value, SimpleNamespace | Namespace)
@@ -160,14 +164,29 @@ class _Hashes:
         return name, function.__defaults__, function.__kwdefaults__, closure, wrapped
 
 
-def hashes_of(function: Any) -> dict[str, str]:
-    """Each hash under the name of what it covers. A callable of torch_geic's own has none."""
+def _options_of_layers(function: Any) -> list[dict[str, Any]]:
+    layers = network.modules() if _is_network(network := getattr(function, "__self__", function)) else ()
+    return [{name: x for name, x in vars(layer).items() if not name.startswith("_")} for layer in layers]
+
+
+def weights_of(function: Any) -> str | None:
+    """A hash of a network's weights, if it is one and has any."""
+    weights = function.state_dict() if _is_network(function) else None
+    return _digest(_Hashes("").state(weights)) if weights else None
+
+
+def hashes_of(function: Any, with_layers: bool = False) -> dict[str, str]:
+    """Each hash under the name of what it covers.
+
+    Args:
+        with_layers: also cover the options of each layer of a network. Without it, torch_geic's own code has no hash.
+    """
     target = target_of(function)
     home = str(target.__module__).partition(".")[0]
-    if home == "torch_geic":
+    if home == "torch_geic" and not with_layers:
         return {}
-    hashes = _Hashes(home)
-    state = _digest(hashes.state(function))
+    hashes = _Hashes("" if home == "torch" and with_layers else home)
+    state = _digest(hashes.state([function, _options_of_layers(function)] if with_layers else function))
     return hashes.found | {f"the state of {target.__module__}.{target.__qualname__}": state}
 
 

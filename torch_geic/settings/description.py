@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
+from torch_geic.settings.targets import DIRECTION, recipe_of
+
 
 def target_of(value: Any) -> Any:
     """The function or the class behind a callable."""
@@ -16,27 +18,34 @@ def target_of(value: Any) -> Any:
     return value if inspect.isroutine(value) or inspect.isclass(value) else type(value)
 
 
-def describe(value: Any) -> Any:
-    """Nested dicts and lists of numbers and text. A callable becomes its `_target_` and its arguments."""
+def describe(value: Any, recipes: bool = False) -> Any:
+    """Nested dicts and lists of numbers and text. A callable becomes its `_target_` and its arguments or attributes.
+
+    Args:
+        recipes: take what a callable was built from, where that is known.
+    """
+    if recipes and (recipe := recipe_of(value)):
+        return describe(recipe.node)
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, Mapping):
-        return {str(key): describe(item) for key, item in value.items()}
+        return {str(key): describe(item, recipes) for key, item in value.items()}
     if isinstance(value, tuple | list):
-        return [describe(item) for item in value]
+        return [describe(item, recipes) for item in value]
     if hasattr(value, "tolist"):
         return hashlib.sha256(repr(value.tolist()).encode()).hexdigest()[:16]
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     elif isinstance(value, functools.partial):
         fields = ({"_args_": value.args} if value.args else {}) | value.keywords
+        fields |= {DIRECTION: getattr(value, DIRECTION)} if hasattr(value, DIRECTION) else {}
     elif not callable(value):
         return type(value).__name__
     else:
         fields = {key: item for key, item in getattr(value, "__dict__", {}).items() if not key.startswith("_")}
     if not callable(value):
-        return describe(fields)
-    return {"_target_": f"{target_of(value).__module__}.{target_of(value).__name__}"} | describe(fields)
+        return describe(fields, recipes)
+    return {"_target_": f"{target_of(value).__module__}.{target_of(value).__name__}"} | describe(fields, recipes)
 
 
 def defaults_of(cls: Any) -> dict[str, Any]:

@@ -12,23 +12,26 @@ from typing import Annotated, Any, Literal, NamedTuple
 from pydantic import Field, StrictBool
 
 from torch_geic.catalog.algorithms import ALGORITHMS, BASELINES, PAPER_ALGORITHMS
+from torch_geic.catalog.masks import MASKS
+from torch_geic.catalog.metrics import METRICS
 from torch_geic.catalog.vad_errors import FACTORS, LABEL_ERRORS, VAD_PRESETS
 from torch_geic.errors import InputError
+from torch_geic.settings.axes import fields_at, names_on_axis
 from torch_geic.settings.base import Count, Device, Index, NonNegative, Number, PathText, Positive, settings
-from torch_geic.settings.description import describe, detector_names, label
 from torch_geic.settings.frames import share_of_frames, too_few_frames
-from torch_geic.settings.idle import OF_DISTORTION, OF_STEERING, Rule
+from torch_geic.settings.idle import Rule
 from torch_geic.settings.points import MOST_LISTED, Choice, Interval, Variable, resolve
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.settings.spelling import choose, tidy_key
-from torch_geic.settings.variation import Axis, changed_fields, free_keys
+from torch_geic.settings.sweep_rules import check_filters, check_listening, check_mode, check_names, sweep_rules
+from torch_geic.settings.targets import BY_NAME, SINGLE
+from torch_geic.settings.variation import Axis, free_keys
 
-LABELS = ("oracle", "energy", "detector")
+LABELS = ("oracle", "energy", "detector", "network")
 # These say how and where a job runs, and change none of its results.
 EXECUTION = ("output", "device", "batch_size", "memory_gb", "compile", "accept_changed_code", "shard", "shards")
 DEFAULT_DRAWS = 256
-_OF_THE_FEED = "past_frames", "future_frames", "expansion"
-_READ_BY = {("rank", "mu", "clamp"): "has_wiener", OF_STEERING: "knows_the_talker", _OF_THE_FEED: "hears_the_feed"}
+_USUAL_HOP = 256
 
 Forgetting = Annotated[Number, Field(ge=0, lt=1)]
 
@@ -36,7 +39,7 @@ Forgetting = Annotated[Number, Field(ge=0, lt=1)]
 class Condition(NamedTuple):
     """One combination of the axes' values, and the settings that have them."""
 
-    labels: dict[str, float | str]  # or energy, detector, a .npz file or a _target_
+    labels: dict[str, float | str]
     settings: "SweepSettings"
 
 
@@ -59,7 +62,9 @@ class SweepSettings(SceneSettings):
     gamma_s: Choice = None
     gamma_e: Choice = None
 
-    labels: Annotated[PathText | Callable[..., Any], Axis("detector")] = "oracle"
+    labels: Annotated[PathText | Callable[..., Any], Axis("detector")] = "oracle"  # or a name of LABELS, or a .npz file
+    masks: Annotated[str | Callable[..., Any], Axis()] = "labels"  # or ideal_ratio, network, or a _target_
+    extra_masks: dict[str, Callable[..., Any]] = Field(default_factory=dict)  # your own, as names that masks may choose
     detectors: Literal["auto", "separate", "joint"] = "auto"  # joint tells only noise from activity
     errors_in: Literal["both", "speech", "echo"] = "both"  # whose labels have the errors
     miss: Choice = None
@@ -72,6 +77,9 @@ class SweepSettings(SceneSettings):
     algorithms: tuple[str, ...] = PAPER_ALGORITHMS
     baselines: StrictBool = False  # true adds all four
     extra_algorithms: dict[str, Callable[..., Any]] = Field(default_factory=dict)  # your own, by name
+    extra_systems: dict[str, Callable[..., Any]] = Field(default_factory=dict)  # from waveforms to a waveform
+    metrics: tuple[str, ...] = ()  # on waveforms: si_sdr, stoi, estoi or pesq
+    extra_metrics: dict[str, Callable[..., Any]] = Field(default_factory=dict)  # functions of (estimate, target)
     rank: Annotated[Count, Axis()] = 1  # the GEVD modes that the Wiener filters keep
     mu: Annotated[NonNegative, Axis("μ")] = 1.0  # their speech-distortion weight
     clamp: StrictBool = True  # floor each mode's speech power at 0
@@ -82,8 +90,10 @@ class SweepSettings(SceneSettings):
     future_frames: Annotated[Index, Field(le=8), Axis("future frames")] = 0
     # The powers of each feed, as channels.
     expansion: Annotated[tuple[Annotated[Count, Field(le=9)], ...], Field(min_length=1)] = (1,)
-    n_fft: Annotated[Count, Field(ge=16, multiple_of=2)] = 512
-    hop: Count = 256
+    n_fft: Annotated[Count, Field(ge=16, multiple_of=2), Axis()] = 512
+    hop: Count | None = None  # null is half of n_fft where that is an axis, and otherwise at most 256
+    # What the settings that count frames take for one, so that they keep their durations at any hop. Null is the hop.
+    frame_seconds: Positive | None = None
     precision: Literal["single", "double"] = "single"
 
     output: PathText | None = None  # null is results/<command>-<hash of the settings>
@@ -100,16 +110,10 @@ class SweepSettings(SceneSettings):
         super()._check()
         if self.shard >= self.shards:
             raise InputError(f"shard={self.shard}: must be below shards={self.shards}")
-        if self.rank > self.num_mics:
-            raise InputError(f"rank={self.rank}: must be at most array.mics={self.num_mics}")
-        if 2 * self.hop > self.n_fft:
-            raise InputError(f"hop={self.hop}: must be at most half of n_fft={self.n_fft}")
-        if self.start is not None and self.forgetting is None:
-            raise InputError(f"start={self.start}: begins a tracked matrix, so it needs forgetting")
-        if self.start is not None and self.prior:
-            raise InputError(f"start={self.start}: takes the place of the prior, so it needs prior=false")
-        self._check_names()
-        self._check_mode()
+        check_filters(self)
+        check_names(self)
+        check_mode(self, SweepSettings)
+        check_listening(self)
         grid = self.num_points // self.draws
         if not self.drawn and self.points not in (None, 1, grid):
             raise InputError(f"points={self.points}: every variable is set, so nothing is drawn; the grid has {grid}")
@@ -128,35 +132,42 @@ class SweepSettings(SceneSettings):
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
-        if not self.loudspeakers:
-            yield _OF_THE_FEED, "loudspeakers=0"
-        if self.forgetting is None or not (self.loudspeakers and self.past_frames + self.future_frames):
-            yield ("prior",), "it holds a tracked filter's further taps, and so needs forgetting and past_frames"
-        hears_the_sum = any(self.may_have(f"hardware.{key}") for key in ("gate_db", "clip_db"))
-        if "hammerstein" not in self.echo_paths and not hears_the_sum:
-            yield OF_DISTORTION, "echo_paths=[linear]"
-        for keys, trait in _READ_BY.items():
-            users = [name for name, algorithm in ALGORITHMS.items() if getattr(algorithm, trait)]
-            if not self.extra_algorithms and not set(users) & set(self.algorithm_names):
-                yield keys, f"algorithms has none of {', '.join(users)}"
-        if self.mode == "labels":
-            absent = {key for key, error in LABEL_ERRORS.items() if self.variables[key] == (error.none,)}
-            if absent >= {"miss", "false_alarm", "confusion"}:
-                yield ("burst", *["errors_in"] * ("onset_delay" in absent)), "miss, false_alarm and confusion are 0"
+        yield from sweep_rules(self)
 
     def _cautions(self) -> list[str]:
         """Those of the first condition that has any."""
         if self.axes:
             return next(filter(None, (condition.settings._cautions() for condition in self.conditions)), [])
         splits = self.mode == "labels" and not self.joint_detector
-        frames_a_second = share_of_frames(self.activity, splits) * self.sample_rate / self.hop
-        few = too_few_frames(self.num_channels, self.activity.duration, frames_a_second, self.forgetting)
+        frames_a_second = share_of_frames(self.activity, splits) * self.sample_rate / self.framing[1]
+        few = too_few_frames(self.num_channels, self.activity.duration, frames_a_second, self.frame_forgetting)
         return [*super()._cautions(), *filter(None, [few])]
 
     @property
     def num_channels(self) -> int:
         """Of a filter: the microphones, and every power and frame of each feed."""
-        return self.num_mics + self.loudspeakers * len(self.expansion) * (self.past_frames + 1 + self.future_frames)
+        taps = self.in_frames("past_frames") + 1 + self.in_frames("future_frames")
+        return self.num_mics + self.loudspeakers * len(self.expansion) * taps
+
+    @property
+    def framing(self) -> tuple[int, int]:
+        """n_fft and the hop."""
+        return self.n_fft, self.hop or self.n_fft // 2
+
+    @property
+    def hops_per_frame(self) -> float:
+        """In one frame of `frame_seconds`."""
+        return 1.0 if self.frame_seconds is None else self.frame_seconds * self.sample_rate / self.framing[1]
+
+    @property
+    def frame_forgetting(self) -> float | None:
+        """The forgetting factor from one hop to the next."""
+        return self.forgetting and self.forgetting ** (1 / self.hops_per_frame)
+
+    def in_frames(self, key: str) -> Any:
+        """A setting's value as the filters take it: further frames of the feed are converted, and rounded up."""
+        value = getattr(self, key)
+        return math.ceil(round(value * self.hops_per_frame, 6)) if key in ("past_frames", "future_frames") else value
 
     def _respell(self) -> None:
         """Spell the names that no type lists, and the axes' values, as they are stored."""
@@ -164,44 +175,20 @@ class SweepSettings(SceneSettings):
         def tidy(key: str, value: Any) -> Any:
             if key == "labels" and isinstance(value, str) and not Path(value).is_file():
                 return choose(value, LABELS)
+            if key == "masks":
+                return choose(value, [*MASKS, *self.extra_masks])
             return tidy_key(SweepSettings, key, value)
 
         changes = {
             "algorithms": tuple(choose(name, ALGORITHMS) for name in self.algorithms),
+            "metrics": tuple(choose(name, METRICS) for name in self.metrics),
             "labels": tidy("labels", self.labels),
+            "masks": tidy("masks", self.masks),
+            "hop": self.hop or (None if "n_fft" in self.axes else min(_USUAL_HOP, self.n_fft // 2)),
             "axes": {key: tuple(tidy(key, value) for value in values) for key, values in self.axes.items()},
         }
         for key, value in changes.items():
             object.__setattr__(self, key, value)
-
-    def _check_names(self) -> None:
-        for name in self.algorithms:
-            if name not in ALGORITHMS:
-                raise InputError(f"algorithms: there is no {name!r}; choose from {', '.join(ALGORITHMS)}")
-        for name in self.extra_algorithms:
-            if name in ALGORITHMS:
-                raise InputError(f"extra_algorithms.{name}: a built-in algorithm has that name")
-        for key in ("algorithms", "echo_paths", "expansion"):
-            if len(set(values := getattr(self, key))) < len(values):
-                raise InputError(f"{key}={list(values)}: a value is repeated")
-        if not self.algorithm_names:
-            raise InputError("algorithms=[]: there is nothing to run")
-
-    def _check_mode(self) -> None:
-        """Refuse a setting that this mode would ignore."""
-        if self.mode == "model":
-            other, keys = "labels", (*LABEL_ERRORS, "labels", "detectors", "errors_in", "start", "prior")
-        else:
-            other, keys = "model", ("vad", *FACTORS)
-        for key in keys:
-            if getattr(self, key) != getattr(SweepSettings, key):
-                raise InputError(f"{key}: belongs to mode={other}, and this is mode={self.mode}")
-        if (file := self.labels_file) is not None and not file.is_file():
-            raise InputError(
-                f"labels={self.labels}: must be 'oracle', 'energy', 'detector', a .npz file that exists, or a _target_"
-            )
-        if self.mode == "labels" and not self.joint_detector and self.activity.pattern == "double_talk":
-            raise InputError("detectors=separate: needs frames of echo alone, so set activity=conversation")
 
     @property
     def labels_file(self) -> Path | None:
@@ -217,13 +204,18 @@ class SweepSettings(SceneSettings):
 
     @property
     def algorithm_names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys((*self.algorithms, *(BASELINES if self.baselines else ()), *self.extra_algorithms)))
+        built_in = dict.fromkeys((*self.algorithms, *(BASELINES if self.baselines else ())))
+        return *built_in, *self.extra_algorithms, *self.extra_systems
+
+    @property
+    def heard_metrics(self) -> tuple[str, ...]:
+        return *self.metrics, *self.extra_metrics
 
     @property
     def callables(self) -> dict[str, Any]:
         """The code among these settings, under its role."""
-        roles: dict[str, Any] = {f"extra_algorithms.{name}": f for name, f in self.extra_algorithms.items()}
-        for key in ("labels", "nonlinearity"):
+        roles = {f"{group}.{name}": f for group in BY_NAME for name, f in getattr(self, group).items()}
+        for key in SINGLE:
             roles |= {f"{key}[{k}]" if k else key: f for k, f in enumerate(self.axes.get(key, [getattr(self, key)]))}
         roles |= {f"vary.nonlinearity[{k}]": f for k, f in enumerate(self.vary.get("nonlinearity", ()))}
         return {role: f for role, f in roles.items() if callable(f)}
@@ -264,18 +256,9 @@ class SweepSettings(SceneSettings):
             return (Condition({}, self),)
         if (count := math.prod(map(len, self.axes.values()))) > MOST_LISTED:
             raise InputError(f"{', '.join(self.axes)}: make {count:,} combinations, and the limit is {MOST_LISTED:,}")
-        names = {}
-        for key, values in self.axes.items():
-            if key not in AXES:
-                raise InputError(f"axes.{key}: cannot be an axis; these can: {', '.join(AXES)}")
-            if key in self.vary:
-                raise InputError(f"{key}: is both an axis and drawn for each scene under vary; choose one")
-            numeric = all(isinstance(value, int | float) for value in values)
-            names[key] = [value if numeric else label(value, values) for value in values]
-            if key == "labels":
-                names[key] = list(detector_names([describe(value) for value in values]))
-            if len(set(names[key])) < len(values):
-                raise InputError(f"{key}={names[key]}: a value is repeated")
+        if both := [key for key in self.axes if key in self.vary]:
+            raise InputError(f"{both[0]}: is both an axis and drawn for each scene under vary; choose one")
+        names = {key: names_on_axis(key, values, AXES) for key, values in self.axes.items()}
         result = []
         for choice in itertools.product(*[range(len(values)) for values in self.axes.values()]):
             changes = {key: self.axes[key][k] for key, k in zip(self.axes, choice, strict=True)}
@@ -284,7 +267,7 @@ class SweepSettings(SceneSettings):
         return tuple(result)
 
     def _changed(self, changes: dict[str, Any]) -> "SweepSettings":
-        top = changed_fields(self, changes)
+        top = fields_at(self, changes)
         if self.mode == "labels" and self._rates_unset and self.variables["miss"] == (0,):
             top["miss"] = 0.0  # all conditions share their points, so beside a real detector the oracle draws none
         return dataclasses.replace(self, axes={}, **top)
@@ -309,3 +292,5 @@ class PaperSettings(SweepSettings):
         super()._check()
         if self.mode != "labels" or self.axes or self.num_points > 1 or self.shards > 1:
             raise InputError("the paper's experiment has one point and no axes or shards; for those, use a sweep")
+        if self.masks != SweepSettings.masks or self.extra_systems:
+            raise InputError("the paper's experiment has no other masks and no systems; for those, use a sweep")

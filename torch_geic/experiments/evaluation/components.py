@@ -11,7 +11,7 @@ import torch_geic.functional as F
 from torch_geic.catalog.metrics import Losses, power_ratios
 from torch_geic.functional.filtering import quadratic_form
 from torch_geic.kernels import HERMITIAN, VECTOR, Matrix, Slot, formula, stack
-from torch_geic.metrics.ratios import Bands
+from torch_geic.metrics.ratios import MAX_LOSS_DB, Bands
 
 # What is measured at a filter's output: speech, noise, echo, and the echo's linear and residual part.
 PARTS = 5
@@ -69,9 +69,22 @@ class Components:
         entries = [cov[..., self.reference, self.reference] for cov in covariances]
         return self.bands.powers(torch.stack(entries).real)
 
-    def metrics(self, band_powers: Tensor) -> Tensor:
-        """(metric, algorithm, scene, point), from `POWERS` in bands, (scene, point, algorithm·part, band)."""
+    def summed(self, powers: Tensor, first: int = 0) -> tuple[Tensor, Tensor]:
+        """`POWERS` of the bins from `first` on in bands, and in how many of them the talker is silenced."""
+        speech = powers.unflatten(2, (-1, PARTS)).select(3, 0)
+        floor = self._silence.narrow(-1, first, powers.shape[-1]).to(powers.dtype)
+        return self.bands.powers(powers), (speech < floor).sum(-1, dtype=torch.int32)
+
+    @cached_property
+    def _silence(self) -> Tensor:
+        """The talker's power at the cap of a loss, (scene, 1, 1, freq)."""
+        before = self.speech.select(-1, self.reference).select(-1, self.reference).real
+        return before.unsqueeze(2) * 10 ** (-MAX_LOSS_DB / 10)
+
+    def metrics(self, band_powers: Tensor, silenced: Tensor) -> Tensor:
+        """The `power_ratios` and then the silenced share, (metric, algorithm, scene, point), from what was `summed`."""
         after = band_powers.unflatten(2, (-1, PARTS))
         before = self.before.to(after.dtype).movedim(0, 2).unsqueeze(2)
         broadband, weighted = [x.permute(3, 2, 0, 1).unbind() for x in self.bands.like(after).loss(before, after)]
-        return ratios(zip(broadband, weighted, strict=True))
+        share = silenced.permute(2, 0, 1).to(after.dtype) / self.speech.shape[2]
+        return torch.cat([ratios(zip(broadband, weighted, strict=True)), share.unsqueeze(0)])

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_geic.catalog.algorithms import Algorithm
 from torch_geic.errors import InputError
+from torch_geic.experiments.evaluation.plugins import blaming
 from torch_geic.functional import designs
 from torch_geic.functional.checks import as_real, check_batches, check_complex, check_matrices, check_mics, check_mu
 from torch_geic.functional.designs import Reduced
@@ -131,7 +132,8 @@ def built_in_weights(algorithms: Records, s: Statistics) -> Sequence[Tensor]:
 def _users_weights(name: str, design: Design, statistics: Statistics) -> Tensor:
     matrices = (statistics.cov_geic, statistics.cov_mixture, statistics.cov_interference)
     shape = check_batches({f"matrix {k}": cov.shape[:-1] for k, cov in enumerate(matrices)})
-    weights = design(statistics)
+    with blaming(f"extra_algorithms.{name}"):
+        weights = design(statistics)
     sizes = weights.shape if isinstance(weights, Tensor) else ()
     fits = 0 < len(sizes) <= len(shape) and sizes[-1] == shape[-1]
     if not fits or any(size not in (1, full) for size, full in zip(sizes[::-1], shape[::-1], strict=False)):

@@ -1,73 +1,61 @@
 """Errors in the labels themselves: filters from the signals, beside what the paper's model predicts for them."""
 
-from collections.abc import Mapping
-from functools import cached_property
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_geic import vad
-from torch_geic.catalog.metrics import PREDICTED, power_ratios
+from torch_geic.catalog.metrics import PREDICTED, SILENCED, power_ratios
 from torch_geic.catalog.vad_errors import FACTORS, FRAME_COUNTS, LABEL_ERRORS, RATES
 from torch_geic.common.devices import upload
+from torch_geic.experiments.evaluation.decisions import Decisions, Detectors
 from torch_geic.experiments.evaluation.filters import Lineup
+from torch_geic.experiments.evaluation.listening import Listener
 from torch_geic.experiments.evaluation.model_mode import ModelMode, model_masks
 from torch_geic.experiments.evaluation.observation import Observation
+from torch_geic.experiments.evaluation.player import Labels, Player
+from torch_geic.experiments.evaluation.plugins import LABELS, Plugin
 from torch_geic.experiments.evaluation.tracking import Tracked, Tracking
-from torch_geic.experiments.evaluation.whole_signal import WholeSignal
+from torch_geic.experiments.evaluation.whole_signal import WholeSignal, three_matrices
 from torch_geic.experiments.evaluation.workspace import Workspace
-from torch_geic.kernels.runtime.subsets import Subsets
-from torch_geic.linalg.guards import safe_reciprocal
 from torch_geic.vad.labels import apply_errors
+from torch_geic.vad.masks import FilterMasks
 
 _STREAM = 0x1ABE1  # keeps these random numbers apart from the scenes' own
-Labels = tuple[Tensor, Tensor]  # of speech and of echo
+FAULT = "fault: "  # begins the name of a column that is not stored. The rest is the message where it is true
 
 
-class Detectors(NamedTuple):
-    """The labels before a point's errors are added, and how they become masks.
+class Plugins(NamedTuple):
+    """What a sweep has beside its lineup.
 
     Attributes:
-        labels: for each echo path, each boolean (scene, 1, frame). Paths that have the same tuple share their work.
-        joint: whether they tell only noise from activity.
-        errors_in: as `detector` in `vad.corrupt_labels`.
+        masks: their estimator, unless the labels are the masks.
+        heard: for each system, its scores by echo path and scene as far as they are known. The run's batches share it.
     """
 
-    labels: Mapping[str, Labels]
-    joint: bool
-    errors_in: str
-    seed: int
+    player: Player
+    listener: Listener | None
+    masks: Plugin | None
+    systems: Mapping[str, Plugin]
+    heard: Mapping[str, dict[tuple[str, int], Tensor]]
 
 
-class Decisions:
-    """Labels with their errors, and what follows from them and the truth, all (scene, point or 1, 1, frame)."""
+class _Measured(NamedTuple):
+    """Each has the points as its last dimension."""
 
-    def __init__(self, labels: Labels, truth: Labels, joint: bool) -> None:
-        masks = vad.filter_masks(*labels, "joint" if joint else "separate")
-        self.masks = torch.stack(masks[1:], 1).transpose(1, 2)  # of R_β and R_γ, (scene, point, 2, 1, frame)
-        # How many frames of each label and each mask there are, and how many of them truly have speech, and echo.
-        flags = torch.cat([*labels, *masks], 2).view(torch.uint8).float()
-        true = torch.cat([torch.ones_like(truth[0]), *truth], 2).squeeze(1).float()
-        counts = (flags.flatten(1, 2) @ true.mT).view(*flags.shape[:3], 3).double()
-        (labelled, hits), (selected, with_source) = [x.split([1, 2], -1) for x in counts.split([2, 3], 2)]
-        self.counts = selected.squeeze(-1).int()  # (scene, point, mask)
-        self.factors = (with_source * safe_reciprocal(selected)).flatten(2)  # as `vad.realised_factors`
-        hits, active = hits.diagonal(0, 2, 3), true.narrow(1, 1, 2).sum(-1).unsqueeze(1)
-        # Where no frame could have an error, its rate is 0.
-        misses = (active - hits) / active.clamp_min(1)
-        false_alarms = (labelled.squeeze(-1) - hits) / (true.shape[-1] - active).clamp_min(1)
-        self.rates = torch.stack([misses, false_alarms], -1).flatten(2)
-
-    @cached_property
-    def frames(self) -> Subsets:
-        return Subsets(self.masks.transpose(1, 2).squeeze(3))
+    scores: Tensor  # (metric, algorithm, scene, point)
+    factors: Tensor  # (factor, scene, point)
+    counts: Tensor  # the frames of each matrix, (matrix, scene, point)
 
 
-def _as_columns(x: Tensor) -> Tensor:
-    """From (echo path, scene, point, column) to (column, scene, echo path, 1, point)."""
-    return x.permute(3, 1, 0, 2).unsqueeze(3)
+def _as_columns(by_path: Sequence[Tensor]) -> Tensor:
+    """From (column, scene, point) for each echo path to (column, scene, echo path, 1, point)."""
+    return torch.stack(list(by_path), 2).unsqueeze(3)
 
 
 def _alike_side_by_side(points: np.ndarray) -> np.ndarray:
@@ -83,10 +71,17 @@ class LabelMode:
     """Evaluates points in the labels' errors on one batch of scenes."""
 
     def __init__(
-        self, observation: Observation, detectors: Detectors, lineup: Lineup, tracking: Tracking | None
+        self,
+        observation: Observation,
+        detectors: Detectors,
+        lineup: Lineup,
+        tracking: Tracking | None,
+        plugins: Plugins,
     ) -> None:
         o = self.observation = observation
         self.detectors, self.lineup, self.tracking = detectors, lineup, tracking
+        self.plugins, self._once = plugins, dict[tuple[str, str], Any]()  # what no point changes
+        self.names = (*power_ratios(), SILENCED, *(plugins.listener.names if plugins.listener else ()))
         counted = o.speech_active | o.echo_active
         self.components, of_model = o.components([counted] * 3, model_masks(o, tracking and tracking.forgetting))
         self.model = ModelMode(o, of_model, lineup, echo_may_be_absent=True)
@@ -98,7 +93,8 @@ class LabelMode:
         """For each echo path, at points (point, error)."""
         o, detectors = self.observation, self.detectors
         # What depends on an error that all points share is worked out once.
-        columns = [column if np.ptp(column) else column[:1] for column in points.T]
+        scales = [detectors.hops_per_frame if error.unit == "frames" else 1 for error in LABEL_ERRORS.values()]
+        columns = [column if np.ptp(column) else column[:1] for column in (points * scales).T]
         draws, *values = upload(o.speech.device, self.draws, *[column[:, None, None] for column in columns])
         errors = dict(zip(LABEL_ERRORS, values, strict=True))
         truth = o.speech_active.unsqueeze(1), o.echo_active.unsqueeze(1)
@@ -113,7 +109,7 @@ class LabelMode:
         return {path: found[id(labels)] for path, labels in detectors.labels.items()}
 
     def route(self, echo_path: str) -> WholeSignal | Tracked:
-        scene = self.components[echo_path], self.observation, echo_path, self.detectors.joint
+        scene = self.components[echo_path], self.observation, echo_path, self.detectors.joint, self.plugins.listener
         return WholeSignal(*scene) if self.tracking is None else Tracked(*scene, self.tracking)
 
     def __call__(self, points: np.ndarray, workspace: Workspace) -> dict[str, Tensor]:
@@ -129,31 +125,89 @@ class LabelMode:
         for names in pieces[0]:
             joined = torch.cat([piece[names] for piece in pieces], -1).index_select(-1, places)
             columns |= dict(zip(names, joined.unbind(), strict=True))
-        return columns
+        return columns | {FAULT + message: x for message, x in self.plugins.player.faults.items()}
 
     def _columns(self, points: np.ndarray, workspace: Workspace) -> dict[tuple[str, ...], Tensor]:
         """Groups of columns by their names, each (column, scene, echo path, algorithm or 1, point)."""
         decisions = self.decisions(points)
-        measured = torch.stack([self._measure(path, made, workspace) for path, made in decisions.items()])
-        factors = torch.stack([made.factors for made in decisions.values()])
-        predicted = dict(zip(power_ratios(), self.model.metrics(factors, workspace).unbind(), strict=True))
+        filtered = [self._filtered(path, made, workspace) for path, made in decisions.items()]
+        scores = [
+            torch.cat([found.scores, *[self._heard(name, path, made) for name in self.plugins.systems]], 1)
+            for found, (path, made) in zip(filtered, decisions.items(), strict=True)
+        ]
+        measured, factors = torch.stack(scores, 2).transpose(1, 3), _as_columns([found.factors for found in filtered])
         return {
-            tuple(FACTORS): _as_columns(factors),
-            FRAME_COUNTS: _as_columns(torch.stack([made.counts for made in decisions.values()])),
-            tuple(power_ratios()): measured.permute(1, 3, 0, 2, 4),
-            tuple(PREDICTED.values()): torch.stack([predicted[metric] for metric in PREDICTED]),
-            tuple(RATES): _as_columns(torch.stack([made.rates for made in decisions.values()])),
+            tuple(FACTORS): factors,
+            FRAME_COUNTS: _as_columns([found.counts for found in filtered]),
+            self.names: measured,
+            tuple(PREDICTED.values()): self._predicted(factors, measured.shape[1:], workspace),
+            tuple(RATES): _as_columns([made.rates.movedim(2, 0) for made in decisions.values()]),
         }
 
-    def _measure(self, echo_path: str, decisions: Decisions, workspace: Workspace) -> Tensor:
-        """(metric, algorithm, scene, point)"""
-        route = self.route(echo_path)
+    def _predicted(self, factors: Tensor, shape: torch.Size, workspace: Workspace) -> Tensor:
+        """The model knows only masks of whole frames, and no system."""
+        if self.plugins.masks is not None or not self.lineup.algorithms:
+            return factors.new_full((len(PREDICTED), *shape), math.nan, dtype=self.model.dtype)
+        found = self.model.metrics(factors.squeeze(3).permute(2, 1, 3, 0), workspace)
+        by_name = dict(zip(power_ratios(), found.unbind(), strict=True))
+        predicted = torch.stack([by_name[metric] for metric in PREDICTED])
+        return pad(predicted, (0, 0, 0, len(self.plugins.systems)), value=math.nan)
 
-        def measure(built_in: bool | None, lineup: Lineup) -> Tensor:
-            if not built_in:
-                return route.measure(lineup, decisions.masks, workspace).to(self.model.dtype)
-            if isinstance(route, Tracked):
-                return route.fused(lineup, decisions.masks).to(self.model.dtype)
-            return route.fused(lineup, decisions.frames, decisions.counts.narrow(2, 1, 2), workspace)
+    def _just_once(self, what: str, echo_path: str, work: Callable[[], Any]) -> Any:
+        if (what, echo_path) not in self._once:
+            self._once[what, echo_path] = work()
+        return self._once[what, echo_path]
 
-        return self.lineup.in_groups(lambda algorithm: True, measure)
+    def _filtered(self, echo_path: str, decisions: Decisions, workspace: Workspace) -> _Measured:
+        estimator, points = self.plugins.masks, decisions.masks.shape[1]
+        if estimator is None:
+            scores = self._scores(echo_path, decisions.masks, workspace, decisions)
+            return _Measured(scores, decisions.factors.movedim(2, 0), decisions.counts.movedim(2, 0))
+
+        def under(labels: Labels | None) -> _Measured:
+            masks, o = self.plugins.player.masks(estimator, echo_path, labels), self.observation
+            # A frame counts by the mean of its bins' masks.
+            mixture, interference = masks.mean(3, keepdim=True).double().unbind(2)
+            frames = FilterMasks(*three_matrices(mixture, interference, self.detectors.joint))
+            factors = vad.realised_factors(frames, o.speech_active.unsqueeze(1), o.echo_active.unsqueeze(1))
+            counts = torch.stack(list(frames)).sum((-2, -1)).ceil().int()
+            return _Measured(self._scores(echo_path, masks, workspace), torch.stack(list(factors)), counts)  # type: ignore[arg-type]
+
+        if estimator.takes(*LABELS):
+            by_point = [under(decisions.of_point(k)) for k in range(points)]
+            return _Measured(*[torch.cat(each, -1) for each in zip(*by_point, strict=True)])
+        found = self._just_once("masks", echo_path, lambda: under(None))
+        return _Measured(*[x.expand(*x.shape[:-1], points) for x in found])
+
+    def _scores(self, echo_path: str, masks: Tensor, workspace: Workspace, made: Decisions | None = None) -> Tensor:
+        """(metric, algorithm, scene, point). The masks are those that were `made` from labels, if that is given."""
+        route, listener, dtype = self.route(echo_path), self.plugins.listener, self.model.dtype
+        if not self.lineup.algorithms:
+            return masks.new_zeros(len(self.names), 0, *masks.shape[:2], dtype=dtype)
+
+        def measure(at_each_point: bool | None, lineup: Lineup) -> Tensor:
+            if at_each_point is False:
+                first = masks.narrow(1, 0, 1)
+                found = self._just_once("fixed", echo_path, lambda: route.measure(lineup, first, workspace))
+                return found.to(dtype).expand(-1, -1, -1, masks.shape[1])
+            if at_each_point and made and isinstance(route, WholeSignal) and not listener:
+                return route.fused(lineup, made.frames, made.counts.narrow(2, 1, 2), workspace)
+            return route.measure(lineup, masks, workspace).to(dtype)
+
+        # Without a listener, a fixed filter costs next to nothing beside the others.
+        return self.lineup.in_groups(lambda algorithm: algorithm.adapts or not listener, measure)
+
+    def _heard(self, name: str, echo_path: str, decisions: Decisions) -> Tensor:
+        """A system's scores, (metric, 1, scene, point). Those that need weights are NaN."""
+        player, listener, _, systems, heard = self.plugins
+        assert listener is not None
+        system, points = systems[name], decisions.masks.shape[1]
+        if system.takes(*LABELS):
+            outputs = (player.output(system, echo_path, decisions.of_point(k)) for k in range(points))
+            scores = torch.cat([listener(output) for output in outputs], -1)
+        else:
+            known, keys = heard[name], [(echo_path, scene) for scene in self.observation.indices]
+            if not all(key in known for key in keys):
+                known |= zip(keys, listener(player.output(system, echo_path, None)).unbind(1), strict=True)
+            scores = torch.stack([known[key] for key in keys], 1).expand(-1, -1, points)
+        return pad(scores.unsqueeze(1), (0, 0) * 3 + (len(self.names) - len(scores), 0), value=math.nan)

@@ -62,7 +62,8 @@ class ModelMode:
         def measure(cancels_first: bool | None, lineup: Lineup) -> Tensor:
             if cancels_first is None:
                 by_path = zip(self.components, factors.expand(*self.before.shape[1:3], -1, -1).unbind(), strict=True)
-                return torch.stack([Mixed(c).measure(lineup, x, workspace) for c, x in by_path], 2).to(self.dtype)
+                found = torch.stack([Mixed(c).measure(lineup, x, workspace) for c, x in by_path], 2)
+                return found.narrow(0, 0, len(power_ratios())).to(self.dtype)
             # Twice the band powers of four parts.
             per_point = 8 * len(self.lineup.records) * self.before.shape[1:].numel() * self.dtype.itemsize
             pieces = [self._fused(lineup, x, cancels_first) for x in factors.split(workspace.fit(per_point), 2)]

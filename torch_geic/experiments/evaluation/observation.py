@@ -37,6 +37,7 @@ class Observation:
 
     def __init__(self, scenes: Scenes, echo_paths: Sequence[str], transform: Transform) -> None:
         self.transform, self.indices, self.reference = transform, scenes.indices, scenes.settings.reference
+        self.samples = scenes.speech.shape[-1]
         framing = transform.n_fft, transform.hop
         self.speech, self.noise = F.stft(scenes.speech, *framing), F.stft(scenes.noise, *framing)
         self.echo = {path: F.stft(scenes.echo[path], *framing) for path in echo_paths}
@@ -52,6 +53,11 @@ class Observation:
             for x in (scenes.rtf, scenes.steering)
         ]
         self.vectors, self.bands = (rtf, steering), Bands(self.speech.shape[-2], scenes.settings.sample_rate, rtf)
+
+    @property
+    def channel_bytes(self) -> int:
+        """Those of one channel's spectra."""
+        return self.speech.numel() // self.speech.shape[1] * self.speech.element_size()
 
     @cached_property
     def near_end(self) -> Tensor:

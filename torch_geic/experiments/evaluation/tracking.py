@@ -13,8 +13,7 @@ from torch import Tensor
 
 from torch_geic.experiments.evaluation.components import POWERS
 from torch_geic.experiments.evaluation.filters import KNOWN, Given, Lineup, Records
-from torch_geic.experiments.evaluation.observation import Observation
-from torch_geic.experiments.evaluation.route import Route
+from torch_geic.experiments.evaluation.route import Filtered, FromSignals, as_powers
 from torch_geic.experiments.evaluation.whole_signal import three_matrices
 from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.functional.checks import as_real
@@ -45,29 +44,33 @@ def _frame_powers(
 _given_weights_powers = formula(Slot("t.r"), FEED, *_SIGNALS, returns=POWERS)(_frame_powers)
 
 
+@formula(Slot("t.r"), SPECTRUM, FEED, returns=SERIES)
+def _given_weights_output(weights: Matrix, mic: Matrix, feed: Matrix) -> Matrix:
+    return weights.H @ stack(mic, feed)
+
+
 @functools.cache
 def _tracked_matrix(with_prior: bool) -> Formula:
     return tracking("covariance of one mask", lambda x, feed, matrix: [matrix], [HERMITIAN], [Slot("t.rc")], with_prior)
 
 
 @functools.cache
-def _tracked_powers(algorithms: Records, with_prior: bool) -> Formula:
+def _tracked_powers(algorithms: Records, with_prior: bool, with_outputs: bool) -> Formula:
     def powers(x: Matrix, feed: Matrix, *inputs: Matrix, joint: bool, **options: Any) -> list[Matrix]:
         pair, known, signals = inputs[:2], inputs[2:5], inputs[5:]
         given = Given.of(three_matrices(pair[0], pair[1], joint), *known, **options)
-        return [stack(*[_frame_powers(w, feed, *signals) for w in given.weights(algorithms)])]
+        weights = given.weights(algorithms)
+        outputs = [stack(*[w.H @ x for w in weights])] if with_outputs else []
+        return [stack(*[_frame_powers(w, feed, *signals) for w in weights]), *outputs]
 
-    name = f"powers of {', '.join(algorithm.label for algorithm in algorithms)}"
-    return tracking(name, powers, _PAIR + KNOWN + _SIGNALS, [POWERS], with_prior)
+    name = f"{'outputs' if with_outputs else 'powers'} of {', '.join(algorithm.label for algorithm in algorithms)}"
+    return tracking(name, powers, _PAIR + KNOWN + _SIGNALS, [POWERS, SPECTRUM][: 1 + with_outputs], with_prior)
 
 
 @dataclass
-class Tracked(Route):
-    """Its errors are the masks of R_β and R_γ, (scene, point, 2, 1, frame)."""
+class Tracked(FromSignals):
+    """The outputs that it keeps are the spectra, and only for a listener."""
 
-    observation: Observation
-    echo_path: str
-    joint: bool
     tracking: Tracking
 
     @property
@@ -84,13 +87,22 @@ class Tracked(Route):
         averages = start_averages(like.shape[-1], like, (), [starts[k] for k in matrices])
         return averages + averages[1::2] * self._has_prior
 
+    def _spectra(self, first: int, count: int) -> list[Tensor]:
+        o = self.observation
+        return [x.unsqueeze(1) for x in (o.mic(self.echo_path, first, count), o.frames(first, count))]
+
     def _track(self, step: Formula, masks: Tensor, first: int, *inputs: Tensor, **options: int) -> Sequence[Tensor]:
         """Run a step on the frames that the masks have, from `first` on."""
         o, count = self.observation, masks.shape[-1]
-        spectra = [x.unsqueeze(1) for x in (o.mic(self.echo_path, first, count), o.frames(first, count))]
         forgetting = as_real(self.tracking.forgetting, self.components.echo)
         options |= {"past": o.transform.past_frames, "future": o.transform.future_frames}
-        return step(*spectra, *masks.float().unbind(2), forgetting, *inputs, **options)
+        return step(
+            *self._spectra(first, count),
+            *(masks if masks.is_floating_point() else masks.float()).unbind(2),
+            forgetting,
+            *inputs,
+            **options,
+        )
 
     def _signals(self, first: int, count: int) -> list[Tensor]:
         """`_SIGNALS`. The frames that count are those in which the talker or the loudspeakers are on."""
@@ -110,17 +122,32 @@ class Tracked(Route):
 
         return (three_matrices(beta, gamma, self.joint) for beta, gamma in zip(blocks(0), blocks(1), strict=True))
 
-    def powers(self, weights: Iterable[Tensor]) -> Tensor:
-        total, first = self.components.echo.real.new_zeros(()), 0
+    def apply(self, weights: Iterable[Tensor]) -> Filtered:
+        total, first, outputs = self.components.echo.real.new_zeros(()), 0, list[Tensor]()
         for block in weights:
             span = first, block.shape[-3]
-            feed = self.observation.frames(*span).unsqueeze(1)
+            mic, feed = self._spectra(*span)
             total, first = total + _given_weights_powers(block, feed, *self._signals(*span))[0], sum(span)
-        return total
+            outputs += _given_weights_output(block, mic, feed) if self.listener else ()
+        return Filtered(as_powers(total), torch.cat(outputs, -1) if outputs else total)
 
-    def fused(self, lineup: Lineup, masks: Tensor) -> Tensor:
-        """`measure` in one kernel."""
-        c, step = self.components, _tracked_powers(lineup.records, self._has_prior)
-        inputs = *c.vectors, as_real(lineup.mu, c.echo), *self._signals(0, masks.shape[-1]), *self._first_state(0, 1)
-        powers, *_ = self._track(step, masks, 0, *inputs, joint=self.joint, **lineup.options)
-        return c.metrics(c.bands.powers(powers))
+    def spectra(self, outputs: Tensor) -> Tensor:
+        return outputs.to(self.observation.speech.dtype)
+
+    def run(self, lineup: Lineup, errors: Tensor, workspace: Workspace) -> Iterator[Filtered]:
+        """The built-in algorithms run in one kernel, which stores no matrix."""
+        c, is_heard = self.components, self.listener is not None
+        width = workspace.fit(4 * len(lineup.algorithms) * self.observation.channel_bytes, large=True)
+        for masks in errors.split(width, 1) if is_heard else [errors]:
+            if len(lineup.records) < len(lineup.algorithms):
+                yield from super().run(lineup, masks, workspace)
+                continue
+            step = _tracked_powers(lineup.records, self._has_prior, is_heard)
+            inputs = (
+                *c.vectors,
+                as_real(lineup.mu, c.echo),
+                *self._signals(0, masks.shape[-1]),
+                *self._first_state(0, 1),
+            )
+            powers, spectra, *_ = self._track(step, masks, 0, *inputs, joint=self.joint, **lineup.options)
+            yield Filtered(powers, spectra.movedim(2, 0) if is_heard else powers)

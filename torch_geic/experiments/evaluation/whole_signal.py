@@ -4,7 +4,7 @@ The matrices and the filters need double precision, since a mask may select fewe
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,10 +12,11 @@ from torch import Tensor
 
 from torch_geic.experiments.evaluation.components import COMPONENTS, PARTS, POWERS, output_powers
 from torch_geic.experiments.evaluation.filters import KNOWN, Given, Lineup, Records, formula_for
-from torch_geic.experiments.evaluation.observation import Observation
-from torch_geic.experiments.evaluation.route import Route
+from torch_geic.experiments.evaluation.route import FromSignals
 from torch_geic.experiments.evaluation.workspace import Workspace
+from torch_geic.functional import steps
 from torch_geic.functional.checks import as_real
+from torch_geic.functional.covariances import masked_covariances
 from torch_geic.functional.steps import FEED, SPECTRUM
 from torch_geic.kernels import MATRIX, SCALAR, Matrix, Slot, formula, stack
 from torch_geic.kernels.runtime.subsets import Subsets
@@ -59,13 +60,15 @@ def _whole_signal_powers(algorithms: Records, *inputs: Matrix, joint: bool, **op
     return stack(*[output_powers(w, *components) for w in given.weights(algorithms)])
 
 
-@dataclass
-class WholeSignal(Route):
-    """Its errors are the masks of R_β and R_γ, (scene, point, 2, 1, frame)."""
+class WholeSignal(FromSignals):
+    """The outputs that it keeps are the weights, which are small."""
 
-    observation: Observation
-    echo_path: str
-    joint: bool
+    @cached_property
+    def _signals(self) -> tuple[Tensor, Tensor]:
+        return self.observation.mic(self.echo_path).unsqueeze(1), self.observation.feed.unsqueeze(1)
+
+    def spectra(self, outputs: Tensor) -> Tensor:
+        return steps.apply(outputs.to(self.observation.speech.dtype), *self._signals)[0]
 
     def _scales(self, counts: Tensor) -> tuple[Tensor, ...]:
         """1 + i, and the scale of each sum, from the numbers of frames (scene, point, 2)."""
@@ -73,6 +76,10 @@ class WholeSignal(Route):
         return one_plus_i, *(safe_reciprocal(2 * counts.double()).unsqueeze(-1) * one_plus_i).unbind(2)
 
     def matrices(self, errors: Tensor, workspace: Workspace) -> Iterator[list[Tensor]]:
+        if errors.is_floating_point():
+            mixture, interference = masked_covariances(*self._signals, errors.double().unbind(2))
+            yield three_matrices(mixture, interference, self.joint)
+            return
         o, chosen = self.observation, errors.squeeze(3)
         one_plus_i, *scales = self._scales(chosen.sum(-1))
         spectra = o.near_end, o.echo[self.echo_path], o.feed, one_plus_i
@@ -81,7 +88,7 @@ class WholeSignal(Route):
         yield three_matrices(mixture, interference, self.joint)
 
     def fused(self, lineup: Lineup, frames: Subsets, counts: Tensor, workspace: Workspace) -> Tensor:
-        """`measure` in one kernel. The bins are independent, so they are taken as many at a time as fit."""
+        """`measure` in one kernel, for whole frames and no listener. It takes as many bins at a time as fit."""
         o, c, (scenes, points, _) = self.observation, self.components, counts.shape
         bins, channels = c.echo.shape[2:4]
         one_plus_i, *scales = self._scales(counts)
@@ -90,9 +97,9 @@ class WholeSignal(Route):
         options = {**lineup.options, "joint": self.joint, "to_single": to_single}
         numbers = frames.stored * channels**2 + points * PARTS * len(lineup.records)
         width = _BINS_TOGETHER * workspace.fit(8 * scenes * numbers * _BINS_TOGETHER)
-        by_bin, band_powers = (o.near_end, o.echo[self.echo_path], o.feed, *c.matrices, *c.vectors), []
+        by_bin, sums = (o.near_end, o.echo[self.echo_path], o.feed, *c.matrices, *c.vectors), []
         for first in range(0, bins, width):
             some = by_bin if width >= bins else [x.narrow(2, first, min(width, bins - first)) for x in by_bin]
             powers = frames.evaluate(_outer_products, (*some[:3], one_plus_i), use, (*scales, *some[3:], mu), **options)
-            band_powers.append(c.bands.powers(powers, first))
-        return c.metrics(sum(band_powers[1:], band_powers[0]))
+            sums.append(c.summed(powers, first))
+        return c.metrics(*[sum(each[1:], each[0]) for each in zip(*sums, strict=True)])

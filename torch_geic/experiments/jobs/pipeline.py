@@ -15,9 +15,10 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 import numpy as np
 import torch
 
+from torch_geic.common.devices import is_out_of_memory
 from torch_geic.errors import RunError
 from torch_geic.experiments.jobs.evaluators import Evaluator
-from torch_geic.experiments.jobs.resources import Budget, is_out_of_memory, keeping_freed_memory
+from torch_geic.experiments.jobs.resources import Budget, keeping_freed_memory
 from torch_geic.experiments.jobs.storing import Store
 from torch_geic.results.store.format import Part
 

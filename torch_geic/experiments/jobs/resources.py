@@ -1,4 +1,4 @@
-"""How a sweep's memory is shared out, and what counts as running out of it.
+"""How a sweep's memory is shared out.
 
 The default budget is 85 % of a GPU's free memory, or 2 GB on a CPU. A GPU's batches fill it, and a CPU takes about 40 s
 of audio at a time, which suits its cache.
@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 from torch_geic.errors import InputError
+from torch_geic.experiments.evaluation.listening import SPECTRA_PER_ROW
 from torch_geic.experiments.evaluation.workspace import Workspace
 from torch_geic.functional import num_frames
 from torch_geic.kernels.runtime.cuda import free_bytes
@@ -31,21 +32,6 @@ _CPU_PIECE_BYTES = 32e6  # larger pieces fall out of a CPU's cache
 _M_TOP_PAD = -2  # mallopt's name for the freed memory that malloc keeps
 _LEAST_WORKING_BYTES = 8e6
 _NEVER_REFUSED = 1e8  # bytes; a budget below this only asks for the smallest batches, since PyTorch itself takes more
-# The libraries under PyTorch report it in their own ways, as plain `RuntimeError`s.
-_OUT_OF_MEMORY = (
-    "can't allocate memory",
-    "bad_alloc",
-    "out of memory",  # the CUDA runtime and the driver
-    "CUDA_ERROR_OUT_OF_MEMORY",
-    "cudaErrorMemoryAllocation",
-    "_ALLOC_FAILED",  # cuFFT, cuBLAS and cuSOLVER
-    "CUFFT_INTERNAL_ERROR",  # which is what cuFFT says when its plan finds no room
-)
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    reported = isinstance(error, RuntimeError) and any(text in str(error) for text in _OUT_OF_MEMORY)
-    return reported or isinstance(error, torch.OutOfMemoryError | MemoryError)
 
 
 @contextlib.contextmanager
@@ -75,9 +61,22 @@ def _memory(settings: SweepSettings, device: torch.device) -> float:
 def _bytes_of_signals(settings: SweepSettings) -> int:
     """What one scene's waveforms and spectra take in single precision, with the frames that are being transformed."""
     mics, feeds = settings.num_mics, settings.loudspeakers * len(settings.expansion)
-    frames = num_frames(settings.num_samples, settings.n_fft, settings.hop)
+    frames = num_frames(settings.num_samples, *settings.framing)
     waveforms = 4 * (4 * mics + feeds + 1) * settings.num_samples
     return waveforms + 8 * (settings.n_fft // 2 + 1) * frames * (6 * mics + 3 * feeds)
+
+
+def _bytes_of_one_point(settings: SweepSettings) -> int:
+    """What the least piece of work takes for a scene, where masks are estimated or waveforms scored."""
+    spectrum = 8 * (settings.n_fft // 2 + 1) * num_frames(settings.num_samples, *settings.framing)
+    of_masks = (4 * settings.num_mics + 8) * _estimates_masks(settings)
+    outputs = 4 * len(settings.algorithm_names) * (settings.forgetting is not None)
+    of_scores = SPECTRA_PER_ROW + 4 * len(settings.heard_metrics) + settings.num_mics + outputs
+    return spectrum * (of_masks + of_scores * bool(settings.heard_metrics))
+
+
+def _estimates_masks(settings: SweepSettings) -> bool:
+    return settings.masks != SweepSettings.masks
 
 
 def _bytes_per_scene(settings: SweepSettings, points: int) -> int:
@@ -85,7 +84,7 @@ def _bytes_per_scene(settings: SweepSettings, points: int) -> int:
     paths = len(settings.echo_paths)
     rows = 160 * points * paths * len(settings.algorithm_names)
     matrices = 16 * (settings.n_fft // 2 + 1) * settings.num_channels**2 * 8 * paths
-    in_single = max(scene_bytes(settings), _bytes_of_signals(settings)) + rows
+    in_single = max(scene_bytes(settings), _bytes_of_signals(settings) + _bytes_of_one_point(settings)) + rows
     return in_single * (2 if settings.precision == "double" else 1) + matrices
 
 
@@ -113,7 +112,8 @@ class Budget:
         memory, on_cpu = _memory(settings, device), device.type == "cpu"
         fitting = max(1, int(memory * (1 - _SHARE_OF_WORKSPACE) // _bytes_per_scene(settings, points)))
         workers = min(torch.get_num_threads(), _MOST_CPU_WORKERS) if on_cpu else _GPU_WORKERS
-        if any(type(f) not in BUILT_IN for f in settings.callables.values()):  # it may not be safe in several threads
+        # Such code may not be safe in several threads.
+        if _estimates_masks(settings) or any(type(f) not in BUILT_IN for f in settings.callables.values()):
             workers = 1
         if settings.batch_size != "auto":
             batch = settings.batch_size

@@ -10,22 +10,29 @@ import torch
 from torch import Tensor
 
 from torch_geic.errors import RunError
+from torch_geic.experiments.evaluation.label_mode import FAULT
 from torch_geic.results.store.format import Part
 from torch_geic.results.store.writing import Writer
 
 _MOST_WRITERS = 4
 _MOST_PENDING = 2  # batches
 Columns = dict[str, np.ndarray]
+Notice = Callable[[], object]
 
 
 class Store:
     """Takes a batch's columns. A batch may span several parts, and a part several batches.
 
     As a context manager, it waits at the end for all that it was given, so that nothing computed is lost.
+
+    Args:
+        optional: the columns that may be NaN, each with what to do then. A system's may all be.
     """
 
-    def __init__(self, writer: Writer, variables: Sequence[str], algorithms: Sequence[str]) -> None:
-        self.writer, self.variables, self.algorithms = writer, variables, algorithms
+    def __init__(
+        self, writer: Writer, variables: Sequence[str], algorithms: Sequence[str], optional: Mapping[str, Notice]
+    ) -> None:
+        self.writer, self.variables, self.algorithms, self.optional = writer, variables, algorithms, optional
         self._rows: dict[Part, dict[int, Columns]] = {}
         self._lock = threading.Lock()
         # Encoding a part takes one core, and lets go of the interpreter.
@@ -73,11 +80,22 @@ class Store:
 
         self._pending.append([self._threads.submit(add_scene, scene, *place) for scene, place in wanted.items()])
 
+    def _check(self, scene: int, columns: Columns) -> None:
+        for key, values in columns.items():
+            if key.startswith(FAULT) and values:
+                raise RunError(f"{key.removeprefix(FAULT)} in scene {scene}; its file was not written")
+        for key, values in columns.items():
+            if np.isfinite(values).all():
+                continue
+            if key in self.optional:
+                self.optional[key]()
+                continue
+            for name in (self.algorithms[k] for k in np.unique(np.nonzero(~np.isfinite(values))[1])):
+                if name not in self.writer.manifest.systems:
+                    raise RunError(f"{name} gave a {key} that is not finite in scene {scene}; its file was not written")
+
     def _add(self, scene: int, part: Part, points: np.ndarray, scene_columns: Columns) -> None:
-        for key, values in scene_columns.items():
-            if not np.isfinite(values).all():
-                name = self.algorithms[np.argwhere(~np.isfinite(values))[0][1]]
-                raise RunError(f"{name} gave a {key} that is not finite in scene {scene}; its file was not written")
+        self._check(scene, scene_columns)
         with self._lock:
             rows = self._rows.setdefault(part, {})
             rows[scene] = scene_columns

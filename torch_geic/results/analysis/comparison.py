@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from torch_geic.catalog.metrics import metric_of
 from torch_geic.errors import InputError
 from torch_geic.results.analysis.intervals import Estimate, View, estimate_views, is_clear
 from torch_geic.results.analysis.selection import Chance, Names, Rows, Selection, Series, Source, as_names
@@ -20,8 +19,11 @@ def _series(metric: str, chosen: list[int]) -> Callable[[Rows], list[Series]]:
 
     def series(rows: Rows) -> list[Series]:
         values, valid = rows.measured(metric)
-        each = [rows.muted, Series(rows.worse_than_chance, rows.selected), Series(rows.audible & ~valid, rows.counted)]
-        leads = Series(metric_of(metric).sign * (values[left] - values[right]), valid[left] & valid[right])
+        capped = Series(rows.bounded(metric).valid & ~valid, rows.counted)
+        each = [rows.lost(metric), Series(rows.worse_than_chance, rows.selected), capped]
+        leads = Series(
+            rows.selection.results.metric(metric).sign * (values[left] - values[right]), valid[left] & valid[right]
+        )
         return [*[Series(x[chosen], counted[chosen]) for x, counted in each], leads]
 
     return series
@@ -35,7 +37,7 @@ def _pair_matrix(pairs: np.ndarray, count: int, sign: int) -> np.ndarray:
     return square
 
 
-def _winners(cells: pd.DataFrame, names: np.ndarray, estimate: Estimate) -> pd.DataFrame:
+def _winners(cells: pd.DataFrame, names: np.ndarray, estimate: Estimate, rounding: float) -> pd.DataFrame:
     count, cell = len(names), np.arange(len(cells))
     mean, ci = estimate.mean, estimate.ci
     (muted, _, capped), (muted_rows, worse_rows, _), (_, selected, _), (scenes, _, _) = [
@@ -49,7 +51,7 @@ def _winners(cells: pd.DataFrame, names: np.ndarray, estimate: Estimate) -> pd.D
     best = np.where(able, np.where(capped > 0.5, np.inf, np.minimum(least, 1e9)), -np.inf).argmax(0)
     lead, margin, rival = leads[best, :, cell].T, margins[best, :, cell].T, rivals[best, :, cell].T
     second = np.where(rival.any(0), np.where(rival, lead, np.inf).argmin(0), best)
-    beaten = (is_clear(lead, margin) & (muted_rows[best, cell] <= muted_rows)) | (muted - ci[:count] > 0.5)
+    beaten = (is_clear(lead, margin, rounding) & (muted_rows[best, cell] <= muted_rows)) | (muted - ci[:count] > 0.5)
     settled = beaten | (selected == 0) | (np.arange(count)[:, None] == best)
     anybody = able.any(0)
     table = cells.assign(
@@ -72,10 +74,15 @@ def contests(
     names = selection.algorithms if among is None else as_names(among)
     if not names or len(set(names) & set(selection.algorithms)) < len(names):
         raise InputError(f"among={names}: must be some of {', '.join(selection.algorithms)}, each once")
-    series = {metric: _series(metric, [*map(selection.algorithms.index, names)]) for _, metric in wanted}
-    views = [View(selection.grouping(by), series[metric]) for by, metric in wanted]
-    found = zip(views, estimate_views(selection, views), strict=True)
-    return [selection.require_rows(_winners(selection.cells(view.by), np.array(names), e)) for view, e in found]
+    results = selection.results
+    with_weights = [name for name in names if name not in results.systems] or names
+    rivals = {metric: names if results.metric(metric).is_heard else with_weights for _, metric in wanted}
+    series = {metric: _series(metric, [*map(selection.algorithms.index, own)]) for metric, own in rivals.items()}
+    views, tables = [View(selection.grouping(by), series[metric]) for by, metric in wanted], []
+    for (_, metric), view, estimate in zip(wanted, views, estimate_views(selection, views), strict=True):
+        table = _winners(selection.cells(view.by), np.array(rivals[metric]), estimate, results.metric(metric).rounding)
+        tables.append(selection.require_rows(table))
+    return tables
 
 
 def compare(
@@ -89,13 +96,13 @@ def compare(
     pool: Names = (),
     chance: Chance = "better",
 ) -> pd.DataFrame:
-    """The `winner` in each group of `summarise`, its `lead` in dB over the `runner_up`, and that lead's `ci`.
+    """The `winner` in each group of `summarise`, its `lead` over the `runner_up`, and that lead's `ci`.
 
     Two algorithms are compared on the rows in which neither is muted, and one that is muted in most of a group cannot
     win it. A winner without a rival is its own runner-up, and a group without any has the winner "none". `clear` says
     that the lead over every rival exceeds the 95 % interval of their paired differences, which includes the error of
     sampling points, and that the winner is muted no more often. `muted` and `worse_than_chance` count the rows that
-    were kept apart.
+    were kept apart. For a metric on waveforms, a row is muted if it is unjudged. Systems compete only in those.
 
     `among` names the algorithms that compete, for instance to leave out those that know the true RTF. The other
     arguments are those of `summarise`.

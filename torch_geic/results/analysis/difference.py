@@ -50,14 +50,14 @@ def difference(
     results: Source,
     baseline: Source,
     by: Names = (),
-    metrics: Names = JUDGED_METRICS,
+    metrics: Names | None = None,
     *,
     bins: int = 8,
     filters: Filters | None = None,
     pool: Names = (),
     chance: Chance = "better",
 ) -> pd.DataFrame:
-    """One sweep minus another, scene by scene: the mean `difference` in dB, its `ci`, and whether it is `clear` of 0.
+    """One sweep minus another, scene by scene: the mean `difference`, its `ci`, and whether it is `clear` of 0.
 
     Both need the same seed and audio, so that a scene has the same talkers and positions in each. There is a row for
     each echo path, algorithm, metric, level of `by` and value of an axis that they share; every value of an axis that
@@ -67,9 +67,11 @@ def difference(
     first, second = sides = [Selection(source, filters, pool, chance, bins) for source in (results, baseline)]
     folders = f"{first.results.folder} and {second.results.folder}"
     for key, origin in first.results.scene_origins.items():
-        if origin != second.results.scene_origins[key]:
+        if origin != second.results.scene_origins.get(key, origin):
             raise InputError(f"{folders}: differ in {key}, so their scenes are not the same and cannot be paired")
-    by, metrics = as_names(by), as_names(metrics, "metrics")
+    shared = [name for name in first.metrics(None, JUDGED_METRICS) if second.results.has(name)]
+    by, metrics = as_names(by), as_names(shared if metrics is None else metrics, "metrics")
+    rounding = np.array([first.results.metric(metric).rounding for metric in metrics])[:, None, None]
     views = [means_view(side, by, metrics) for side in sides]
     for name in by:
         if not np.array_equal(first.scale(name).edges, second.scale(name).edges):  # type: ignore[arg-type]
@@ -104,7 +106,7 @@ def difference(
         scenes=scenes[2:],
         difference=mean[2:],
         ci=ci[2:],
-        clear=is_clear(np.abs(mean[2:]), ci[2:]),
+        clear=is_clear(np.abs(mean[2:]), ci[2:], rounding),
         muted=own[0].true_rows.reshape(shape)[0],
         baseline_muted=own[1].true_rows.reshape(shape)[0],
         selected=scenes[1],

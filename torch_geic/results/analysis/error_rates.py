@@ -1,5 +1,6 @@
 """The errors that a detector really made."""
 
+import numpy as np
 import pandas as pd
 
 from torch_geic.catalog.vad_errors import FACTORS, RATES
@@ -26,8 +27,12 @@ def realised(
 
     def series(rows: Rows) -> list[Series]:
         selected = rows.selected.max(0)[None]  # the algorithms share their labels
-        factors = [Series(rows[name][:1], selected & (rows[f"{name[:-2]}_frames"][:1] > 0)) for name in FACTORS]
-        return [*[Series(rows[name][:1], selected) for name in rates], *factors]
+
+        def shared(name: str) -> np.ndarray:
+            return np.nan_to_num(np.fmax.reduce(rows[name]))[None]
+
+        factors = [Series(shared(name), selected & (shared(f"{name[:-2]}_frames") > 0)) for name in FACTORS]
+        return [*[Series(shared(name), selected) for name in rates], *factors]
 
     view = View(selection.grouping(as_names(by)), series)
     (estimate,), cells = estimate_views(selection, [view]), selection.cells(view.by)

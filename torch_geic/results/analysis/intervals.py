@@ -36,9 +36,9 @@ def half_width(*terms: tuple[np.ndarray, np.ndarray | int]) -> np.ndarray:
     return stdtrit(np.where(spread > 0, divide_or_nan(total**2, spread), 1), 0.975) * np.sqrt(total)
 
 
-def is_clear(lead: np.ndarray, ci: np.ndarray) -> np.ndarray:
-    """Whether a lead exceeds its interval. One of less than 0.01 dB is taken for rounding, however steady it is."""
-    return (lead > ci) & (lead > 0.01)
+def is_clear(lead: np.ndarray, ci: np.ndarray, rounding: float | np.ndarray) -> np.ndarray:
+    """Whether a lead exceeds its interval, and what is taken for rounding however steady it is."""
+    return (lead > ci) & (lead > rounding)
 
 
 @functools.lru_cache(maxsize=2)

@@ -7,7 +7,7 @@ of the two parts' squares. So more scenes can halve an interval only if p < h / 
 
 import bisect
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from torch_geic.catalog.metrics import JUDGED_METRICS, PAPER_METRICS
 from torch_geic.results.analysis.intervals import estimate_views, half_width
 from torch_geic.results.analysis.means import means_view
 from torch_geic.results.analysis.selection import Selection
-from torch_geic.results.analysis.tolerance import Loss
+from torch_geic.results.analysis.tolerance import Loss, allowed
 
 _MOST_GROWTH = 100  # an interval that needs more times as many scenes is better narrowed by more points
 
@@ -28,7 +28,7 @@ class Interval(NamedTuple):
     scenes: int
 
 
-def widest_tolerance(losses: Sequence[Loss], limits: pd.DataFrame, within_db: float) -> Interval | None:
+def widest_tolerance(losses: Sequence[Loss], limits: pd.DataFrame, margins: Mapping[str, float]) -> Interval | None:
     """A tolerance's interval is as wide as that of the loss which sets it, at the first level beyond its low end."""
     widths = (np.minimum(limits["high"], limits["tried"]) - limits["low"]).to_numpy()
     if not (widths > 0).any():
@@ -37,12 +37,12 @@ def widest_tolerance(losses: Sequence[Loss], limits: pd.DataFrame, within_db: fl
     loss = losses[row]
     level = np.searchsorted(loss.errors, limits["low"][row], side="right")
     upper = np.nan_to_num(loss.mean + loss.ci, nan=-np.inf)[:, level]
-    at = np.argmax(upper / loss.allowed(within_db)), level
+    at = np.argmax(upper / allowed(margins)), level
     return Interval(loss.ci[at], loss.ci_from_points[at], loss.scenes) if loss.ci[at] > 0 else None
 
 
 def widest_mean(selection: Selection) -> Interval | None:
-    view = means_view(selection, (), list({*PAPER_METRICS, *JUDGED_METRICS}))
+    view = means_view(selection, (), selection.results.heard[:1] or list({*PAPER_METRICS, *JUDGED_METRICS}))
     (estimate,) = estimate_views(selection, [view])
     widths = np.nan_to_num(estimate.ci)
     widths[: 2 * len(selection.algorithms)] = 0  # these series are shares of the rows, and no metrics

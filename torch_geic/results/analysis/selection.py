@@ -14,14 +14,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from torch_geic.catalog.metrics import CAPPED_DB, MUTED_DB, MUTING, metric_of
+from torch_geic.catalog.metrics import CAPPED_DB, MUTED_DB, MUTING, PREDICTED, metric_of
 from torch_geic.catalog.vad_errors import FACTORS, VAD_ERRORS, is_worse_than_chance
 from torch_geic.errors import InputError
-from torch_geic.results.loading import Results, as_results
+from torch_geic.results.frames import FrameResults
+from torch_geic.results.loading import PRESENT, Results
 from torch_geic.results.store.format import Part
 from torch_geic.results.store.reading import Filters
 
-Source = str | os.PathLike[str] | Results
+Source = str | os.PathLike[str] | Results | pd.DataFrame
 Names = str | Sequence[str]
 Chance = Literal["better", "worse", "all"]
 Found = TypeVar("Found")
@@ -33,6 +34,13 @@ _MOST_KEPT = 128  # columns of points, each of at most 256 kB
 def cores() -> int:
     """How many cores a summary uses: those that Arrow may, which heeds OMP_NUM_THREADS, up to 4."""
     return min(int(pa.cpu_count()), 4)
+
+
+def as_results(source: Source) -> Results:
+    """Results as given, so that several summaries of a running sweep see the same parts, or those of the source."""
+    if isinstance(source, pd.DataFrame):
+        return FrameResults(source)
+    return source if isinstance(source, Results) else Results(source)
 
 
 def as_names(names: Names, needed: str | None = None) -> list[str]:
@@ -58,7 +66,7 @@ class Scale(NamedTuple):
 def scales(results: Results, bins: int = 8) -> dict[str, Scale]:
     """Everything that results can be grouped by."""
     found, conditions = {}, results.conditions
-    variables = results.variables | {name: {"interval": [0, 1]} for name in FACTORS if results.mode == "labels"}
+    variables = results.variables | {name: {"interval": [0, 1]} for name in FACTORS if name in results.measured}
     for name, variable in variables.items():
         if "values" in variable:
             found[name] = Scale(name, sorted(variable["values"]), None)
@@ -141,18 +149,21 @@ class Rows:
     @cached_property
     def selected(self) -> np.ndarray:
         count, filters = math.prod(self.shape), self.selection.filters
+        if isinstance(self._results, FrameResults):
+            filters = [*filters, (PRESENT, "==", True)]
         if not filters:
             return np.ones(self.shape, bool)
         table = self._read([rule[0] for rule in filters])
         try:
             kept = table.append_column("row", pa.array(np.arange(count))).filter(pq.filters_to_expression(filters))
         except (pa.ArrowException, ValueError, TypeError) as error:
-            raise InputError(f"filters={filters}: {str(error).splitlines()[0]}") from None
+            raise InputError(f"filters={self.selection.filters}: {str(error).splitlines()[0]}") from None
         return self._cube(np.bincount(kept["row"].to_numpy(), minlength=count), bool)
 
     @cached_property
     def worse_than_chance(self) -> np.ndarray:
-        return is_worse_than_chance(self, self._results.mode)
+        variables = {name: self[name] if name in self._results.variables else none for name, none in ERROR_FREE.items()}
+        return np.broadcast_to(is_worse_than_chance(variables, self._results.mode), self.shape)
 
     @cached_property
     def counted(self) -> np.ndarray:
@@ -162,16 +173,33 @@ class Rows:
 
     @cached_property
     def muted(self) -> Series:
-        return Series(self[MUTING] >= MUTED_DB, self.counted)
+        is_muted = self[MUTING] >= MUTED_DB if self._results.has(MUTING) else np.zeros(self.shape, bool)
+        return Series(is_muted, self.counted)
 
     @cached_property
     def audible(self) -> np.ndarray:
         return self.counted & ~self.muted.values
 
+    def unjudged(self, metric: str) -> Series:
+        """Where a metric has no value: it could not judge the clip, or it needs the weights that a system lacks."""
+        return Series(~np.isfinite(self[metric]), self.counted)
+
+    def lost(self, metric: str) -> Series:
+        """Where nothing of the talker is left for a metric to judge."""
+        return self.unjudged(metric) if self._results.metric(metric).is_heard else self.muted
+
+    def bounded(self, metric: str) -> Series:
+        """A metric wherever it is not `lost`, even if it is only the cap."""
+        values, valid = self[metric], self.counted if self._results.metric(metric).is_heard else self.audible
+        if self.selection.has_gaps or metric in PREDICTED.values():
+            return Series(np.where(is_known := np.isfinite(values), values, 0), valid & is_known)
+        return Series(values, valid)
+
     def measured(self, metric: str) -> Series:
-        """A metric, which counts where the talker is heard and no loss behind it is at the cap."""
-        values, loss = self[metric], sum(self[name] for name in metric_of(metric).removed)
-        return Series(values, self.audible & (loss < CAPPED_DB))
+        """A metric, which counts where it is not `lost` and no loss behind it is at the cap."""
+        values, valid = self.bounded(metric)
+        removed = [name for name in metric_of(metric).removed if name in self._results.measured]
+        return Series(values, valid & (sum(self[name] for name in removed) < CAPPED_DB))
 
 
 class Selection:
@@ -197,7 +225,14 @@ class Selection:
         self.drawn = [name for name, variable in variables.items() if "interval" in variable]
         self.varied = [name for name in variables if name in self.drawn or len(self.scales[name].levels) > 1]
         self.draws = self.results.points // math.prod(len(v["values"]) for v in variables.values() if "values" in v)
+        self.has_gaps = bool(self.results.heard) or isinstance(self.results, FrameResults)  # whether there are NaNs
         self.points: dict[tuple[str, range], np.ndarray] = {}  # what `Rows` has read of the variables
+
+    def metrics(self, given: Names | None, usual: Sequence[str]) -> list[str]:
+        """Those that are given, or else those on waveforms and the usual ones."""
+        if given is not None:
+            return as_names(given, "metrics")
+        return [*self.results.heard, *filter(self.results.has, usual)] or list(usual)
 
     def with_filters(self, filters: Filters) -> "Selection":
         return Selection(self.results, filters, self.pool, self.chance, self.bins)

@@ -21,7 +21,6 @@ from torch_geic.results.analysis.intervals import cell_of, divide_or_nan, draw_b
 from torch_geic.results.analysis.selection import Chance, Names, Scale, Selection, Source
 from torch_geic.results.store.reading import Filters
 
-_STEADY_DB = 0.01  # a metric that varies by less is rounding, and nothing explains it
 _DRAWS_PER_COEFFICIENT = 4
 _SCENE_GROUPS = 16
 
@@ -35,10 +34,11 @@ class _PointSums:
 
     def __init__(self, selection: Selection, by: list[Scale], metric: str) -> None:
         results = selection.results
-        self.cells = selection.cells(by)
+        self.cells, self.rounding = selection.cells(by), results.metric(metric).rounding
         shape = (len(results.algorithms), len(self.cells), results.points)
         # The groups serve only the interval, so a vast sweep makes do with fewer.
-        groups = min(results.scenes, _SCENE_GROUPS, max(4, 2**24 // math.prod(shape)))
+        scenes_in_all = max([results.scenes, *[part.scenes.stop for part in results.parts]])  # a frame skips some
+        groups = min(scenes_in_all, _SCENE_GROUPS, max(4, 2**24 // math.prod(shape)))
         self.totals, self.counts = np.zeros((groups, *shape)), np.zeros((groups, *shape), np.int32)
         self.muted, self.selected = np.zeros(shape[:2], int), np.zeros(shape[:2], int)
         self.values = np.zeros((len(selection.varied), results.points))
@@ -50,7 +50,7 @@ class _PointSums:
                 values, valid = rows.measured(metric)
                 totals[:, :, cell, span] += np.where(valid, values, 0).swapaxes(0, 1)
                 counts[:, :, cell, span] += valid.swapaxes(0, 1)
-                self.muted[:, cell] += (rows.counted & ~rows.audible).sum((1, 3))
+                self.muted[:, cell] += (rows.counted & rows.lost(metric).values).sum((1, 3))
                 self.selected[:, cell] += rows.selected.sum((1, 3))
                 self.values[:, span] = [rows[name][0, 0, 0] for name in selection.varied]
             # Each scene's own level is taken out, or a point would differ by which scenes are muted at it.
@@ -69,11 +69,11 @@ def _basis(scale: Scale, values: np.ndarray, pieces: int) -> np.ndarray:
     return np.clip((values[:, None] - values.min()) / (np.ptp(values) or 1) * pieces - np.arange(pieces), 0, 1)
 
 
-def _shares(gram: np.ndarray, owners: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+def _shares(gram: np.ndarray, owners: np.ndarray, drawn: np.ndarray, rounding: float) -> np.ndarray:
     """The shares (variable,), from the sums of products of [1, basis, y], and `owners` (variable, coefficient)."""
     count = gram[0, 0]
     centred = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / max(count, 1)
-    if centred[-1, -1] <= count * _STEADY_DB**2:
+    if centred[-1, -1] <= count * max(rounding, 1e-9) ** 2:  # then nothing explains it
         return np.zeros(len(owners))
     fit = np.linalg.lstsq(centred[:-1, :-1], centred[:-1, -1], rcond=1e-10)[0]
     shares = owners @ (fit * centred[:-1, -1]) / centred[-1, -1]
@@ -113,25 +113,28 @@ def _explained_variance(
             other = np.where(left > 0, (totals.sum(0) - total) / np.maximum(left, 1), y)
             changed = gram.copy()
             changed[-1] = changed[:, -1] = np.r_[other @ design[:, :-1], other @ other]
-            without_scenes.append(_shares(changed, owners, drawn))
+            without_scenes.append(_shares(changed, owners, drawn, points.rounding))
     terms = [_jackknife(without_scenes)]
     if selection.drawn:
         block = draw_blocks(selection, used)
         parts = [design[block == k] for k in np.unique(block)]
-        terms.append(_jackknife([_shares(gram - part.T @ part, owners, drawn) for part in parts]))
-    yield from zip(_shares(gram, owners, drawn).clip(0, 1), half_width(*terms), itertools.repeat(y.std()))
+        terms.append(_jackknife([_shares(gram - part.T @ part, owners, drawn, points.rounding) for part in parts]))
+    yield from zip(
+        _shares(gram, owners, drawn, points.rounding).clip(0, 1), half_width(*terms), itertools.repeat(y.std())
+    )
 
 
 def shares_of(selection: Selection, metric: str) -> pd.DataFrame:
     """The table of `sensitivity`, for rows that are already selected."""
     if not selection.varied:
         raise TooFewPointsError(f"{selection.results.folder}: has a single point, so no variable explains anything")
-    points, rows = _PointSums(selection, selection.grouping(()), metric), []
+    results, points, rows = selection.results, _PointSums(selection, selection.grouping(()), metric), []
     for c, cell in enumerate(points.cells.to_dict("records")):
         for a in np.flatnonzero(points.selected[:, c]).tolist():
-            for name, (share, ci, std) in zip(
-                selection.varied, _explained_variance(selection, points, a, c), strict=True
-            ):
+            if selection.algorithms[a] in results.systems and not results.metric(metric).is_heard:
+                continue
+            explained = _explained_variance(selection, points, a, c)
+            for name, (share, ci, std) in zip(selection.varied, explained, strict=True):
                 names = {"algorithm": selection.algorithms[a], "metric": metric, "variable": name}
                 rows.append(cell | names | {"share": share, "ci": ci, "std": std, "muted": points.muted[a, c]})
     table = selection.require_rows(pd.DataFrame(rows))
@@ -155,16 +158,15 @@ def sensitivity(
     """The `share` of a metric's variance that each `variable` explains by itself, from 0 to 1, and that share's `ci`.
 
     There is a row for each echo path, algorithm, value of each axis and variable that varies. The variance is that
-    between points, of the metric's mean over scenes, so it depends on the ranges that were swept. `std` is its root in
-    dB: a large share of a small `std` matters little. What the shares leave of 1 is due to variables acting together.
+    between points, of the metric's mean over scenes, so it depends on the ranges that were swept. `std` is its root:
+    a large share of a small `std` matters little. What the shares leave of 1 is due to variables acting together.
     A variable that an algorithm does not use gets about 0.
 
     `muted` counts the rows that were left out as silent. The shares are NaN for an algorithm that is left with fewer
     than 4 draws for each drawn variable, and `ci`, a jackknife over scenes and over draws, is NaN for a single scene.
 
     Args:
-        results: a folder of results.
-        metric: as in `summarise`.
+        results, metric: as in `summarise`.
         bins: the most linear pieces in the effect of a drawn variable.
         filters, pool, chance: as in `summarise`.
     """

@@ -2,13 +2,13 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from torch_geic.catalog.metrics import JUDGED_METRICS, metric_of
+from torch_geic.catalog.metrics import JUDGED_METRICS
 from torch_geic.catalog.vad_errors import SHAPING
 from torch_geic.errors import InputError
 from torch_geic.results.analysis.intervals import SceneMeans, View, estimate_views
@@ -17,6 +17,8 @@ from torch_geic.results.store.reading import Filters
 
 MOST_MUTED = 0.05  # the further share of the rows that may be muted
 UNCERTAIN = "uncertainty"
+WITHIN_DB = 3.0
+Within = float | Mapping[str, float] | None
 
 
 class NoToleranceError(InputError):
@@ -34,9 +36,31 @@ class Loss(NamedTuple):
     scenes: int
     noisy: bool  # whether each level has draws of its own of some other variable
 
-    def allowed(self, within_db: float) -> list[float]:
-        """The limit of each criterion."""
-        return [*[within_db] * (len(self.mean) - 1), MOST_MUTED]
+
+def margins_of(selection: Selection, metrics: Sequence[str], within_db: float, within: Within) -> dict[str, float]:
+    """The loss that is allowed in each metric."""
+    records = {metric: selection.results.metric(metric) for metric in metrics}
+    given = (
+        dict(within) if isinstance(within, Mapping) else dict.fromkeys(metrics if within is not None else (), within)
+    )
+    if not (isinstance(within_db, int | float) and 0 < within_db < math.inf):
+        raise InputError(f"within_db={within_db!r}: must be a positive number of dB")
+    if within_db != WITHIN_DB and all(record.unit != "dB" for record in records.values()):
+        raise InputError(f"within_db={within_db:g}: none of {', '.join(metrics)} is in dB; set within in their units")
+    if not isinstance(within, Mapping | None) and len({(r.unit, r.margin) for r in records.values()}) > 1:
+        raise InputError(f"within={within!r}: the metrics have different units, so name each, as in {{'stoi': 0.05}}")
+    margins: dict[str, Any] = {name: within_db if r.unit == "dB" else r.margin for name, r in records.items()} | given
+    for name, margin in margins.items():
+        if name not in records:
+            raise InputError(f"within: {name} is not among the metrics, which are {', '.join(metrics)}")
+        if not (isinstance(margin, int | float) and 0 < margin < math.inf):
+            raise InputError(f"within: {name} needs the loss that is allowed, as a positive number; found {margin!r}")
+    return margins
+
+
+def allowed(margins: Mapping[str, float]) -> list[float]:
+    """The limit of each criterion of a `Loss`."""
+    return [*margins.values(), MOST_MUTED]
 
 
 def _baseline_weights(scale: Scale, origin: float) -> np.ndarray:
@@ -85,9 +109,14 @@ def losses(
     apart = [name for name in selection.varied if name not in (variable, *by, *fixed, *selection.drawn)]
     groups = selection.grouping([variable, *by, *apart])[1:]
 
+    records = {metric: selection.results.metric(metric) for metric in metrics}
+    lacking = [] if all(record.is_heard for record in records.values()) else selection.results.systems
+
     def series(rows: Rows) -> list[Series]:
         # A loss at the cap is a bound, which is all that a limit needs.
-        return [*[Series(-metric_of(metric).sign * rows[metric], rows.audible) for metric in metrics], rows.muted]
+        found = [(record.sign, rows.bounded(metric)) for metric, record in records.items()]
+        lost = functools.reduce(np.logical_or, [rows.lost(metric).values for metric in metrics])
+        return [*[Series(-sign * values, valid) for sign, (values, valid) in found], Series(lost, rows.counted)]
 
     narrowed = selection.with_filters([*selection.filters, *[(name, "==", ERROR_FREE[name]) for name in fixed]])
     (estimate,) = estimate_views(narrowed, [View([*groups, scale], series, contrast)])
@@ -99,7 +128,8 @@ def losses(
     noisy = variable in selection.drawn and len(selection.drawn) > 1
     for c, cell in enumerate(selection.cells(groups).to_dict("records")):
         for a, name in enumerate(selection.algorithms):
-            if tried := [k for k in np.argsort(errors) if errors[k] > 0 and scenes[-1, a, c, k] > 0]:
+            tried = [k for k in np.argsort(errors) if errors[k] > 0 and scenes[-1, a, c, k] > 0]
+            if tried and name not in lacking:
                 mean, ci, from_points = [np.pad(x[:, a, c, tried], [(0, 0), (1, 0)]) for x in estimates]
                 key = {str(column): value for column, value in cell.items()} | {"algorithm": name}
                 found.append(Loss(key, np.r_[0, errors[tried]], mean, ci, from_points, scenes[-1, a, c].max(), noisy))
@@ -126,20 +156,17 @@ def _crossings(errors: np.ndarray, curves: np.ndarray, limits: Sequence[float], 
             yield round(errors[k - 1] + (errors[k] - errors[k - 1]) * share, 8)
 
 
-def limits_of(found: Sequence[Loss], variable: str, metrics: Sequence[str], within_db: float) -> pd.DataFrame:
+def limits_of(found: Sequence[Loss], variable: str, margins: Mapping[str, float]) -> pd.DataFrame:
     """The table of `tolerance`, from the losses at each level of the variable."""
-    if not (isinstance(within_db, int | float) and 0 < within_db < math.inf):
-        raise InputError(f"within_db={within_db!r}: must be a positive number of dB")
-    rows = []
+    rows, limits = [], allowed(margins)
     for loss in found:
-        allowed = loss.allowed(within_db)
         # Where a level has no interval, nothing is known of it in either direction.
         margin = np.where(np.isnan(loss.ci), 1e12, loss.ci)
-        crossings = list(_crossings(loss.errors, loss.mean, allowed))
-        low = min(_crossings(loss.errors, loss.mean + margin, allowed))
-        high = min(_crossings(loss.errors, loss.mean - margin, allowed, late=True))
+        crossings = list(_crossings(loss.errors, loss.mean, limits))
+        low = min(_crossings(loss.errors, loss.mean + margin, limits))
+        high = min(_crossings(loss.errors, loss.mean - margin, limits, late=True))
         first, tried = int(np.argmin(crossings)), loss.errors[-1]
-        tolerated, cause = crossings[first], [*metrics, "muted"][first]
+        tolerated, cause = crossings[first], [*margins, "muted"][first]
         if math.isinf(tolerated):
             tolerated, cause = tried, "nothing"
         elif np.isnan(loss.mean[first, loss.errors > tolerated][:1]).any():
@@ -158,14 +185,15 @@ def tolerance(
     variable: str,
     metrics: Names = JUDGED_METRICS,
     *,
-    within_db: float = 3.0,
+    within_db: float = WITHIN_DB,
+    within: Within = None,
     by: Names = (),
     origin: float | None = None,
     bins: int = 8,
     filters: Filters | None = None,
     pool: Names = (),
 ) -> pd.DataFrame:
-    """The largest error up to which no metric is, on average, more than `within_db` worse than without that error.
+    """The largest error up to which no metric is, on average, worse by more than a margin than without that error.
 
     There is a row for each echo path, algorithm and value of each axis. `tolerated` is the distance from the variable's
     error-free value, so 0.2 for `beta_s` means β_s = 0.8. It is interpolated between the levels of the sweep. `low` and
@@ -180,14 +208,18 @@ def tolerance(
     interval does not confirm may be luck; `tolerated` is then `low`, and `limited_by` is "uncertainty".
 
     Args:
-        results: a folder of results.
+        results: as in `summarise`.
         variable: a factor or an error of the labels. If it was drawn, its levels are the centres of `bins` bins, and
             the value without it is extrapolated from the nearest two. A grid measures that value, and is better.
         metrics: those that must hold; by default ΔSNRᴵ, ΔSERᴵ and SDᴵ.
-        within_db: the loss that is allowed.
+        within_db: the loss that is allowed in those that are in dB.
+        within: that in any metric's own unit, as one number or as `{"estoi": 0.02}`. By default it is 0.05 for STOI and
+            ESTOI, and 0.2 for PESQ. A metric of your own has no default.
         by: further variables, each level of which gets a row.
         origin: the value from which the error counts, if not the error-free one.
         filters, pool: as in `summarise`.
     """
-    selection, metrics = Selection(results, filters, pool, bins=bins), as_names(metrics, "metrics")
-    return limits_of(losses(selection, variable, metrics, as_names(by), origin), variable, metrics, within_db)
+    selection = Selection(results, filters, pool, bins=bins)
+    metrics = list(dict.fromkeys(as_names(metrics, "metrics")))
+    found = losses(selection, variable, metrics, as_names(by), origin)
+    return limits_of(found, variable, margins_of(selection, metrics, within_db, within))

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from torch_geic.catalog.metrics import metric_of
 from torch_geic.common.figures import colour
 from torch_geic.errors import InputError
 from torch_geic.results.analysis.selection import Selection
@@ -14,15 +15,20 @@ from torch_geic.results.analysis.tolerance import Loss
 from torch_geic.results.report.mean_figures import place
 from torch_geic.results.report.panels import Canvas, Panels, facets, style, typeset
 from torch_geic.results.report.tables import keys_of
-from torch_geic.results.report.wording import RATE_VARIABLES, describe_cell, display, error_name, with_unit
-
-
-def _rule(metrics: Sequence[str]) -> str:
-    return ", ".join(map(display, metrics[:-1])) + " or " * (len(metrics) > 1) + display(metrics[-1])
+from torch_geic.results.report.wording import (
+    RATE_VARIABLES,
+    amount,
+    describe_cell,
+    describe_margins,
+    display,
+    error_name,
+    in_words,
+    with_unit,
+)
 
 
 def draw_losses(
-    selection: Selection, found: Mapping[str, Sequence[Loss]], metrics: Sequence[str], within_db: float, canvas: Canvas
+    selection: Selection, found: Mapping[str, Sequence[Loss]], margins: Mapping[str, float], canvas: Canvas
 ) -> Figure:
     """The largest loss among the metrics over each variable, which is tolerated until it crosses the limit."""
     lines: dict[tuple[str, str], list[Loss]] = {}
@@ -37,23 +43,27 @@ def draw_losses(
     else:
         order = [key for start in range(len(lines) // columns) for key in order[start :: len(lines) // columns]]
     panels = Panels(selection, canvas, len(lines) // columns, columns)
+    # Losses in different units, or with different margins, meet as multiples of their margins.
+    first, is_alike = next(iter(margins)), len({amount(margin, metric) for metric, margin in margins.items()}) == 1
+    limit, unit = (margins[first], metric_of(first).unit) if is_alike else (1, "margins")
+    scales = limit / np.array([*margins.values()])[:, None]
     for row, column, axes in panels:
         variable, title = key = order[row * columns + column]
         for loss in lines[key]:
-            name, mean, ci = loss.cell["algorithm"], loss.mean[:-1], loss.ci[:-1]
+            name, mean, ci = loss.cell["algorithm"], scales * loss.mean[:-1], scales * loss.ci[:-1]
             look = style(selection.algorithms.index(name))
             axes.plot(loss.errors, mean.max(0), label=typeset(display(name)), **look)
             band = (mean - ci).max(0), (mean + ci).max(0)
             axes.fill_between(loss.errors, *band, alpha=0.15, linewidth=0, color=look["color"])
-        axes.axhline(within_db, color="black", linestyle="--", linewidth=0.8)
+        axes.axhline(limit, color="black", linestyle="--", linewidth=0.8)
         panels.title(axes, title)
         panels.label_x(axes, variable, error=True)
-        axes.set(ylabel="largest loss (dB)", ylim=(-0.2 * within_db, 3 * within_db))
+        axes.set(ylabel="largest loss" + f" ({unit})" * bool(unit), ylim=(-0.2 * limit, 3 * limit))
         axes.grid(alpha=0.3)
     scenes = max(loss.scenes for losses in found.values() for loss in losses)
     return panels.finish(
-        f"The largest mean loss in {_rule(metrics)} against the same {scenes} scenes without that error, with 95 % "
-        f"intervals. An error is tolerated up to the dashed line at {within_db:g} dB."
+        f"The largest mean loss in {in_words(margins, 'or')} against the same {scenes} scenes without that error, with "
+        f"95 % intervals. An error is tolerated up to the dashed line at {describe_margins(margins)}."
     )
 
 
@@ -61,8 +71,7 @@ def draw_limits(
     selection: Selection,
     tables: Sequence[pd.DataFrame],
     over: str,
-    metrics: Sequence[str],
-    within_db: float,
+    margins: Mapping[str, float],
     canvas: Canvas,
 ) -> Figure:
     """The tolerated error over an axis."""
@@ -92,8 +101,8 @@ def draw_limits(
             axes.yaxis.set_major_formatter(PercentFormatter(1, symbol=" %"))
         axes.grid(alpha=0.3)
     return panels.finish(
-        f"The error up to which none of {_rule(metrics)} is more than {within_db:g} dB worse, with 95 % intervals over "
-        f"{tables[0]['scenes'].max()} scenes. Arrows: the limit lies beyond the range that was tried."
+        f"The error up to which none of {in_words(margins, 'or')} is more than {describe_margins(margins)} worse, with "
+        f"95 % intervals over {tables[0]['scenes'].max()} scenes. Arrows: the limit lies beyond the range tried."
     )
 
 

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -82,17 +82,27 @@ def _latex(table: pd.DataFrame) -> str:
     return "\n".join([f"% {MARK}", rf"\begin{{tabular}}{{{columns}}}", *rules, r"\end{tabular}", ""])
 
 
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run a name such as `=1+1` as a formula, unless an apostrophe marks it as text."""
+    is_formula = isinstance(value, str) and re.match(r"\s*[-+=@]", value) and not re.fullmatch(r"[-+][\d.]+", value)
+    return f"'{value}" if is_formula else value
+
+
+def _without_formulas(column: pd.Series) -> pd.Series:
+    return column if pd.api.types.is_numeric_dtype(column) else column.astype(object).map(_as_text)
+
+
 def save_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> Path:
     """Write a table as .csv with all its numbers, or as .tex, laid out by `format_table`, and return the path.
 
     The LaTeX is a `tabular` that needs the package booktabs. An earlier export is replaced, and no other file; a CSV
-    file is taken for one if it has the same columns.
+    file is taken for one if it has the same columns. In it, a name that a spreadsheet would run begins with `'`.
     """
     path = checked_path(path, TABLE_SUFFIXES)
     if path.suffix.lower() == ".tex":
         content = _latex(format_table(table)).encode()
     else:
-        content = table.to_csv(index=False).encode()
+        content = table.apply(_without_formulas).rename(columns=_as_text).to_csv(index=False).encode()
         _check_ours(path, lambda old: old.splitlines()[:1] == content.splitlines()[:1])
     write_new(path, content, replace=True)
     return path

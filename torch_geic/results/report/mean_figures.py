@@ -68,7 +68,7 @@ def draw_means(
             if reference:
                 axes.vlines(rows["reference"], at - 0.15, at + 0.15, "black", label="without VAD errors")
         counts = own.groupby("algorithm")[["muted", "rows", "capped"]].sum().reindex(names)
-        muted = counts["muted"] / counts.sum(axis=1)
+        muted = (counts["muted"] / counts.sum(axis=1)).fillna(0)
         ticks = [display(str(name)) + f"\n{share:.0%} muted" * (share >= 0.005) for name, share in muted.items()]
         axes.use_sticky_edges = False
         panels.label_bars(axes, ticks)
@@ -105,6 +105,8 @@ def draw_curves(
         title, own = groups[row]
         for dash, (kind, some) in enumerate(facets(own[own["metric"] == metrics[column]], kinds)):
             for hue, rows in some.groupby(lines, sort=False):
+                if not rows["rows"].any() and rows["unjudged"].any():
+                    continue
                 at, look = place(axes, scale, rows[x]), style(hues.index(hue))
                 name = typeset(", ".join(filter(None, [describe_cell({lines: hue}), kind])))
                 axes.plot(at, rows["mean"], label=name, linestyle=_DASHES[dash % len(_DASHES)], **look)

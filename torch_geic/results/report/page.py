@@ -6,17 +6,18 @@ import html
 import itertools
 import multiprocessing
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import loky
 import matplotlib
+import pandas as pd
 import yaml
 from matplotlib.figure import Figure
 
-from torch_geic.catalog.metrics import CONTESTS, ECHO_PARTS, JUDGED_METRICS, PAPER_METRICS
-from torch_geic.catalog.vad_errors import NATURAL_PAIRS
+from torch_geic.catalog.metrics import CONTESTS, ECHO_PARTS, PREDICTED
+from torch_geic.catalog.vad_errors import FRAME_COUNTS, NATURAL_PAIRS
 from torch_geic.common.figures import final_png
 from torch_geic.common.files import write_new
 from torch_geic.errors import InputError
@@ -24,8 +25,8 @@ from torch_geic.results.analysis.comparison import contests
 from torch_geic.results.analysis.difference import difference
 from torch_geic.results.analysis.means import summaries
 from torch_geic.results.analysis.model_fit import agreement
-from torch_geic.results.analysis.selection import Names, Selection, Source, as_names, cores
-from torch_geic.results.loading import as_results
+from torch_geic.results.analysis.selection import Names, Selection, Source, as_names, as_results, cores
+from torch_geic.results.analysis.tolerance import WITHIN_DB
 from torch_geic.results.report import error_figures, mean_figures, tables
 from torch_geic.results.report.export import (
     FIGURE_SUFFIXES,
@@ -88,24 +89,24 @@ def _against(selection: Selection, baseline: Source) -> Answer:
 
 
 def _over_variables(answers: Answers, maps: Sequence[tuple[str, str]] | None) -> Iterator[_Fold]:
-    s = answers.selection
+    s, judged, contested = answers.selection, answers.judged, answers.selection.results.heard or CONTESTS
     varied = [*s.varied, *s.axes]
     pairs = _default_maps(varied) if maps is None else maps
     for x, y in pairs:
         if x == y:
             raise InputError(f"maps: [{x}, {y}] must be two different variables")
-    found = summaries(s, [*[(name,) for name in varied], *pairs], JUDGED_METRICS)
+    found = summaries(s, [*[(name,) for name in varied], *pairs], judged)
     for name, table in zip(varied, found, strict=False):
         if not table["rows"].any():
             continue
-        draw = functools.partial(mean_figures.draw_curves, s, table, name, JUDGED_METRICS, "algorithm")
+        draw = functools.partial(mean_figures.draw_curves, s, table, name, judged, "algorithm")
         yield _Fold(f"Over {explained(name)}", [_Picture(f"curves_{name}", f"The metrics over {display(name)}", draw)])
-    won = iter(contests(s, list(itertools.product(pairs, CONTESTS)), answers.among))
+    won = iter(contests(s, list(itertools.product(pairs, contested)), answers.among))
     for pair, table in zip(pairs, found[len(varied) :], strict=True):
         stem, words = "_".join(pair), " and ".join(map(display, pair))
-        draw = functools.partial(mean_figures.draw_winners, s, {metric: next(won) for metric in CONTESTS}, pair)
+        draw = functools.partial(mean_figures.draw_winners, s, {metric: next(won) for metric in contested}, pair)
         pictures = [_Picture(f"winners_{stem}", f"The best algorithm over {words}", draw)]
-        for metric in JUDGED_METRICS if table["rows"].any() else ():
+        for metric in judged if table["rows"].any() else ():
             draw = functools.partial(mean_figures.draw_heatmaps, s, table, pair, metric)
             pictures.append(_Picture(f"{metric}_{stem}", f"{display(metric)} over {words}", draw))
         yield _Fold(f"Maps over {words}", pictures)
@@ -118,16 +119,21 @@ def _folds(answers: Answers, maps: Sequence[tuple[str, str]] | None) -> Iterator
     if answers.sensitivity:
         draw = functools.partial(error_figures.draw_shares, s, answers.sensitivity.data)
         yield _Fold("Every error's share", [_Picture("sensitivity", "Each error's share", draw), answers.sensitivity])
-    (parts,) = summaries(s, [()], ECHO_PARTS)
-    split = Answer("echo_parts", "The two parts of the echo", answers.means.caption, parts, tables.means_table(parts))
+    split = None
+    if all(map(s.results.has, ECHO_PARTS)):
+        (data,) = summaries(s, [()], ECHO_PARTS)
+        split = Answer("echo_parts", "The two parts of the echo", answers.means.caption, data, tables.means_table(data))
     means = _Picture(
-        "means", "The means", functools.partial(mean_figures.draw_means, s, answers.means.data, PAPER_METRICS, "ci")
+        "means", "The means", functools.partial(mean_figures.draw_means, s, answers.means.data, answers.drawn, "ci")
     )
     yield _Fold("Means", [item for item in (answers.error_free, answers.means, means, split) if item])
     if answers.worse:
         yield _Fold(answers.worse.title, [answers.worse])
     yield from _over_variables(answers, maps)
-    if s.results.mode == "labels" and not (gaps := (found := agreement(s)).table()).empty:
+    if (
+        all(map(s.results.has, (*PREDICTED.values(), *FRAME_COUNTS)))
+        and not (gaps := (found := agreement(s)).table()).empty
+    ):
         caption = "The median and the 90th percentile of the distance between measured and predicted metrics, in dB."
         table = Answer("theory", "Distances", caption, gaps, tables.format_table(gaps))
         picture = _Picture(
@@ -139,10 +145,10 @@ def _folds(answers: Answers, maps: Sequence[tuple[str, str]] | None) -> Iterator
 def _first_screen(answers: Answers, against: Source | None) -> list[Answer]:
     shares = answers.leaders
     paired = None if against is None else _against(answers.selection, against)
-    means = None if answers.tolerance or shares else answers.means
+    means = None if (answers.tolerance or shares) and not answers.selection.results.heard else answers.means
     # The tolerances of drawn errors are rough, so they do not lead.
     main = (answers.tolerance, shares) if answers.on_a_grid else (shares, answers.tolerance)
-    return [answer for answer in (paired, answers.detectors, *main, means, answers.winners) if answer]
+    return [answer for answer in (paired, answers.detectors, *main, means, answers.paired, answers.winners) if answer]
 
 
 def _tag(name: str, text: object) -> str:
@@ -224,7 +230,8 @@ def write_report(
     title: str | None = None,
     bins: int = 8,
     maps: Sequence[tuple[str, str]] | None = None,
-    within_db: float = 3.0,
+    within_db: float = WITHIN_DB,
+    within: Mapping[str, float] | None = None,
     among: Names | None = None,
     filters: Filters | None = None,
     pool: Names = (),
@@ -235,13 +242,13 @@ def write_report(
     """Write one HTML page, which needs no other file, and return its path.
 
     Args:
-        results: a folder of results.
+        results: as in `summarise`.
         output: by default `report.html` in that folder. A name that ends in .pdf, .svg or .png gets the sweep's main
             figure instead, and one in .csv or .tex its main table. An earlier report is replaced, and no other file.
         title: by default the folder's name.
         bins: for each variable that was drawn.
         maps: the pairs of variables to map; by default the natural pairs of those that vary.
-        within_db: as in `tolerance`.
+        within_db, within: as in `tolerance`.
         among: as in `compare`.
         filters, pool: as in `summarise`.
         against: another sweep on the same scenes, to show the `difference` from.
@@ -250,10 +257,12 @@ def write_report(
     """
     selection = Selection(results, filters, pool, bins=bins)
     folder, pages = selection.results.folder, (".html", ".htm", "")
+    if output is None and isinstance(results, pd.DataFrame):
+        raise InputError("output: a data frame has no folder, so name the report's file")
     path = checked_path(output or folder / "report.html", (*pages, *FIGURE_SUFFIXES, *TABLE_SUFFIXES))
     if export is not None and Path(export).expanduser().is_file():
         raise InputError(f"export={export}: is a file, and must be a folder")
-    answers = Answers(selection, within_db, None if among is None else as_names(among))
+    answers = Answers(selection, within_db, None if among is None else as_names(among), within)
     suffix = path.suffix.lower()
     if suffix in FIGURE_SUFFIXES and against is not None and export is None:
         raise InputError(f"against: gives a table, so output={path} cannot show it; name a .html, .csv or .tex file")

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import PercentFormatter
 
-from torch_geic.common.figures import colour, new_figure, plain
+from torch_geic.common.figures import add_legend, colour, labelled, new_figure, plain
 from torch_geic.errors import InputError
 from torch_geic.results.analysis.selection import ERROR_FREE, Selection
 from torch_geic.results.report.wording import (
@@ -134,19 +134,17 @@ class Panels:
 
     def finish(self, note: str, handles: Sequence[Artist] | None = None) -> Figure:
         """Add the legend and the note. An article has a caption for that note, and the user's figure is the user's."""
-        if handles is None:
-            found = [axes.get_legend_handles_labels() for axes in self.axes.flat]
-            handles = list({name: key for keys, names in found for key, name in zip(keys, names, strict=True)}.values())
+        handles = labelled(self.axes.flat) if handles is None else handles
         if not self.ours:
             if handles:
-                self.axes[0, 0].legend(handles=handles, frameon=False, fontsize="small")
+                add_legend(self.axes[0, 0], handles, fontsize="small")
             return self.figure
         width, results = self.figure.get_figwidth(), self.selection.results
         if handles:
             longest = max(len(str(handle.get_label())) for handle in handles)
             across = max(1, min(len(handles), int(width * (17 if self.article else 11.5) / (longest + 5))))
             options = {"fontsize": _ARTICLE_FONT, "columnspacing": 1, "handlelength": 1.4} if self.article else {}
-            self.figure.legend(handles=handles, loc="outside upper center", ncols=across, frameon=False, **options)
+            add_legend(self.figure, handles, loc="outside upper center", ncols=across, **options)
         sources = without_folders(results.sources)
         lines = [] if self.article else [note, f"Speech: {sources['speech']}. Noise: {sources['noise']}."]
         lines += [] if results.complete else [f"The sweep is {results.status}."]

@@ -12,7 +12,7 @@ from torch_geic.results.analysis.means import summaries
 from torch_geic.results.analysis.model_fit import agreement
 from torch_geic.results.analysis.selection import Chance, Names, Selection, Source, as_names
 from torch_geic.results.analysis.sensitivity import shares_of
-from torch_geic.results.analysis.tolerance import limits_of, losses
+from torch_geic.results.analysis.tolerance import WITHIN_DB, Within, limits_of, losses, margins_of
 from torch_geic.results.report import error_figures, mean_figures
 from torch_geic.results.report.panels import Canvas, Target, Width
 from torch_geic.results.store.reading import Filters
@@ -20,7 +20,7 @@ from torch_geic.results.store.reading import Filters
 
 def plot_means(
     results: Source,
-    metrics: Names = PAPER_METRICS,
+    metrics: Names | None = None,
     *,
     spread: Literal["ci", "std"] = "ci",
     filters: Filters | None = None,
@@ -32,22 +32,22 @@ def plot_means(
     """Each algorithm's mean, with its 95 % interval or, as in the paper, the standard deviation between scenes.
 
     Args:
-        filters, pool, chance: as in `summarise`. Each value of an axis that is not pooled gets panels of its own.
+        metrics, filters, pool, chance: as in `summarise`. Each value of an axis that is not pooled gets its own panels.
         ax: your own axes to draw on, one for each panel, row by row.
         width: for an article: "column", "page" or inches. The type is then 7 points, and the note below is left out.
     """
     if spread not in ("ci", "std"):
         raise InputError(f"spread={spread!r}: must be 'ci' or 'std'")
-    selection, metrics = Selection(results, filters, pool, chance), as_names(metrics, "metrics")
-    return mean_figures.draw_means(
-        selection, summaries(selection, [()], metrics)[0], metrics, spread, Canvas(ax, width)
-    )
+    selection = Selection(results, filters, pool, chance)
+    metrics = selection.metrics(metrics, PAPER_METRICS)
+    (table,) = summaries(selection, [()], metrics)
+    return mean_figures.draw_means(selection, table, metrics, spread, Canvas(ax, width))
 
 
 def plot_curves(
     results: Source,
     x: str,
-    metrics: Names = PAPER_METRICS,
+    metrics: Names | None = None,
     *,
     lines: str = "algorithm",
     bins: int = 8,
@@ -62,7 +62,8 @@ def plot_curves(
     `lines` may name an axis or "echo_path", to give each of its values a line and each algorithm its own panels. If
     `ax` holds just one axes for each metric, all lines are drawn into those. The rest is as in `plot_means`.
     """
-    selection, metrics = Selection(results, filters, pool, chance, bins), as_names(metrics, "metrics")
+    selection = Selection(results, filters, pool, chance, bins)
+    metrics = selection.metrics(metrics, PAPER_METRICS)
     (table,) = summaries(selection, [[x]], metrics)
     return mean_figures.draw_curves(selection, table, x, metrics, lines, Canvas(ax, width))
 
@@ -124,7 +125,8 @@ def plot_tolerance(
     metrics: Names = JUDGED_METRICS,
     *,
     over: str | None = None,
-    within_db: float = 3.0,
+    within_db: float = WITHIN_DB,
+    within: Within = None,
     bins: int = 8,
     filters: Filters | None = None,
     pool: Names = (),
@@ -136,15 +138,14 @@ def plot_tolerance(
     `over` may also be another variable. The rest is as in `tolerance` and `plot_means`.
     """
     selection = Selection(results, filters, pool, bins=bins)
-    metrics = as_names(metrics, "metrics")
-    canvas = Canvas(ax, width)
+    margins, canvas = margins_of(selection, as_names(metrics, "metrics"), within_db, within), Canvas(ax, width)
     found = {
-        name: losses(selection, name, metrics, [over] if over else []) for name in as_names(variables, "variables")
+        name: losses(selection, name, [*margins], [over] if over else []) for name in as_names(variables, "variables")
     }
-    tables = [limits_of(own, name, metrics, within_db) for name, own in found.items()]
+    tables = [limits_of(own, name, margins) for name, own in found.items()]
     if over is None:
-        return error_figures.draw_losses(selection, found, metrics, within_db, canvas)
-    return error_figures.draw_limits(selection, tables, over, metrics, within_db, canvas)
+        return error_figures.draw_losses(selection, found, margins, canvas)
+    return error_figures.draw_limits(selection, tables, over, margins, canvas)
 
 
 def plot_sensitivity(

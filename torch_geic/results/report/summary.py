@@ -1,7 +1,7 @@
 """What a sweep answers, as tables with their captions. The command prints these, and the report opens with them."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,11 +14,20 @@ from torch_geic.results.analysis import sample_size
 from torch_geic.results.analysis.comparison import contests
 from torch_geic.results.analysis.error_rates import realised
 from torch_geic.results.analysis.means import error_free, summaries
+from torch_geic.results.analysis.pairing import NoBestError, differences_from
 from torch_geic.results.analysis.selection import ERROR_FREE, Selection
 from torch_geic.results.analysis.sensitivity import TooFewPointsError, shares_of
-from torch_geic.results.analysis.tolerance import UNCERTAIN, Loss, NoToleranceError, limits_of, losses
+from torch_geic.results.analysis.tolerance import (
+    UNCERTAIN,
+    WITHIN_DB,
+    Loss,
+    NoToleranceError,
+    limits_of,
+    losses,
+    margins_of,
+)
 from torch_geic.results.report import tables
-from torch_geic.results.report.wording import describe_average, display
+from torch_geic.results.report.wording import describe_average, describe_cell, describe_margins, display, in_words
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,8 +51,19 @@ class Answer(NamedTuple):
 class Answers:
     """Each answer is worked out when it is first asked for, and is None if the sweep cannot give it."""
 
-    def __init__(self, selection: Selection, within_db: float = 3.0, among: Sequence[str] | None = None) -> None:
-        self.selection, self.within_db, self.among = selection, within_db, among
+    def __init__(
+        self,
+        selection: Selection,
+        within_db: float = WITHIN_DB,
+        among: Sequence[str] | None = None,
+        within: Mapping[str, float] | None = None,
+    ) -> None:
+        self.selection, self.among, results = selection, among, selection.results
+        # A sweep that has metrics on waveforms is judged by those.
+        self.judged, self.drawn = results.heard or list(JUDGED_METRICS), results.heard or list(PAPER_METRICS)
+        limited = [name for name in self.judged if results.metric(name).margin]
+        limited = list(dict.fromkeys([*limited, *(within or ())])) or list(JUDGED_METRICS)
+        self.margins = margins_of(selection, limited, within_db, within)
 
     @cached_property
     def losses(self) -> dict[str, list[Loss]]:
@@ -51,12 +71,12 @@ class Answers:
         for name in self.selection.varied:
             with contextlib.suppress(NoToleranceError):
                 if name not in SHAPING:
-                    found[name] = losses(self.selection, name, JUDGED_METRICS)
+                    found[name] = losses(self.selection, name, [*self.margins])
         return found
 
     @cached_property
     def _limits(self) -> dict[str, pd.DataFrame]:
-        return {name: limits_of(found, name, JUDGED_METRICS, self.within_db) for name, found in self.losses.items()}
+        return {name: limits_of(found, name, self.margins) for name, found in self.losses.items()}
 
     @cached_property
     def tolerance(self) -> Answer | None:
@@ -65,9 +85,12 @@ class Answers:
         keys = list(dict.fromkeys(key for table in self._limits.values() for key in tables.keys_of(table)))
         data, selection = pd.concat(self._limits.values(), ignore_index=True), self.selection
         data = data[[*keys, *data.columns.drop(keys)]]
+        metrics, margins = in_words(self.margins, "and"), describe_margins(self.margins)
+        stay = f"each stay within {margins} of their values"
+        stay = stay if len(self.margins) > 1 else f"stays within {margins} of its value"
         caption = (
-            f"The largest error up to which ΔSNRᴵ, ΔSERᴵ and SDᴵ each stay within {self.within_db:g} dB of their "
-            f"values without it, with its 95 % interval over {data['scenes'].max()} scenes. "
+            f"The largest error up to which {metrics} {stay} without it, "
+            f"with its 95 % interval over {data['scenes'].max()} scenes. "
             '">" marks a limit beyond the range that was tried.'
         )
         if len(self._limits) > 1 and not selection.drawn:
@@ -87,7 +110,7 @@ class Answers:
         if len(self.selection.varied) < 2:
             return None
         try:
-            data = pd.concat([shares_of(self.selection, metric) for metric in JUDGED_METRICS], ignore_index=True)
+            data = pd.concat([shares_of(self.selection, metric) for metric in self.judged], ignore_index=True)
         except TooFewPointsError:
             return None
         caption = (
@@ -101,7 +124,7 @@ class Answers:
         """The sensitivity table, cut down to the errors that explain the most."""
         if (shares := self.sensitivity) is None:
             return None
-        shown = shares.data[shares.data["metric"] == JUDGED_METRICS[0]] if self.selection.axes else shares.data
+        shown = shares.data[shares.data["metric"] == self.judged[0]] if self.selection.axes else shares.data
         caption = (
             "The errors that explain the largest share of a metric's variance over the ranges that were swept, and in "
             "brackets its standard deviation."
@@ -113,7 +136,12 @@ class Answers:
         selection, over = self.selection, next(iter(self.selection.varied), None)
         if self.sensitivity is not None:
             shares = self.sensitivity.data
-            over = str((shares["share"] * shares["std"] ** 2).groupby(shares["variable"]).sum().idxmax())
+            over = str(
+                (shares["share"] * (shares["std"] / shares["metric"].map(self.margins).fillna(1)) ** 2)
+                .groupby(shares["variable"])
+                .sum()
+                .idxmax()
+            )
         algorithms = list(self.means.data["algorithm"].unique())
         told = [name for name in algorithms if name in ALGORITHMS and ALGORITHMS[name].knows_the_talker]
         line_ups = {"all": algorithms, "those told nothing": [name for name in algorithms if name not in told]}
@@ -122,10 +150,8 @@ class Answers:
         for line_up, names in line_ups.items():
             if (len(names) > 1 or self.among) and names not in compared:
                 compared.append(names)
-                own = contests(selection, [([over] if over else [], metric) for metric in JUDGED_METRICS[:2]], names)
-                found += [
-                    table.assign(metric=m, among=line_up) for m, table in zip(JUDGED_METRICS[:2], own, strict=True)
-                ]
+                own = contests(selection, [([over] if over else [], metric) for metric in self.judged[:2]], names)
+                found += [table.assign(metric=m, among=line_up) for m, table in zip(self.judged[:2], own, strict=True)]
         if not found:
             return None
         data = pd.concat(found, ignore_index=True)
@@ -136,13 +162,29 @@ class Answers:
         return Answer("winners", title, caption, data, tables.winners_table(data, over))
 
     def _means(self, name: str, title: str, selection: Selection, reference: bool) -> Answer:
-        stored = selection.results.measured
-        shown = [key for key, metric in METRICS.items() if metric.in_summary and (metric.of_columns or key in stored)]
-        (data,) = summaries(selection, [()], shown)
+        ratios = [key for key, metric in METRICS.items() if metric.in_summary and not metric.is_heard]
+        (data,) = summaries(selection, [()], selection.metrics(None, ratios))
         data = data if reference else data.drop(columns="reference", errors="ignore")
         caption = f"{describe_average(selection, data)} ± gives the 95 % interval."
         caption += " In brackets: without VAD errors." * ("reference" in data)
-        return Answer(name, title, caption, data, tables.means_table(data))
+        if tables.moves_a_mean(data):
+            caption += " Silenced bins are those that a filter shuts. They raise its ERLEᴵ and SDᴵ, up to the cap."
+        return Answer(name, title, caption, data, tables.without_repeats(tables.means_table(data)))
+
+    @cached_property
+    def paired(self) -> Answer | None:
+        """Only where waveforms were scored, since the best by one power ratio may well be the worst by another."""
+        try:
+            data = differences_from(self.selection, None, (), self.judged) if self.selection.results.heard else None
+        except NoBestError:
+            return None
+        if data is None or len(text := tables.difference_table(data)) == data["echo_path"].nunique():
+            return None
+        best = f"{describe_cell(data.attrs['against'])}, which has the best {display(self.judged[0])}"
+        caption = f"Each less {best}, paired by scene, with 95 % intervals. A star marks a clear difference."
+        if others := [*self.selection.varied, *self.selection.pool]:
+            caption += f" It is averaged over {in_words(others, 'and')}."
+        return Answer("paired", "Against the best", caption, data, tables.without_repeats(text))
 
     @cached_property
     def means(self) -> Answer:
@@ -196,7 +238,7 @@ class Answers:
         widest = None
         if self.main.name == "tolerance":
             all_losses = [loss for found in self.losses.values() for loss in found]
-            widest = sample_size.widest_tolerance(all_losses, self.main.data, self.within_db)
+            widest = sample_size.widest_tolerance(all_losses, self.main.data, self.margins)
         widest = widest or sample_size.widest_mean(self.selection)
         return widest and sample_size.scenes_to_halve(widest, self.selection.results.scenes)
 
@@ -205,12 +247,10 @@ class Answers:
 
         s = self.selection
         if not s.axes:
-            return error_figures.draw_losses(s, self.losses, JUDGED_METRICS, self.within_db, canvas)
+            return error_figures.draw_losses(s, self.losses, self.margins, canvas)
         reached = [table for table in self._limits.values() if not table["beyond_range"].all()]
         over = max(s.axes, key=lambda name: len(s.scale(name).levels))
-        return error_figures.draw_limits(
-            s, reached or [*self._limits.values()], over, JUDGED_METRICS, self.within_db, canvas
-        )
+        return error_figures.draw_limits(s, reached or [*self._limits.values()], over, self.margins, canvas)
 
     def figure(self, canvas: "Canvas") -> "Figure":
         """The figure of `main`."""
@@ -220,4 +260,4 @@ class Answers:
             return self.tolerance_figure(canvas)
         if self.main.name == "sensitivity":
             return error_figures.draw_shares(self.selection, self.main.data, canvas)
-        return mean_figures.draw_means(self.selection, self.means.data, PAPER_METRICS, "ci", canvas)
+        return mean_figures.draw_means(self.selection, self.means.data, self.drawn, "ci", canvas)

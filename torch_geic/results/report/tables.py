@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from torch_geic.catalog.metrics import SILENCED, metric_of
 from torch_geic.catalog.vad_errors import VAD_ERRORS
 from torch_geic.results.analysis.comparison import NOBODY
 from torch_geic.results.analysis.tolerance import UNCERTAIN
@@ -13,6 +14,8 @@ from torch_geic.results.report.wording import RATE_VARIABLES, display, error_nam
 
 Row = dict[Any, Any]
 _NAMED = ("algorithm", "metric", "variable", "quantity")
+_NO_WEIGHTS = "–"
+_WORTH_SHOWING = 0.005  # the least share of silenced bins
 _WORTH_NAMING = 0.15  # the least share of a variance
 
 
@@ -33,7 +36,19 @@ def _pivot(rows: Sequence[Row], keys: Sequence[str], texts: Callable[[Row], dict
     return pd.DataFrame(list(lines.values())).fillna("")
 
 
-def _number(value: float, spread: float = math.nan, digits: int = 1) -> str:
+def without_repeats(text: pd.DataFrame, axis: str = "masks") -> pd.DataFrame:
+    """A line that reads the same at every value of the axis, as a system's does, stands once."""
+    if (column := display(axis)) not in text or text[column].nunique() == 1:
+        return text
+    others = list(text.columns.drop(column))
+    is_same = text.groupby(others)[column].transform("size") == text[column].nunique()
+    return text.assign(**{column: text[column].mask(is_same, "any")}).drop_duplicates(keep="last")
+
+
+def _number(value: float, spread: float = math.nan, digits: int | None = 1) -> str:
+    """Without `digits`, the value gets three that are significant."""
+    if digits is None:
+        digits = max(0, 2 - math.floor(math.log10(abs(value)))) if 0 < abs(value) < math.inf else 2
     return f"{round(value, digits) + 0.0:.{digits}f}" + ("" if math.isnan(spread) else f" ± {spread:.{digits}f}")
 
 
@@ -41,23 +56,36 @@ def _percent(share: float) -> str:
     return "< 1 %" if 0 < share < 0.005 else f"{100 * share:.0f} %"
 
 
+def moves_a_mean(means: pd.DataFrame) -> bool:
+    """Whether some row of `summarise` has enough silenced bins to move its weighted ratios."""
+    return SILENCED in means and bool((means[SILENCED] >= _WORTH_SHOWING).any())
+
+
 def means_table(means: pd.DataFrame, spread: str = "ci") -> pd.DataFrame:
     """The result of `summarise`, with a column for each metric."""
-    any_muted = means["muted"].any()
+    shares = {"muted": means["muted"].any(), SILENCED: moves_a_mean(means)}
 
     def texts(row: Row) -> dict[str, str]:
+        record, unjudged = metric_of(row["metric"]), row.get("unjudged", 0)
         if row["muted"] > row["rows"] + row["capped"]:
             text = "mostly muted" if row["rows"] else "muted"  # the mean of the rest would mislead
         elif row["rows"]:
-            text = _number(row["mean"], row[spread]) + f" ({row['capped']} capped)" * (row["capped"] > 0)
+            text = _number(row["mean"], row[spread], record.digits) + f" ({row['capped']} capped)" * (row["capped"] > 0)
+            text += f" ({unjudged} unjudged)" * (unjudged > 0)
+        elif unjudged:
+            text = _NO_WEIGHTS if record.of_losses or record.of_columns else "unjudged"
         else:
             text = "all removed" if row["capped"] else "other side of chance"
-        text += f" [{_number(row['reference'])}]" if not math.isnan(row.get("reference", math.nan)) else ""
-        share = row["muted"] / max(row["rows"] + row["capped"] + row["muted"], 1)
-        return {with_unit(row["metric"]): text} | ({"muted": _percent(share)} if any_muted else {})
+        if not math.isnan(row.get("reference", math.nan)):
+            text += f" [{_number(row['reference'], digits=record.digits)}]"
+        counted = max(row["rows"] + row["capped"] + row["muted"], 1)
+        found = {"muted": row["muted"] / counted, SILENCED: row.get(SILENCED, math.nan)}
+        of_filter = {display(key): _percent(x) for key, x in found.items() if shares[key] and not math.isnan(x)}
+        return {with_unit(row["metric"]): text} | ({} if record.is_heard or unjudged else of_filter)
 
     table = _pivot(means.to_dict("records"), [*keys_of(means), "algorithm"], texts)
-    return table[[*table.columns.drop("muted"), "muted"]] if any_muted else table
+    last = [name for name in map(display, shares) if name in table]
+    return table[[*table.columns.drop(last), *last]]
 
 
 def _tolerated(row: Row) -> str:
@@ -88,12 +116,16 @@ def tolerance_table(limits: pd.DataFrame) -> pd.DataFrame:
 
 def sensitivity_table(shares: pd.DataFrame) -> pd.DataFrame:
     """One or more results of `sensitivity`, with a column for each variable."""
+    std = "std (dB)" if all(metric_of(metric).unit == "dB" for metric in shares["metric"]) else "std"
 
     def texts(row: Row) -> dict[str, str]:
         if math.isnan(row["share"]):
-            return {"std (dB)": "too few rows"}
+            return {std: "too few rows"}
         text = _number(100 * row["share"], 100 * row["ci"], 0)
-        return {"std (dB)": _number(row["std"]), f"{display(row['variable'])} (%)": text}
+        return {
+            std: _number(row["std"], digits=metric_of(row["metric"]).digits),
+            f"{display(row['variable'])} (%)": text,
+        }
 
     return _pivot(shares.to_dict("records"), ["metric", *keys_of(shares), "algorithm"], texts)
 
@@ -106,7 +138,9 @@ def leaders_table(shares: pd.DataFrame) -> pd.DataFrame:
         first = own.iloc[0].to_dict()
         leaders = own[own["share"] >= _WORTH_NAMING].nlargest(2, "share").to_dict("records")
         text = ", ".join(f"{names[row['variable']]} {_percent(row['share'])}" for row in leaders) or "no single one"
-        text = "steady" if first["std"] < 0.05 else f"{text} (of {_number(first['std'])} dB)"
+        record = metric_of(first["metric"])
+        spread = f"{_number(first['std'], digits=record.digits)} {record.unit}".rstrip()
+        text = "steady" if first["std"] <= 5 * record.rounding else f"{text} (of {spread})"
         rows.append(first | {"text": "too few rows" if math.isnan(first["std"]) else text})
     return _pivot(rows, keys, lambda row: {display(row["algorithm"]): row["text"]})
 
@@ -135,19 +169,31 @@ def realised_table(errors: pd.DataFrame) -> pd.DataFrame:
 
 
 def difference_table(differences: pd.DataFrame) -> pd.DataFrame:
-    """The result of `difference`, with a column for each metric and a star where it is clear."""
+    """The result of `difference` or `paired`, with a column for each metric and a star where it is clear."""
 
     def texts(row: Row) -> dict[str, str]:
-        text = _number(row["difference"], row["ci"], 2) + " *" * row["clear"] if row["scenes"] else "no pair"
-        return {with_unit(row["metric"]): text}
+        digits = metric_of(row["metric"]).digits
+        text = _number(row["difference"], row["ci"], digits and max(digits, 2)) + " *" * row["clear"]
+        return {with_unit(row["metric"]): text if row["scenes"] else "no pair"}
 
     return _pivot(differences.to_dict("records"), [*keys_of(differences), "algorithm"], texts)
 
 
-def format_table(table: pd.DataFrame) -> pd.DataFrame:
-    """A result of `summarise`, `tolerance`, `sensitivity`, `realised` or `difference` as text to print or to quote.
+class TextTable(pd.DataFrame):
+    """A frame of texts that prints whole, and without its index."""
 
-    Any other table keeps its rows and columns, and its numbers are rounded to four digits.
+    def __repr__(self) -> str:
+        return self.to_string(index=False)
+
+    def _repr_html_(self) -> str:
+        return self.to_html(index=False)
+
+
+def format_table(table: pd.DataFrame) -> pd.DataFrame:
+    """A result of `summarise`, `tolerance`, `sensitivity`, `realised`, `difference` or `paired`, to print or to quote.
+
+    It is a frame of texts, which `print` and `str` give whole. Any other table keeps its rows and columns, and its
+    numbers are rounded to four digits.
     """
     layouts: dict[tuple[str, ...], Callable[[pd.DataFrame], pd.DataFrame]] = {
         ("algorithm", "variable", "tolerated", "low", "high", "beyond_range", "limited_by", "tried"): tolerance_table,
@@ -158,5 +204,5 @@ def format_table(table: pd.DataFrame) -> pd.DataFrame:
     }
     for columns, layout in layouts.items():
         if len(table) and {"echo_path", *columns} <= set(table.columns):
-            return layout(table)
-    return table.map(lambda value: level(value) if isinstance(value, float) else str(value))
+            return TextTable(layout(table))
+    return TextTable(table.map(lambda value: level(value) if isinstance(value, float) else str(value)))

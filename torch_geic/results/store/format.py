@@ -71,6 +71,9 @@ class Manifest:
     identity: dict[str, Any]  # what a job must share with this one to write into its folder
     code: dict[str, dict[str, str]]  # for each setting with a _target_, the hashes of what it reaches
     labels: str | None  # a hash of these scenes' labels, where they come from files
+    systems: list[str] = field(default_factory=list)  # the algorithms that have only some of the metrics
+    own_metrics: list[str] = field(default_factory=list)  # those of the metrics that the user has defined
+    lower_is_better: list[str] = field(default_factory=list)  # among those
     earlier: list[Stage] = field(default_factory=list)
 
     @classmethod

@@ -58,6 +58,8 @@ class Reader:
         self.settings, self.sources, self.versions = m.settings, m.sources, m.versions
         self.mode, self.scenes, self.points, self.echo_paths = m.mode, m.scenes, m.points, m.echo_paths
         self.variables, self.conditions, self.measured = m.variables, m.conditions, [*m.metrics, *m.counts]
+        self.scene_version: Any = m.scene_version
+        self.systems, self.own_metrics, self.lower_is_better = m.systems, m.own_metrics, m.lower_is_better
         stored, sizes = m.stored(folder), [set(stage["algorithms"]) for stage in m.stages]
         self.parts = [part for part, algorithms in stored.items() if algorithms >= sizes[0]]
         # Every part shows the same algorithms, so one that is still being added waits until all have it.
