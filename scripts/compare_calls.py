@@ -36,7 +36,10 @@ def calls(data: Path) -> Iterator[list[str]]:
             tg.Enhancer(mic_delay=0.09),
         ),
         "the delay falls by 40 ms; ERLE in the next 2 s": (situations.delay_jumps, enhancer),
-        "the microphone is unmuted while the far end talks; ERLE in the next 2 s": (situations.unmuted, enhancer),
+        "the microphone is unmuted while the far end talks, from silence or a hiss; ERLE in the next 2 s": (
+            situations.unmuted,
+            enhancer,
+        ),
         "both ends talk from the start; talker's score in the first 2 s": (situations.both_from_the_start, enhancer),
         "headphones, so the feed has no echo; talker's score": (situations.headphones, enhancer),
     }

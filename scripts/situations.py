@@ -15,6 +15,7 @@ from torch_geic.audio import find_audio, read_audio
 RATE, SECONDS = 16000, 16
 Method = Callable[[Tensor, Tensor | None], Tensor]  # from microphones and feeds, (channel, sample), to the output
 DELAY = 0.05  # seconds from the feed to the direct sound of its echo
+HISS = 2e-4  # the RMS that a switch on the device leaves
 _FLOOR_DB = -60  # the microphone's own noise, against the echo
 
 
@@ -87,10 +88,16 @@ def delay_jumps(method: Method, cast: Cast, before: float = DELAY, after: float 
     return _erle(method, cast, mic + cast.floor(), 10)
 
 
+def muted(mic: Tensor, first: int, hiss: float) -> Tensor:
+    """With white noise of this RMS in its place, from the second `first` to the middle of the call."""
+    noise = hiss * torch.randn((8 - first) * RATE, generator=torch.Generator().manual_seed(1))
+    return torch.cat([mic[: first * RATE], noise, mic[8 * RATE :]])
+
+
 def unmuted(method: Method, cast: Cast, muted_from: int = 0, delay: float = DELAY) -> float:
+    """The worse of a mute to digital silence and of one that leaves a hiss."""
     mic = cast.echo(delay) + cast.floor()
-    mic[muted_from * RATE : 8 * RATE] = 0
-    return _erle(method, cast, mic, 10)
+    return min(_erle(method, cast, muted(mic, muted_from, hiss), 10) for hiss in (0, HISS))
 
 
 def both_from_the_start(method: Method, cast: Cast, delay: float = DELAY) -> float:

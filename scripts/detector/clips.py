@@ -12,6 +12,7 @@ import torch_geic.functional as F
 from detector import noises
 from detector.scenes import Pool
 from detector.signals import RATE, SAMPLES, VOICE_SPEEDS, Random, at, at_speed, colour, curve, normal, room
+from torch_geic.enhancement.accidents import notice
 from torch_geic.enhancement.cancellation.live import Cancellation, Cancellers
 from torch_geic.enhancement.detection.features import BINS, extract
 from torch_geic.enhancement.front_end import FrontEnd, run_front_end
@@ -133,9 +134,10 @@ def make_clip(pool: Pool, seed: int, number: int) -> Clip:
         played[top:] *= rng.choice([0, 1])
     mic = (mic * heard)[None]
     front_end = FrontEnd(Cancellation(mic, mic), Cancellation(mic, mic), feed)
+    accidents, _ = notice(mic[0], feed * played, None)
     if len(feed):
-        front_end, _ = run_front_end(Cancellers(), mic, feed * played, 0, None)
-    features, _ = extract(mic[0], *[x[0] for x in front_end.shown], front_end.feed, front_end.cues, None)
+        front_end, _ = run_front_end(Cancellers(), mic, feed * played, 0, None, accidents)
+    features, _ = extract([mic[0], *[x[0] for x in front_end.shown], front_end.feed], front_end.cues, accidents.restart)
 
     kept = torch.arange(0, BINS - 1, STRIDE) + int(rng.integers(STRIDE))
     cancelled, corrected = [x[0, kept] for x in front_end.cancellation]

@@ -240,12 +240,13 @@ def from_the_manual(name):
     return SimpleNamespace(**namespace)
 
 
-def test_the_manuals_sound_card_callback_removes_the_echo(scene, monkeypatch):
+@pytest.mark.parametrize("shape", [(160, 1), (160,)])
+def test_the_manuals_sound_card_callback_removes_the_echo(scene, monkeypatch, shape):
     monkeypatch.setitem(sys.modules, "sounddevice", SimpleNamespace())  # it needs a sound card
     example, loudspeaker = from_the_manual("duplex"), np.empty((160, 1), np.int16)
     mic, feed = [(x[:, :1] * 32768).astype(np.int16) for x in (scene.mic, scene.feed)]
     for heard, received in zip(np.split(mic, 600), np.split(feed, 600), strict=True):
-        example.received.put(received)
+        example.received.put(received.reshape(shape))
         example.callback(heard, loudspeaker, 160, None, None)
         assert np.array_equal(loudspeaker, received)
     assert_only_the_talker_is_left(mic, np.concatenate(example.to_send.queue))

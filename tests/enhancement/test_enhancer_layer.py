@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 import torch_geic as tg
 import torch_geic.functional as F
+from torch_geic.enhancement.accidents import notice
 from torch_geic.enhancement.array.live import combine
 from torch_geic.enhancement.delay.live import align
 from torch_geic.enhancement.detection.activity import talkers_share
@@ -29,6 +30,10 @@ def db(signal, reference):
 def simulated(*overrides, count=1):
     settings = tg.configure("scene", *ROOM, "snr_db=25", "ser_db=-5", "activity=barge_in", *overrides)
     return tg.simulation.simulate(settings, range(count))
+
+
+def search(mic, feed):
+    return align(mic, feed, None, notice(mic, feed, None)[0])
 
 
 @pytest.fixture(scope="module")
@@ -164,7 +169,7 @@ def test_fine_tuning_lowers_the_loss_and_the_weights_can_be_saved(scenes, signal
 def test_the_gradient_of_the_microphones_is_that_of_finite_differences(signals, monkeypatch):
     enhancer, (mic, feed) = tg.Enhancer().double(), [x[0, :, -3000:].double() for x in signals]
     # The search for the delay passes no gradient, so the differences must not move it either.
-    searched = align(F.stft(mic[0], 600, 200), F.stft(feed, 600, 200), None)
+    searched = search(F.stft(mic[0], 600, 200), F.stft(feed, 600, 200))
     monkeypatch.setattr(tg.enhancement.front_end, "align", lambda *arguments: searched)
     direction = torch.randn(mic.shape, dtype=mic.dtype, generator=torch.Generator().manual_seed(0))
     (gradient,) = torch.autograd.grad(enhancer(mic.requires_grad_(), feed).square().sum(), mic)
@@ -187,7 +192,7 @@ def test_the_delay_is_found_and_followed_through_double_talk(delays):
     parts = [simulated("activity.duration=7", "array.mics=1", "ser_db=0", f"hardware.delay={x / 1000}") for x in delays]
     mic = torch.cat([parts[0].mic("hammerstein")[0, 0, :48000], parts[1].mic("hammerstein")[0, 0, 48000:]])
     feed = F.stft(parts[0].loudspeaker[0], 600, 200)
-    found, _ = align(F.stft(mic, 600, 200), feed, None)
+    found, _ = search(F.stft(mic, 600, 200), feed)
     for ms, frames in zip(delays, (slice(140, 240), slice(400, None)), strict=True):
         lead = ms - 12.5 * found.delay[0, frames]
         assert lead.min() > -6 and lead.max() < 55

@@ -37,7 +37,7 @@ def test_the_catalogue_holds_every_formula():
     used = stems(recording.definition.name for recording, _ in catalogue.kernels())
     functions = {name: getattr(each.function, "func", each.function) for name, each in DEFINITIONS.items()}
     ours = stems(name for name, function in functions.items() if function.__module__.startswith("torch_geic"))
-    exported = {formula.name for formula in RETIRED}  # only saved programs call these, as in tests/compat
+    exported = {formula.name for formula in RETIRED} | {"caution"}  # only saved programs call these, as in tests/compat
     assert used == ours - exported
 
 

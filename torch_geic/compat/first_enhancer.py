@@ -72,7 +72,9 @@ _INPUTS, _OUTPUTS = [REAL_SPECTRUM, SERIES, SERIES, REAL_VECTOR], [REAL_SERIES, 
 _decide_delay = Formula("decide_delay", _decide, _INPUTS + _DECISION, _OUTPUTS + _DECISION, states=3)
 
 
-def _front_end(cancellers: Cancellers, mic: Tensor, feed: Tensor, reference: int, state: Any) -> tuple[FrontEnd, Any]:
+def _front_end(
+    cancellers: Cancellers, mic: Tensor, feed: Tensor, reference: int, state: Any, accidents: Any
+) -> tuple[FrontEnd, Any]:
     """It searches 0.6 s, and the detector is shown the cancellers' work even without an echo."""
     real, heard = real_type(mic), mic.detach()[..., reference, None, _BINS, :]
     if state is None:
@@ -95,7 +97,7 @@ def _front_end(cancellers: Cancellers, mic: Tensor, feed: Tensor, reference: int
 
 class FirstStages(Stages):
     front_end = staticmethod(_front_end)
-    listens_again = False
+    notices_accidents = listens_again = False
 
     def mask_below_8_khz(self, mask: Tensor) -> Tensor:
         return mask

@@ -45,10 +45,10 @@ class EnhancerState(NamedTuple):
 def late_feed_message(lag: float, future_frames: int) -> str:
     """For a search that has found the echo so many frames after the feed, which is below 0."""
     late = (future_frames - lag) / FRAME_RATE
-    return (
-        f"the feed comes about {1000 * late:.0f} ms after its echo, which then cannot be cancelled; hand it over "
-        f"sooner, or hold the microphone back with mic_delay={late + SLACK / FRAME_RATE:.2f}"
-    )
+    cure = late + SLACK / FRAME_RATE
+    other = f", or hold the microphone back with mic_delay={cure:.2f}" if cure <= MOST_MIC_DELAY else ""
+    problem = f"the feed comes about {1000 * late:.0f} ms after its echo, which then cannot be cancelled"
+    return f"{problem}; hand it over sooner{other}"
 
 
 class SpectralEnhancer(Unscriptable):

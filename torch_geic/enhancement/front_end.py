@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torch_geic.enhancement.accidents import Accidents
 from torch_geic.enhancement.cancellation.live import Cancellation, Cancellers, as_far_as_found
 from torch_geic.enhancement.delay.live import align
 from torch_geic.nn.canceller import CancellerState
@@ -27,12 +28,13 @@ class FrontEndState(NamedTuple):
 
 
 def run_front_end(
-    cancellers: Cancellers, mic: Tensor, feed: Tensor, reference: int, state: FrontEndState | None
+    cancellers: Cancellers, mic: Tensor, feed: Tensor, reference: int, state: FrontEndState | None, accidents: Accidents
 ) -> tuple[FrontEnd, FrontEndState]:
     """The next frames of (..., M, freq, frame) and (..., L, freq, frame), with L > 0."""
-    aligned, of_delay = align(mic.select(-3, reference), feed, state and state.delay)
-    cancellation, of_cancellers = cancellers(mic, aligned.feed, aligned.moved, state and state.cancellers)
-    cancellation = Cancellation(*as_far_as_found(mic, *cancellation, aligned.found))
+    aligned, of_delay = align(mic.select(-3, reference), feed, state and state.delay, accidents)
+    heard = mic * accidents.live.unsqueeze(-3)
+    cancellation, of_cancellers = cancellers(heard, aligned.feed, aligned.moved, state and state.cancellers)
+    cancellation = Cancellation(*as_far_as_found(mic, *cancellation, aligned.found * accidents.live))
     audible = aligned.feed * aligned.possible.unsqueeze(-3)
     front_end = FrontEnd(cancellation, cancellation, audible, aligned.cues, aligned.alarms)
     return front_end, FrontEndState(of_delay, of_cancellers)

@@ -5,11 +5,12 @@ detector missed. MWF_ext also uses one or two past frames of up to six microphon
 nothing but the talker pass unfiltered.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
+from torch_geic.enhancement.accidents import restartable
 from torch_geic.enhancement.array.shares import PAUSES_IN_MIXTURE, unfiltered_share
 from torch_geic.functional.covariances import start_averages
 from torch_geic.functional.designs import design_geic_gevd_on, design_mwf_ext
@@ -84,7 +85,7 @@ def _filter_bin(
 
 def _on_intact_mics(
     name: str, step: Callable[..., list[Matrix]], inputs: list[Slot], output: Slot, count: int
-) -> Formula:
+) -> Callable[..., Sequence[Tensor]]:
     """A step with `count` averages and a new first input. Where that is 0, it is as if the microphone never was."""
 
     def without_dropouts(intact: Matrix, x: Matrix, *rest: Matrix, **options: int) -> list[Matrix]:
@@ -94,7 +95,7 @@ def _on_intact_mics(
         return step(x * used, *rest[: -2 * count], *averages, **options)
 
     state = AVERAGE * count
-    return Formula(name, without_dropouts, [SPECTRUM, *inputs, *state], [output, *state], states=len(state))
+    return restartable(Formula(name, without_dropouts, [SPECTRUM, *inputs, *state], [output, *state], len(state)))
 
 
 _novelty = _on_intact_mics("novelty_of_intact", _novelty_of_bin, [SPECTRUM, SERIES], REAL_SERIES, 1)
@@ -102,7 +103,14 @@ _filter = _on_intact_mics("filter_intact", _filter_bin, [FEED, SERIES, SERIES, S
 
 
 def combine(
-    mics: Tensor, intact: Tensor, mask: Tensor, share: Tensor, algorithm: str, reference: int, state: ArrayState | None
+    mics: Tensor,
+    intact: Tensor,
+    mask: Tensor,
+    share: Tensor,
+    algorithm: str,
+    reference: int,
+    state: ArrayState | None,
+    restart: Tensor | None = None,
 ) -> tuple[Tensor, ArrayState]:
     """The next frames of the talker at the reference, (..., freq, frame).
 
@@ -110,6 +118,7 @@ def combine(
         mics: (..., M, freq, frame).
         intact: as from `dropouts.intact`.
         mask, share: the talker's, of the reference's bins and of its frames.
+        restart: as in `Accidents`.
     """
     count, wiener = mics.shape[-3], algorithm == "mwf_ext"
     past = _PAST_FRAMES.get(count, 0) if wiener else 0  # the GEIC's one mode cannot span several frames
@@ -119,8 +128,10 @@ def combine(
         window = padded(mics, past, 0)
     else:
         pauses, averages, window = state.pauses, state.averages, append("mic", state.past, mics)
-    in_bins, *pauses = _novelty(intact, mics[..., _NOVELTY_BINS, :], share, *pauses)
+    in_bins, *pauses = _novelty(restart, intact, mics[..., _NOVELTY_BINS, :], share, *pauses)
     novelty = (_NOVELTY_SLOPE * in_bins.mean(-2, keepdim=True)).sigmoid()
     clean = unfiltered_share(mask, algorithm)
-    output, *averages = _filter(intact, window, share, novelty, clean, *averages, reference=reference, wiener=wiener)
+    output, *averages = _filter(
+        restart, intact, window, share, novelty, clean, *averages, reference=reference, wiener=wiener
+    )
     return output, ArrayState(pauses, averages, keep_from(window, mics.shape[-1]))

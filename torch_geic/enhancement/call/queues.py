@@ -37,6 +37,15 @@ class Queue:
             self.length -= filled
         return taken
 
+    def skip(self, count: int) -> None:
+        """Drop the next samples, counted at the rate at which they were put."""
+        Queue.take(self, count)
+
+    def peek(self) -> np.ndarray:
+        """All that is queued, which stays so."""
+        with self._lock:
+            return np.concatenate([np.zeros((0, self.channels), np.float32), *self._pieces])
+
     def clear(self) -> None:
         with self._lock:
             self._pieces.clear()

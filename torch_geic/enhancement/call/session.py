@@ -5,6 +5,7 @@ replays it on the same tensors. A step must therefore not branch on a tensor's v
 """
 
 import logging
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,11 @@ import torch
 from torch import Tensor
 
 from torch_geic.common.precision import without_autocast
+from torch_geic.common.torch_internals import tree_map_only
+from torch_geic.enhancement.call.lookout import Lookout
 from torch_geic.enhancement.call.queues import Queue, ResampledQueue
 from torch_geic.enhancement.call.samples import Audio, in_form_of, to_floats
+from torch_geic.enhancement.delay.coherence import LAGS
 from torch_geic.enhancement.delay.decision import EARLIEST_LAG
 from torch_geic.enhancement.enhancer import Enhancer, late_feed_message
 from torch_geic.enhancement.grids import MOST_MICS
@@ -23,11 +27,15 @@ from torch_geic.kernels.runtime.replay import Replay
 from torch_geic.nn.waveform import StepState
 
 _LOG = logging.getLogger("torch_geic.call")
+_LEAST_BACKLOG, _LEAD = 0.004, 0.15  # seconds: worth skipping, and by which the feed is then to come before its echo
+_BEYOND_SCALE = 8.0  # no overshoot explains such a float, in a stream that keeps within ±1
+_TRUSTED_SCALE = 0.5  # seconds of such floats, at most, after which they are the stream's scale
+_LONG_PASSING, _PASSING_DECAY = 10, 0.9  # looks that find echo in the output, which is 2 s; the others lower the count
 
 
 @dataclass(frozen=True)
 class CallStatus:
-    """What a `Call` knows after its last block.
+    """What a `Call` knows after its last block. What it says of the echo is renewed five times a second.
 
     Attributes:
         has_echo: whether the microphone hears what is played. It is false with headphones, and before anything plays.
@@ -36,7 +44,8 @@ class CallStatus:
         feed_is_late: the feed comes too late to be cancelled, even with the present `mic_delay`.
         talking: the probability that the near end is talking.
         queued_seconds: how much of what was played still waits for its turn.
-        bad_blocks: how many blocks had a NaN or an infinity, or made the enhancer overflow.
+        bad_blocks: how many blocks had a NaN, an infinity or floats at the wrong scale, or made the enhancer overflow.
+        echo_passes: the feed can be recognised in the output. If that lasts, a warning says what to do.
     """
 
     has_echo: bool
@@ -45,6 +54,7 @@ class CallStatus:
     talking: float
     queued_seconds: float
     bad_blocks: int
+    echo_passes: bool = False
 
 
 class Call:
@@ -97,16 +107,23 @@ class Call:
         self._step()
         self._step.restart()
         self._mic, self._feed, self._speech = [x.numpy().T for x in (*self._step.inputs, self._step.output[None])]
-        self._lag, self._belief, self._talking, self._bad_blocks = 0.0, 0.0, 0.0, 0
+        self._reference, self._frame_rate = enhancer.filter.reference, sample_rate / enhancer.hop
+        queues = [(self._paired, sample_rate), (self._played, self.playback_rate)]
+        self._lookout = Lookout(enhancer.hop, sample_rate, enhancer.latency / sample_rate, queues)
+        self._lag: float | None = None  # of the echo, in frames and with `mic_delay`
+        self._talking, self._bad_blocks, self._backlog = 0.0, 0, math.inf
+        self._passes, self._passing = False, 0.0
+        self._within_scale, self._warned = {"play": 0.0, "hear": 0.0}, set[str]()
 
     def play(self, audio: Audio) -> None:
         """Queue what is handed to the loudspeaker, at the time that you hand it over.
 
-        Each sample that is heard uses up its length of the queue, and an empty queue counts as silence.
+        Each sample that is heard uses up its length of the queue, and an empty queue counts as silence. If the
+        echo proves to be ahead of the queue, as after a stall, the call skips what has been played already.
         """
         if not self._played.channels:
             raise ValueError("play: this call was set up with loudspeakers=0")
-        self._played.put(self._finite("play", to_floats("play", audio, self._played.channels)))
+        self._played.put(self._checked("play", audio, self._played.channels, self.playback_rate))
 
     def drop_queued(self) -> None:
         """Forget what has been queued and will now not be played, as when the user interrupts."""
@@ -114,9 +131,10 @@ class Call:
 
     def hear(self, audio: Audio) -> Audio:
         """The near end's speech in one channel, with the block's type and number of samples, `latency` samples late."""
-        samples = self._finite("hear", to_floats("hear", audio, self._heard.channels))
+        samples = self._checked("hear", audio, self._heard.channels, self.sample_rate)
         self._heard.put(samples)
         self._paired.put(self._played.take(len(samples)))
+        self._backlog = min(self._backlog, self._played.length)
         while self._heard.length >= self._hop:
             self._advance()
         return in_form_of(audio, self._output.take(len(samples))[:, 0])
@@ -124,22 +142,34 @@ class Call:
     @property
     def status(self) -> CallStatus:
         """The delay, whether there is an echo, and whether the near end is talking."""
-        is_late = self._lag < EARLIEST_LAG
-        has_echo = is_late or self._belief >= 1
-        delay_ms = 1000 * (self._lag - self._held_frames) * self._hop / self.sample_rate if has_echo else None
-        queued = self._played.length / self.playback_rate
-        return CallStatus(has_echo, delay_ms, is_late, self._talking, queued, self._bad_blocks)
+        lag, queued = self._lag, self._played.length / self.playback_rate
+        delay_ms = None if lag is None else 1000 * (round(lag) - self._held_frames) / self._frame_rate
+        is_late = lag is not None and lag < EARLIEST_LAG
+        has_echo, passes = lag is not None, self._passes
+        return CallStatus(has_echo, delay_ms, is_late, self._talking, queued, self._bad_blocks, passes)
+
+    def _warn_once(self, kind: str, message: str) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            _LOG.warning(message)
 
     def _note_bad_block(self, message: str) -> None:
-        if not self._bad_blocks:
-            _LOG.warning("%s; status.bad_blocks counts further such blocks", message)
+        self._warn_once("bad", f"{message}; status.bad_blocks counts further such blocks")
         self._bad_blocks += 1
 
-    def _finite(self, name: str, samples: np.ndarray) -> np.ndarray:
+    def _checked(self, name: str, audio: Audio, channels: int, rate: int) -> np.ndarray:
         """Bad samples never reach the state, so all that has been learnt is kept."""
-        if not (finite := np.isfinite(samples)).all():
+        samples = to_floats(name, audio, channels)
+        peak, seconds = np.abs(samples).max(initial=0), len(samples) / rate
+        if not math.isfinite(peak):
             self._note_bad_block(f"{name}: NaN or infinite samples were taken for silence")
-            samples[~finite] = 0
+            samples[~np.isfinite(samples)] = 0
+        elif 0 < peak < 1:
+            self._within_scale[name] = min(self._within_scale[name] + seconds / 10, _TRUSTED_SCALE)
+        elif peak > _BEYOND_SCALE and self._within_scale[name] > 0:
+            self._note_bad_block(f"{name}: a block up to {peak:.3g}, among blocks within ±1, was taken for silence")
+            self._within_scale[name] -= seconds
+            samples[:] = 0
         return samples
 
     def _advance(self) -> None:
@@ -151,9 +181,43 @@ class Call:
             self._step.restart()
             output[:] = 0
         self._output.put(output)
-        steps, was_late = self._step.state.filter.steps, self._lag < EARLIEST_LAG
-        self._talking = steps.talking.item()
-        if steps.front_end is not None:
-            self._lag, self._belief = [x.item() for x in steps.front_end.delay.findings()]
-        if self._lag < EARLIEST_LAG and not was_late:
-            _LOG.warning(late_feed_message(self._lag, self._held_frames))
+        self._talking = self._step.state.filter.steps.talking.item()
+        if self._played.channels and self._lookout.note(self._mic[:, self._reference], self._feed.sum(1), output[:, 0]):
+            self._follow_echo()
+
+    def _follow_echo(self) -> None:
+        """Five times a second: find out where the echo is, and catch up with it or say why it passes."""
+        # What has stayed in the queue all this time may have been played already.
+        backlog, self._backlog = min(self._backlog, self._played.length) / self.playback_rate, math.inf
+        self._lookout.look(is_urgent=backlog > _LEAST_BACKLOG)
+        sighting = self._lookout.sighting
+        self._passes = bool(sighting and sighting.passes)
+        self._passing = self._passing + 1 if self._passes else _PASSING_DECAY * self._passing
+        lag, belief = [x.item() for x in self._step.state.filter.steps.front_end.delay.findings()]
+        self._lag = lag if lag < EARLIEST_LAG or belief >= 1 else None
+        if sighting:
+            seen = sighting.lag * self._frame_rate + self._held_frames
+            if self._lag is None or not EARLIEST_LAG <= seen < LAGS:  # within its reach, the enhancer is quicker
+                self._lag = seen
+                if sighting.age:
+                    return
+        if self._lag is not None:
+            self._react(self._lag, backlog)
+
+    def _react(self, lag: float, backlog: float) -> None:
+        if lag < EARLIEST_LAG and backlog > _LEAST_BACKLOG:
+            skipped = min(backlog, _LEAD - lag / self._frame_rate)
+            self._played.skip(round(skipped * self.playback_rate))
+            # All that has been learnt of the echo belongs to the old timing.
+            tree_map_only(Tensor, Tensor.zero_, self._step.state.filter.steps.front_end)
+            self._lookout.forget()
+            self._lag = lag + skipped * self._frame_rate
+            self._warn_once("skip", f"the queued feed was behind its echo, so {1000 * skipped:.0f} ms were skipped")
+        elif lag < EARLIEST_LAG:
+            self._warn_once("late", late_feed_message(lag, self._held_frames))
+        elif lag >= LAGS:
+            early = f"the feed comes {(lag - self._held_frames) / self._frame_rate:.1f} s before its echo"
+            self._warn_once("early", f"{early}, which then cannot be cancelled; hand it over at most 2 s before")
+        elif self._passes and self._passing >= _LONG_PASSING:
+            advice = "turn the loudspeaker down if it distorts, or raise past_frames in a reverberant room"
+            self._warn_once("passes", f"echo passes, although the feed comes in time; {advice}")

@@ -10,11 +10,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_geic.enhancement.accidents import Accidents
 from torch_geic.enhancement.delay.coherence import LAGS, CoherenceState, lag_scores, newest, phases
 from torch_geic.enhancement.delay.decision import LATE_LAGS, Knowledge, follow_delay
 from torch_geic.functional.checks import real_type
 from torch_geic.functional.feed import padded
 from torch_geic.nn.base import append, keep_from
+
+_BRIEF = 0.125  # of a whole alarm, which is 3 frames
 
 
 class AlignedFeed(NamedTuple):
@@ -26,7 +29,7 @@ class AlignedFeed(NamedTuple):
     found: Tensor  # from 0 to 1, how surely the feed is heard in the microphone
     possible: Tensor  # the same, but also 1 while the feed is too new to be ruled out
     cues: Tensor  # for the detector, (..., cue, frame); all are 0 once the canceller has settled
-    # 1 where a loud onset of the feed is about to reach the canceller, and 1 where the canceller has lost a loud echo.
+    # 1 where a loud onset of the feed is about to reach the canceller, and up to 1 where that has lost a loud echo.
     alarms: tuple[Tensor, Tensor]
 
 
@@ -54,7 +57,7 @@ def held_back(history: Tensor, delay: Tensor) -> Tensor:
     return history.expand(*batch, -1, -1, -1).gather(-2, sources.unsqueeze(-1).expand(*batch, feeds, -1, bins)).mT
 
 
-def align(mic: Tensor, feed: Tensor, state: DelayState | None) -> tuple[AlignedFeed, DelayState]:
+def align(mic: Tensor, feed: Tensor, state: DelayState | None, accidents: Accidents) -> tuple[AlignedFeed, DelayState]:
     """Align the next frames of the feeds (..., L, freq, frame) with one microphone (..., freq, frame)."""
     frames, real = mic.shape[-1], real_type(mic)
     (heard, played, feed_power, levels), loudest = phases(mic.unsqueeze(-3), feed, state and state.loudest)
@@ -64,8 +67,9 @@ def align(mic: Tensor, feed: Tensor, state: DelayState | None) -> tuple[AlignedF
     else:
         powers, knowledge = append("loudspeaker", state.feed_power, feed_power), state.knowledge
         history = torch.cat([state.feed[..., 1:, :], feed.mT], -2)
-    scores, of_forward = lag_scores(heard, played, LAGS, state and state.forward)
-    backward, of_backward = lag_scores(played, heard, LATE_LAGS, state and state.backward)
+    compared = heard * accidents.live.unsqueeze(-3)
+    scores, of_forward = lag_scores(compared, played, LAGS, state and state.forward)
+    backward, of_backward = lag_scores(played, compared, LATE_LAGS, state and state.backward)
     peaks, places = scores.max(-2, keepdim=True)
     backward_peak, backward_place = backward.select(-3, 0).max(-2, keepdim=True)
     lags = torch.arange(LAGS - 1, -1, -1, device=mic.device, dtype=real)
@@ -73,6 +77,8 @@ def align(mic: Tensor, feed: Tensor, state: DelayState | None) -> tuple[AlignedF
     delay, moved, found, possible, onset, lost, cues, *knowledge = follow_delay(
         scores.unsqueeze(-2), *of_peaks, heard.transpose(-3, -2), powers.unsqueeze(-3), levels, lags, *knowledge
     )
-    aligned = AlignedFeed(held_back(history, delay), delay, moved, found, possible, cues.squeeze(-2), (onset, lost))
+    # After a mute the alarm is brief, and repeated only while the sound may be echo, so that a talker is soon heard.
+    alarms = onset, (lost * moved).maximum(_BRIEF * lost.where(found > 0.5, accidents.doubted))
+    aligned = AlignedFeed(held_back(history, delay), delay, moved, found, possible, cues.squeeze(-2), alarms)
     kept = newest(history, -2, LAGS)
     return aligned, DelayState(kept, keep_from(powers, frames), loudest, of_forward, of_backward, knowledge)

@@ -5,6 +5,7 @@ Echo that is not cancelled sounds like a talker's first syllable, and the networ
 
 from torch import Tensor
 
+from torch_geic.enhancement.accidents import restartable
 from torch_geic.enhancement.detection.activity import VOICE_BINS
 from torch_geic.enhancement.detection.features import loudest_of_late
 from torch_geic.functional.steps import REAL_SERIES, SERIES, SPECTRUM
@@ -38,13 +39,18 @@ def _caution(
 
 _SIGNALS = [SPECTRUM, SPECTRUM, SPECTRUM, SERIES, SERIES]
 _STATE = [SCALAR] * 5  # from `shut` to `loudest`
-_be_cautious = Formula("caution", _caution, [*_SIGNALS, *_STATE], [REAL_SERIES, *_STATE], len(_STATE))
+_be_cautious = restartable(Formula("caution", _caution, _SIGNALS + _STATE, [REAL_SERIES, *_STATE], len(_STATE)))
 
 
 def cautious(
-    mask: Tensor, mic: Tensor, cancelled: Tensor, alarms: tuple[Tensor, Tensor], state: list[Tensor] | None
+    mask: Tensor,
+    mic: Tensor,
+    cancelled: Tensor,
+    alarms: tuple[Tensor, Tensor],
+    restart: Tensor | None,
+    state: list[Tensor] | None,
 ) -> tuple[Tensor, list[Tensor]]:
     """The mask with some frames shut. It and the spectra are (..., freq, frame), and `alarms` is the search's."""
     voiced = [x.detach()[..., VOICE_BINS, None, :] for x in (mask, mic, cancelled)]
-    is_open, *state = _be_cautious(*voiced, *alarms, *(state or [mask.new_zeros(())] * len(_STATE)))
+    is_open, *state = _be_cautious(restart, *voiced, *alarms, *(state or [mask.new_zeros(())] * len(_STATE)))
     return mask * is_open, state

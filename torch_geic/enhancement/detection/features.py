@@ -7,11 +7,13 @@ search for the delay tells it when the canceller is still adapting.
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_geic.enhancement.accidents import restartable
 from torch_geic.functional.checks import has_readable_values, real_type
 from torch_geic.functional.steps import REAL_SERIES, SERIES, SPECTRUM
 from torch_geic.kernels import COMPLEX_SCALAR, REAL_VECTOR, SCALAR, Formula, Matrix, Slot, formula, stack, where
@@ -133,10 +135,10 @@ _ECHO_STATE = [SCALAR, SCALAR, SCALAR]
 _NOISE_STATE = [SCALAR, SCALAR, COMPLEX_SCALAR, COMPLEX_SCALAR, COMPLEX_SCALAR, SCALAR]
 _SMOOTHED = [*_ECHO_STATE, *_NOISE_STATE]
 _SPECTRA = [SERIES, SERIES, SERIES, SPECTRUM]
-_powers_of_bins = Formula("powers_of_cells", _powers, _SPECTRA + _SMOOTHED, [_BY_POWER, *_SMOOTHED], len(_SMOOTHED))
+_powers_of_bins = restartable(Formula("powers_of_cells", _powers, _SPECTRA + _SMOOTHED, [_BY_POWER, *_SMOOTHED], 9))
 _BY_BAND = Slot("trc", real=True)  # (..., frame, power, band)
 _LEVELS = [_BY_BAND, _BY_BAND, _BY_BAND, REAL_SERIES]
-_levels_of_bands = Formula("levels_of_bands", _levels, [_BY_BAND, REAL_VECTOR], [*_LEVELS, REAL_VECTOR], states=1)
+_levels_of_bands = restartable(Formula("levels_of_bands", _levels, [_BY_BAND, REAL_VECTOR], [*_LEVELS, REAL_VECTOR], 1))
 
 
 def _pitch(detail: Tensor, loudness: Tensor, combs: Tensor) -> tuple[Tensor, Tensor]:
@@ -150,22 +152,24 @@ def _pitch(detail: Tensor, loudness: Tensor, combs: Tensor) -> tuple[Tensor, Ten
 
 
 def extract(
-    mic: Tensor, cancelled: Tensor, corrected: Tensor, feed: Tensor, cues: Tensor | None, state: FeatureState | None
+    spectra: Sequence[Tensor], cues: Tensor | None, restart: Tensor | None = None, state: FeatureState | None = None
 ) -> tuple[Features, FeatureState]:
     """The features of the next frames.
 
     Args:
-        mic, cancelled, corrected: (..., 301, frame), as in `Detector.forward`.
-        feed: (..., L, 301, frame).
+        spectra: the four of `Detector.forward`, with 301 bins.
         cues: those of the search for the delay, (..., cue, frame). None says that the canceller has settled.
+        restart: as in `Accidents`.
     """
+    mic, cancelled, corrected, feed = spectra
     if state is None:
         zero = mic.new_zeros(())
         state = FeatureState([zero.real if slot.real else zero for slot in _SMOOTHED], zero.real.new_zeros(2))
     feed = feed if feed.shape[-3] else mic.new_zeros(1, *mic.shape[-2:])
-    in_bins, *smoothed = _powers_of_bins(mic, cancelled, corrected, feed, *state.smoothed)
+    in_bins, *smoothed = _powers_of_bins(restart, mic, cancelled, corrected, feed, *state.smoothed)
     shapes, averaging, combs, _ = tables(mic)
-    bands, loudness, against_left, loudest, last = _levels_of_bands(in_bins @ averaging, state.levels)
+    restart = None if restart is None else restart.squeeze(-2)
+    bands, loudness, against_left, loudest, last = _levels_of_bands(restart, in_bins @ averaging, state.levels)
     envelopes = bands @ shapes
     (detail,) = _detail(in_bins, envelopes, loudest.unsqueeze(-2))
     left, echo = detail[..., :1, :], detail[..., 1:2, :]

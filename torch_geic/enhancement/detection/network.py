@@ -146,8 +146,12 @@ class Detector(Unscriptable):
         state: DetectorState | None = None,
         *,
         cues: Tensor | None = None,
+        restart: Tensor | None = None,
     ) -> tuple[Detection, DetectorState]:
-        """The same for the next block, of at least one frame. `Enhancer` adds `cues` while its canceller adapts."""
+        """The same for the next block, of at least one frame.
+
+        `Enhancer` adds `cues` while its canceller adapts, and `restart` where earlier levels are to be forgotten.
+        """
         check_complex("mic", mic, "freq", "frame")
         count = mic.shape[-2]
         sizes = ("freq", count), ("frame", mic.shape[-1])
@@ -157,7 +161,7 @@ class Detector(Unscriptable):
         spectra = [mic, cancelled, corrected, loudspeaker]
         if count != BINS:
             spectra = [x[..., :BINS, :] if count > BINS else pad(x, (0, 0, 0, BINS - count)) for x in spectra]
-        features, of_features = extract(spectra[0], spectra[1], spectra[2], spectra[3], cues, state and state.features)
+        features, of_features = extract(spectra, cues, restart, state and state.features)
         bands, bins = [x.reshape(-1, *x.shape[-3:]) for x in features]
         found, hidden = self._coefficients(bands, state and state.hidden)
         detection = self._detection(found.to(bins.dtype), bins, tables(mic).shapes)

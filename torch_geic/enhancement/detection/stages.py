@@ -19,6 +19,7 @@ class Stages:
     """Those of the weights that ship."""
 
     front_end = staticmethod(run_front_end)
+    notices_accidents = True
     listens_again = True  # to the output of an array, for a second mask
 
     def mask_below_8_khz(self, mask: Tensor) -> Tensor:
