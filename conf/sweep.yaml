@@ -5,5 +5,5 @@ defaults:
   - optional room/filters: ${room}  # the filters' keys that a room needs
   - /torch_geic_sweep@_here_
   - mode: model
-  - study: null  # a ready-made sweep: tolerance, factors, arrays, detector or listening
+  - study: null  # a ready-made sweep: tolerance, robust, factors, arrays, detector or listening
   - cluster: null

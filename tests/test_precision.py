@@ -34,6 +34,7 @@ CALLS = {
     F.mwf_ext_weights: (A, B, 2),
     F.num_frames: (torch.tensor([99999]),),
     F.output_power: (WEIGHTS, A),
+    F.refine_masks: (S.mic, S.loudspeaker, S.on),
     F.rtf_gevd: (A, B, 2),
     F.speech_covariance: (A, B, 2),
     F.stack_frames: (S.loudspeaker, 2),

@@ -183,3 +183,21 @@ def test_half_of_the_speech_missed_costs_under_1_db_against_true_labels(echo_pat
     assert score(tg.vad.filter_masks(*wrong)) < best - 3 and score(F.refine_masks(mic, feed, wrong[0])) > best - 1
     in_bins = F.stft(scenes.speech[:, 0]).abs() > F.stft(scenes.mic(echo_path)[:, 0] - scenes.speech[:, 0]).abs()
     assert score(F.refine_masks(mic, feed, in_bins)) > best - 1
+
+
+def test_a_sweep_runs_the_layer_on_each_points_labels(tmp_path):
+    words = "study=robust", "miss=0,0.5", "false_alarm=0", "activity.duration=4", "past_frames=1", "metrics=si_sdr"
+    settings = tg.configure("sweep", *words, algorithms="mwf_ext", echo_paths="linear", scenes=2, output=tmp_path)
+    rows = tg.run_sweep(settings, progress=False).load()
+    means = rows.groupby(["masks", "miss"], observed=True)["si_sdr"].mean()
+    assert means["refined", 0.5] > means["labels", 0] - 1 > means["labels", 0.5] + 3
+    scenes = tg.simulation.simulate(settings, [0])
+    mic, feed, labels = (
+        F.stft(scenes.mic("linear")),
+        F.stft(scenes.loudspeaker),
+        tg.vad.frame_activity(scenes.speech_active),
+    )
+    output = F.istft(tg.MWFExt(past_frames=1)(mic, feed, *tg.RefineMasks(1)(mic, feed, labels)), 64000)
+    stored = rows.query("masks == 'refined' and miss == 0 and scene == 0")["si_sdr"].item()
+    assert tg.metrics.si_sdr(output, scenes.speech[:, 0]).item() == pytest.approx(stored, abs=0.01)
+    assert tg.configure("sweep", "study=robust").variables == tg.configure("sweep", "study=tolerance").variables

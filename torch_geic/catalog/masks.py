@@ -12,6 +12,7 @@ class Masks(NamedTuple):
 
 MASKS = {
     "labels": Masks(None),
+    "refined": Masks("torch_geic.vad.masks:refined_masks", ("past_frames",)),
     "ideal_ratio": Masks("torch_geic.vad.ratio_masks:ideal_ratio"),
     "network": Masks("torch_geic.vad.ratio_masks:NetworkMasks", ("sample_rate",)),
 }

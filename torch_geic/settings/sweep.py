@@ -63,7 +63,7 @@ class SweepSettings(SceneSettings):
     gamma_e: Choice = None
 
     labels: Annotated[PathText | Callable[..., Any], Axis("detector")] = "oracle"  # or a name of LABELS, or a .npz file
-    masks: Annotated[str | Callable[..., Any], Axis()] = "labels"  # or ideal_ratio, network, or a _target_
+    masks: Annotated[str | Callable[..., Any], Axis()] = "labels"  # or refined, ideal_ratio, network, or a _target_
     extra_masks: dict[str, Callable[..., Any]] = Field(default_factory=dict)  # your own, as names that masks may choose
     detectors: Literal["auto", "separate", "joint"] = "auto"  # joint tells only noise from activity
     errors_in: Literal["both", "speech", "echo"] = "both"  # whose labels have the errors

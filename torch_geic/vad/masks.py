@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_geic.functional.checks import check_batches
+from torch_geic.functional.refinement import refine_masks
 
 
 class Regimes(NamedTuple):
@@ -57,3 +58,8 @@ def filter_masks(speech: Tensor, echo: Tensor, detectors: Literal["separate", "j
     if detectors == "joint":
         return FilterMasks(_complement(noise_only), _complement(noise_only), noise_only)
     raise ValueError(f"detectors must be 'separate' or 'joint', found {detectors!r}")
+
+
+def refined_masks(mic: Tensor, loudspeaker: Tensor, speech_labels: Tensor, past_frames: int) -> list[Tensor]:
+    """`functional.refine_masks` as a sweep calls it. One bin stands for all, since they are alike."""
+    return [mask.narrow(-2, 0, 1) for mask in refine_masks(mic, loudspeaker, speech_labels, past_frames=past_frames)]
