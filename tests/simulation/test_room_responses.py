@@ -6,6 +6,7 @@ import pytest
 import scipy.signal
 import torch
 
+import torch_geic as tg
 from torch_geic.errors import InputError
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation import room_responses, simulate
@@ -134,3 +135,18 @@ def test_the_highpass_matches_scipy(device):
 def test_wrong_arguments_are_named(change, message):
     with pytest.raises(InputError, match=message):
         room_responses(**{"size": SIZE, "sources": SOURCES, "mics": MICS, "reflection": 0.2, "taps": 128} | change)
+
+
+@pytest.mark.parametrize("route", ["kernels", "dense"])
+def test_an_office_in_single_precision_is_the_one_in_double_on_either_route(route):
+    settings = tg.configure("sweep", "room=office", "room.taps=1200", "activity.duration=1", "past_frames=0")
+    exact = simulate(settings, [3], dtype=torch.float64)
+    with tg.use_route(route):
+        found = simulate(settings, [3])
+    assert error_db(found.responses, exact.responses.numpy()) < -120
+
+
+@pytest.mark.parametrize("taps", [300, 2000])
+def test_an_office_has_the_same_bits_in_any_batch_on_a_cpu(taps):
+    settings = tg.configure("sweep", "room=office", f"room.taps={taps}", "activity.duration=1", "past_frames=0")
+    assert torch.equal(simulate(settings, range(5)).responses[3], simulate(settings, [3]).responses[0])

@@ -59,7 +59,7 @@ def run_sweeps(mics: int, past: int, dtype: torch.dtype, device: torch.device) -
     own = "extra_algorithms.own={_target_:torch_geic.experiments.algorithms.aec}"
     precision = "double" if dtype == torch.complex128 else "single"
     tracked = "mode=labels", "forgetting=0.9"
-    for mode in ((), ("mode=labels",), tracked, (*tracked, "metrics=si_sdr")):
+    for mode in (("sources.talker_speed=0.05",), ("mode=labels",), tracked, (*tracked, "metrics=si_sdr")):
         settings = configure("sweep", *common, *mode, own, "echo_paths=[linear]", precision=precision)
         points = np.full((2, len(settings.variables)), 0.3)
         evaluator(settings, [0], device)(points, Workspace(1e9, 1e9))

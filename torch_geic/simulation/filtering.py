@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_geic.kernels import SCALAR, Matrix, formula
+
 _OVERSAMPLING = 4
 
 
@@ -74,18 +76,33 @@ def minimum_phase(magnitudes: np.ndarray) -> np.ndarray:
     return np.fft.irfft(np.exp(np.fft.rfft(cepstrum)))
 
 
+def _oversampled(signal: Tensor) -> Tensor:
+    """By FFT. Each phase has its own transform, since a single long one is several times slower on a CPU."""
+    samples = signal.shape[-1]
+    size = fft_size(samples + 64)
+    phases, bins = [torch.arange(n, device=signal.device, dtype=signal.dtype) for n in (_OVERSAMPLING, size // 2)]
+    angles = torch.outer(phases, bins * (2 * math.pi / (_OVERSAMPLING * size)))
+    advanced = torch.fft.rfft(signal, size)[..., None, :-1] * torch.complex(angles.cos(), angles.sin())
+    return torch.stack(torch.fft.irfft(advanced, size)[..., :samples].unbind(-2), -1).flatten(-2)
+
+
+@formula(*[SCALAR] * 5, returns=SCALAR)
+def _cubic(a: Matrix, b: Matrix, c: Matrix, d: Matrix, u: Matrix) -> Matrix:
+    """The polynomial with these values at −1, 0, 1 and 2, at u."""
+    outer = u * (u - 1) * (d * (u + 1) - a * (u - 2)) / 6
+    inner = (u + 1) * (u - 2) * (b * (u - 1) - c * u) / 2
+    return outer + inner
+
+
 def delayed(signal: Tensor, delay: Tensor) -> Tensor:
     """x(n − delay[n]) for x `(..., sample)`, which is 0 beyond its ends, and a delay in samples; the two broadcast.
 
     The signal is oversampled by FFT, and then read between its samples by a cubic polynomial.
     """
-    samples, times = signal.shape[-1], _OVERSAMPLING
-    size = fft_size(samples + 64)
-    fine = torch.fft.irfft(torch.fft.rfft(signal, size)[..., :-1], times * size)[..., : times * samples] * times
-    fine, whole = pad(fine, (1, 1)), (delay * times).ceil()
-    u = whole - delay * times
-    below = torch.arange(samples, device=signal.device) * times - whole.long()
-    shape = torch.broadcast_tensors(signal, below)[0].shape
-    fine, below = fine.expand(*shape[:-1], -1), below.expand(shape)
-    a, b, c, d = [fine.gather(-1, (below + k).clamp(0, times * samples + 1)) for k in range(4)]
-    return u * (u - 1) * (d * (u + 1) - a * (u - 2)) / 6 + (u + 1) * (u - 2) * (b * (u - 1) - c * u) / 2
+    samples, fine_delay = signal.shape[-1], delay * _OVERSAMPLING
+    fine, whole = pad(_oversampled(signal), (4, 4)), fine_delay.ceil()
+    places = torch.arange(3, 3 + samples * _OVERSAMPLING, _OVERSAMPLING, device=signal.device)
+    first = (places - whole.long()).clamp_(0, fine.shape[-1] - 4)  # of the four that are read
+    shape = torch.broadcast_tensors(signal, first)[0].shape
+    fine, first = fine.expand(*shape[:-1], -1), first.expand(shape)
+    return _cubic(*[fine[..., k:].gather(-1, first) for k in range(4)], whole - fine_delay)[0]

@@ -6,7 +6,7 @@ and has met |n| walls. Each image adds a windowed sinc at its delay. The sinc is
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -14,8 +14,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_geic.common.devices import upload
+from torch_geic.kernels import COMPLEX_SCALAR, Matrix, Slot, formula
+from torch_geic.kernels.runtime.moments import add_moments
 from torch_geic.settings.feasibility import PULSE_REACH
 from torch_geic.settings.materials import OCTAVES
 from torch_geic.settings.reverberation import SPEED_OF_SOUND
@@ -26,6 +29,9 @@ TERMS = 6  # of the polynomial
 BAND_TERMS = (2, 2, 2, 2, 3, 4, 4)  # the same for each octave band, since a low one changes little within a sample
 FAINTEST = 1e-10  # images that the walls weaken more than this are left out
 CHUNK = 1 << 19  # elements per working tensor
+_ROW = 8  # images that are the lanes of `_arrival`; further ones are its steps, which cost less to start
+_BITS = 21  # of a displacement along one axis
+_OMNIDIRECTIONAL = dict.fromkeys(["source_patterns", "mic_patterns"], np.array([[[1.0, 0, 0, 0]]]))
 
 
 @dataclass(frozen=True)
@@ -72,38 +78,44 @@ class Shoeboxes:
         return math.floor(math.log(FAINTEST) / math.log(strongest)) if strongest else 0
 
 
-def image_responses(rooms: Shoeboxes, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """The responses `(room, source, mic, tap)`, a few rooms at a time, so that the memory is bounded."""
+def image_responses(rooms: Shoeboxes, device: torch.device, dtype: torch.dtype, in_double: bool = False) -> Tensor:
+    """The responses `(room, source, mic, tap)`, a few rooms at a time, so that the memory is bounded.
+
+    Args:
+        in_double: find the images' delays in double precision, whatever the responses have.
+    """
     paths = rooms.sources.shape[1] * rooms.mics.shape[1]
-    step = max(1, 2 * CHUNK // (paths * sum(rooms.terms) * rooms.grid_size))
+    step = max(1, CHUNK // (paths * sum(rooms.terms) * rooms.grid_size))
     chunks = [rooms[start : start + step] for start in range(0, max(len(rooms.size), 1), step)]
-    return torch.cat([responses_at_once(x, CHUNK // max(len(x.size), 1), device, dtype) for x in chunks])
+    return torch.cat([responses_at_once(x, 2 * CHUNK // step, device, dtype, in_double) for x in chunks])
 
 
-def responses_at_once(rooms: Shoeboxes, elements: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """The responses `(room, source, mic, tap)`, with so many `elements` for each room in a working tensor."""
+def responses_at_once(
+    rooms: Shoeboxes, elements: int, device: torch.device, dtype: torch.dtype, in_double: bool = False
+) -> Tensor:
+    """`image_responses`, with so many `elements` for each room in a working tensor."""
     shape = len(rooms.size), rooms.sources.shape[1], rooms.mics.shape[1]
     if not shape[0]:
         return torch.empty(*shape, rooms.taps, device=device, dtype=dtype)
-    cells, size = rooms.taps + HALF_WIDTH, rooms.grid_size  # one more cell collects the images that come too late
-    arrays = {name: x for name, x in vars(rooms).items() if isinstance(x, np.ndarray)}
-    filters = _grid_filters(rooms.terms, size, rooms.sample_rate)
-    filters_real, filters_imag, *uploaded = upload(device, filters.real, filters.imag, *arrays.values(), real=dtype)
+    paths, cells, size = shape[1] * shape[2], rooms.taps + HALF_WIDTH, rooms.grid_size
+    arrays = _OMNIDIRECTIONAL | {name: x for name, x in vars(rooms).items() if isinstance(x, np.ndarray)}
+    arrays["scales"] = np.array([[rooms.randomisation], [rooms.sample_rate / SPEED_OF_SOUND]])
+    arrays["filters"] = _grid_filters(rooms.terms, size, rooms.sample_rate)
+    uploaded = upload(device, *arrays.values(), real=torch.float64 if in_double else dtype)
     geometry = dict(zip(arrays, uploaded, strict=True))
-    grid = filters_real.new_zeros(len(filters), *shape, size)
-    for lattice in _lattice(rooms, max(1, elements // (shape[1] * shape[2]))):
+    grid = torch.zeros(shape[0], paths, sum(rooms.terms), size, device=device, dtype=dtype)
+    bands = grid[..., :cells].split(rooms.terms, 2)
+    for lattice in _lattice(rooms, max(1, elements // paths)):
         (index,) = upload(device, lattice)
-        delay, spreading = _arrivals(rooms, geometry, index)
-        cell = delay.floor()
-        fraction = (delay - cell).sub_(0.5)
-        cell = cell.clamp_(max=cells).long()
-        for planes, reflected in zip(grid.split(rooms.terms), _reflected(geometry, index), strict=True):
-            weight = spreading * reflected[:, None, None]
-            for term, plane in enumerate(planes.unbind()):
-                plane.scatter_add_(-1, cell, weight.mul_(fraction) if term else weight)
-    grid.select(-1, cells).zero_()
-    spectrum = torch.fft.rfft(grid).mul_(torch.complex(filters_real, filters_imag)[:, None, None, None]).sum(0)
-    return torch.fft.irfft(spectrum, size)[..., HALF_WIDTH:cells]
+        cell, fraction, amplitude = _arrivals(rooms, geometry, index, dtype)
+        add_moments(bands, cell.long(), fraction, amplitude, _reflected(geometry, index, dtype))
+    (spectrum,) = _filtered_sum(torch.fft.rfft(grid), torch.view_as_complex(geometry["filters"].to(dtype)))
+    return torch.fft.irfft(spectrum, size)[..., HALF_WIDTH:cells].unflatten(1, shape[1:])
+
+
+@formula(Slot("r."), Slot("r."), returns=COMPLEX_SCALAR)
+def _filtered_sum(planes: Matrix, filters: Matrix) -> Matrix:
+    return (planes * filters).sum()
 
 
 def _farrow_kernels(terms: int) -> np.ndarray:
@@ -116,102 +128,124 @@ def _farrow_kernels(terms: int) -> np.ndarray:
 
 @lru_cache(maxsize=16)
 def _grid_filters(terms: tuple[int, ...], size: int, rate: int) -> np.ndarray:
-    """The frequency response for each band's terms, `(plane, freq)`.
+    """The frequency response for each band's terms, `(plane, freq, 2)` with its two parts.
 
     The bands have no phase and sum to 1, with a raised cosine from each centre to the next.
     """
     octave = np.log2(np.fft.rfftfreq(size, 1 / rate).clip(OCTAVES[0], OCTAVES[len(terms) - 1]) / OCTAVES[0])
     bands = np.cos(np.pi / 2 * (octave - np.arange(len(terms))[:, None]).clip(-1, 1)) ** 2
-    return np.concatenate([band * np.fft.rfft(_farrow_kernels(n), size) for n, band in zip(terms, bands, strict=True)])
+    each = np.concatenate([band * np.fft.rfft(_farrow_kernels(n), size) for n, band in zip(terms, bands, strict=True)])
+    return np.stack([each.real, each.imag], -1)
 
 
-def _reflected(geometry: dict[str, Tensor], index: Tensor) -> Sequence[Tensor]:
-    """What the walls leave of each image's amplitude, `(room, image)`, in each band."""
+def _reflected(geometry: dict[str, Tensor], index: Tensor, dtype: torch.dtype) -> Tensor:
+    """What the walls leave of each image's amplitude, `(room, band, image)`."""
     if (walls := geometry.get("walls")) is None:
-        return [geometry["reflection"][:, None] ** index.abs().sum(0)]
+        return geometry["reflection"][:, None, None].to(dtype) ** index.abs().sum(0)
     # An image beyond the far end has met that wall first.
-    met = torch.stack([index.abs() + (index < 0), index.abs() + (index > 0)], 1) // 2
-    return (walls.log() @ met.flatten(0, 1).to(walls.dtype)).exp().unbind(1)
+    met = torch.stack([index >> 1, (index + 1) >> 1], 1).flatten(0, 1).to(dtype).abs_()
+    logarithms = pad(walls.log().to(dtype).mT, (0, 1))  # with a spare band, they fill a processor's vector
+    return (met.T @ logarithms).exp_().mT
 
 
 def _lattice(rooms: Shoeboxes, limit: int) -> Iterator[np.ndarray]:
-    """The indices `(3, image)` of all images that can be heard in any of the rooms, at most `limit` at a time."""
-    size, order = rooms.size.min(0), rooms.audible_order
-    x, y, z = (np.arange(-n, n + 1) for n in np.minimum(rooms.reach // size + 1, order).astype(int))
-    gap_x, gap_y, gap_z = (((abs(n) - 1).clip(0) * side) ** 2 for n, side in zip((x, y, z), size, strict=True))
-    gap, walls = gap_y[:, None] + gap_z, abs(y)[:, None] + abs(z)
-    step = max(1, CHUNK // gap.size)
-    for start in range(0, len(x), step):
-        slab = np.s_[start : start + step, None, None]
-        met = abs(x[slab]) + walls
-        i, j, k = np.nonzero(
-            (gap_x[slab] + gap <= rooms.reach**2) & (met <= order) & ((met > 0) | rooms.has_direct_path)
-        )
-        indices = np.stack([x[start + i], y[j], z[k]])
-        for first in range(0, len(i), limit):
-            yield indices[:, first : first + limit]
+    """The indices `(3, image)` of all images that can be heard in any of the rooms, about `limit` at a time.
+
+    Each time they fill whole rows of `_ROW`, if need be with images that are too far away to be heard.
+    """
+    size, order = tuple(rooms.size.min(0)), rooms.audible_order
+    farthest = np.minimum(rooms.reach // np.array(size) + 1, order).astype(int)
+    step, limit = max(1, CHUNK // math.prod(2 * farthest[1:] + 1)), -(-limit // _ROW) * _ROW
+    for first in range(-farthest[0], farthest[0] + 1, step):
+        spans = range(first, min(first + step, farthest[0] + 1)), *[range(-n, n + 1) for n in farthest[1:]]
+        indices = _slab(spans, size, rooms.reach, order, rooms.has_direct_path)
+        for start in range(0, indices.shape[1], limit):
+            yield indices[:, start : start + limit]
 
 
-def _arrivals(rooms: Shoeboxes, geometry: dict[str, Tensor], index: Tensor) -> tuple[Tensor, Tensor]:
-    """Each image's delay in samples and its amplitude before the walls, `(room, source, mic, image)`.
+@lru_cache(maxsize=2)  # for a scene's fixed sources and for its walk, and the next scene's are mostly the same
+def _slab(spans: tuple[range, ...], size: tuple[float, ...], reach: float, order: int, direct: bool) -> np.ndarray:
+    """Those of `_lattice` that lie in a span of indices along each axis."""
+    axes = np.ix_(*spans)
+    gap = sum(((abs(n) - 1).clip(0) * side) ** 2 for n, side in zip(axes, size, strict=True))
+    met = sum(map(abs, axes))
+    is_heard = np.less_equal(gap, reach**2) & (met <= order) & ((met > 0) | direct)
+    indices = np.stack(is_heard.nonzero())
+    indices += [[span.start] for span in spans]
+    return np.pad(indices, [(0, 0), (0, -indices.shape[1] % _ROW)], constant_values=int(reach // min(size)) + 2)
+
+
+@formula(*[Slot("rt.")] * 3, *[Slot("r.")] * 6, returns=[Slot("t.", real=True)] * 3)
+def _arrival(
+    index: Matrix,
+    odd: Matrix,
+    drawn: Matrix,
+    size: Matrix,
+    source: Matrix,
+    source_pattern: Matrix,
+    mic: Matrix,
+    mic_pattern: Matrix,
+    scales: Matrix,
+) -> list[Matrix]:
+    """An image's delay as whole samples and their fraction less ½, and its amplitude before the walls.
+
+    Args:
+        odd: 1 along each axis in which it is the source's mirror image, else 0.
+        drawn: its `_random_integers`.
+        scales: the largest displacement, and the samples in a metre.
+    """
+    mirror, uniform = 1 - 2 * odd, (drawn + 0.5) / 2 ** (_BITS - 1) - 1
+    displacement = (index.power().sum() > 0) * scales[0] * uniform
+    offset = (index + odd) * size + mirror * source + displacement - mic
+    distance = offset.power().sum().sqrt()
+    direction = offset / distance.at_least(1e-9)
+    of_source = source_pattern[0] - (source_pattern[1:] * mirror * direction).sum()
+    of_mic = mic_pattern[0] + (mic_pattern[1:] * direction).sum()
+    # Near a wall, a displaced image could overtake the direct sound, or land on the microphone.
+    distance = distance.at_least((source - mic).power().sum().sqrt())
+    delay = distance * scales[1]
+    cell = _floor(delay)
+    return [cell, delay - cell - 0.5, of_source * of_mic / distance]
+
+
+def _floor(x: Matrix) -> Matrix:
+    """Of numbers from 0 to 1/ε. Adding 1/ε rounds them to whole ones."""
+    large = 1 / x.graph.arithmetic.eps
+    nearest = (x.detach() + large) - large
+    return nearest - (x < nearest)
+
+
+def _arrivals(rooms: Shoeboxes, geometry: dict[str, Tensor], index: Tensor, dtype: torch.dtype) -> list[Tensor]:
+    """`_arrival` for each path from a source to a microphone, `(room, path, image)`.
 
     Args:
         geometry: the rooms' arrays, on the device.
         index: the images' indices, `(3, image)`.
     """
-    size, sources, mics = geometry["size"], geometry["sources"], geometry["mics"]
-    dtype = size.dtype
-    odd, order = (index & 1).to(dtype), index.abs().sum(0)
-    images = (index + odd) * size[:, None, :, None] + (1 - 2 * odd) * sources[..., None]  # (room, source, 3, image)
-    if rooms.randomisation:
-        shifts = _displacements(geometry["seeds"], 1 if rooms.is_one_source else sources.shape[1], index, dtype)
-        images.addcmul_(shifts, (order > 0).to(dtype), value=rooms.randomisation)
-    x, y, z = (images[:, :, None, axis] - mics[:, None, :, axis, None] for axis in range(3))
-    distance = (x * x).addcmul_(y, y).addcmul_(z, z).sqrt_()
-    directivity = _directivity(geometry, (x, y, z), distance, 1 - 2 * odd)
-    # Near a wall, a displaced image could overtake the direct sound, or land on the microphone.
-    direct = torch.linalg.vector_norm(sources[:, :, None] - mics[:, None], dim=-1, keepdim=True)
-    distance = torch.maximum(distance, direct)
-    weight = distance.reciprocal()
-    for factor in directivity:
-        weight.mul_(factor)
-    return distance * (rooms.sample_rate / SPEED_OF_SOUND), weight
+    size, sources = geometry["size"], 1 if rooms.is_one_source else rooms.sources.shape[1]
+    drawn = _random_integers(geometry["seeds"], sources, index)[:, :, None] if rooms.randomisation else index
+    in_rows = [x.to(dtype).unflatten(-1, (-1, _ROW)) for x in (index, index & 1, drawn)]
+    of_sources = [geometry[name][:, :, None, :, None] for name in ("sources", "source_patterns")]
+    of_mics = [geometry[name][:, None, :, :, None] for name in ("mics", "mic_patterns")]
+    inputs = *in_rows, size[:, None, None, :, None], *of_sources, *of_mics, geometry["scales"]
+    results = _arrival(*inputs, to_single=dtype == torch.float32)
+    return [x.flatten(-2).flatten(1, 2) for x in results]
 
 
-def _directivity(
-    geometry: dict[str, Tensor], offsets: tuple[Tensor, ...], distance: Tensor, mirror: Tensor
-) -> list[Tensor]:
-    """The gains of the sources' and of the microphones' patterns, for images at these offsets from the microphones.
-
-    Args:
-        mirror: −1 along each axis in which an image is the source's mirror image, else 1, `(3, image)`.
-    """
-    axes = []
-    if (patterns := geometry.get("source_patterns")) is not None:
-        even, *axis = patterns[:, :, None, :, None].unbind(-2)
-        axes.append((even, [-part * sign for part, sign in zip(axis, mirror, strict=True)]))
-    if (patterns := geometry.get("mic_patterns")) is not None:
-        even, *axis = patterns[:, None, :, :, None].unbind(-2)
-        axes.append((even, axis))
-    x, y, z = offsets
-    along = [(even, (x * u).addcmul_(y, v).addcmul_(z, w)) for even, (u, v, w) in axes]
-    return [part.div_(distance.clamp_min(1e-9)).add_(even) for even, part in along]
-
-
-def _displacements(seeds: Tensor, sources: int, index: Tensor, dtype: torch.dtype) -> Tensor:
-    """Uniform numbers in (−1, 1), `(room, source, 3, image)`.
+def _random_integers(seeds: Tensor, sources: int, index: Tensor) -> Tensor:
+    """Of `_BITS` bits, `(room, source, 3, image)`.
 
     They are a hash of the seed, the source's number and the image's index, so an image keeps its displacement
     whatever the response's length, the chunks and the device.
     """
-    source = _scramble(_scramble(seeds)[:, None] + torch.arange(sources, device=seeds.device))
-    bits = _scramble(source[..., None] + (index[0] * (1 << 42) + index[1] * (1 << 21) + index[2]))
-    fields = torch.stack([(bits >> shift) & ((1 << 21) - 1) for shift in (0, 21, 42)], dim=2)
-    return fields.to(dtype).add_(0.5).div_(1 << 20).sub_(1)
+    source = _scramble(_scramble(seeds.clone())[:, None] + torch.arange(sources, device=seeds.device))
+    bits = _scramble(source[..., None] + index[2].add(index[1], alpha=1 << _BITS).add_(index[0], alpha=1 << 2 * _BITS))
+    shifts = torch.arange(0, 3 * _BITS, _BITS, device=seeds.device)
+    return (bits[:, :, None] >> shifts[:, None]).bitwise_and_((1 << _BITS) - 1)
 
 
 def _scramble(x: Tensor) -> Tensor:
-    """SplitMix64's output function, on signed integers that wrap around."""
+    """SplitMix64's output function, in place, on signed integers that wrap around."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9 - (1 << 64)), (27, 0x94D049BB133111EB - (1 << 64)), (31, 1)):
-        x = (x ^ ((x >> shift) & ((1 << (64 - shift)) - 1))) * factor
+        x.bitwise_xor_((x >> shift).bitwise_and_((1 << (64 - shift)) - 1)).mul_(factor)
     return x

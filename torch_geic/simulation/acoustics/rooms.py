@@ -75,13 +75,18 @@ def highpassed(batch: Batch, signal: Tensor) -> Tensor:
 
 
 def simulated_responses(batch: Batch, rooms: Shoeboxes) -> Tensor:
-    """They are summed in double precision, so that the order, which the batch decides, is lost in the rounding."""
+    """The responses (scene, source, mic, tap), from delays in double precision.
+
+    They are summed in that too, so that the order, which a GPU or the batch may decide, is lost in the rounding. Only
+    the many planes of octave bands are left in the scenes' precision on a CPU, which sums them in a fixed order.
+    """
     taps = batch.values("num_taps")
     wide = replace(batch, device=batch.device if has_double(batch.device) else torch.device("cpu"), dtype=torch.float64)
 
     def by_images(rooms: Shoeboxes) -> Tensor:
         if wide.device.type == "cpu":
-            return image_responses(rooms, wide.device, wide.dtype)
+            dtype = wide.dtype if rooms.walls is None else batch.dtype
+            return image_responses(rooms, wide.device, dtype, in_double=True).to(wide.dtype)
         return responses_at_once(rooms, IMAGE_ELEMENTS, wide.device, wide.dtype)
 
     if batch.settings.room.backend == "pyroomacoustics":
