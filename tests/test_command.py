@@ -120,6 +120,11 @@ def test_heavy_libraries_load_only_when_needed(code, absent):
     assert done.stdout.splitlines()[-1] == "loaded:"
 
 
+def test_of_a_key_that_is_given_twice_the_later_counts(capsys):
+    assert main(["sweep", "mode=labels", "miss=0", "miss=0,0.1", "--cfg"]) == 0
+    assert "miss:\n- 0\n- 0.1\n" in capsys.readouterr().out
+
+
 def test_help_and_version(capsys):
     for arguments, expected in ((["--version"], tg.__version__), (["sweep", "--help"], "torch-geic sweep scenes=64")):
         with pytest.raises(SystemExit, match="0"):

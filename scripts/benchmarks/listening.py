@@ -1,5 +1,6 @@
 """Sweeps that score waveforms, beside a loop over `WaveformFilter` and pystoi."""
 
+import logging
 import tempfile
 from functools import partial
 
@@ -12,6 +13,7 @@ from benchmarks.timing import Clock, Table, Work, ratio
 
 _JOB = "mode=labels metrics=[si_sdr,stoi] burst=5"
 _MEMORY_GB = 0.5
+logging.getLogger("torch_geic.experiments.jobs.sweep").setLevel(logging.ERROR)  # the talker is synthetic on purpose
 
 
 def _loop(job: str) -> tuple[Work, int]:

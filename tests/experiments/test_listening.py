@@ -372,3 +372,10 @@ def test_the_shipped_network_gives_other_labels_than_the_first_and_the_study_run
     misses = rows.groupby(["labels", "scene"])["speech_miss"].first()
     np.testing.assert_allclose(misses["network"], (truth & ~speech).sum((1, 2)) / truth.sum((1, 2)), atol=1e-6)
     assert not misses["network"].equals(misses["detector"])
+
+
+@pytest.mark.slow
+def test_the_report_of_one_algorithm_that_a_metric_never_judges(run):
+    results = run("metrics=[stoi,si_sdr]", "activity.duration=0.5", "false_alarm=0,0.1")
+    assert "unjudged" in tg.results.write_report(results).read_text(encoding="utf-8")
+    assert set(tg.results.compare(results, metric="si_sdr")["runner_up"]) == {"mwf_ext"}

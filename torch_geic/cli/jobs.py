@@ -47,11 +47,12 @@ def _overrides_of_each_job(overrides: Sequence[str]) -> list[list[str]]:
     parsed = [parse(text) for text in overrides]
     if (jobs := math.prod(map(count, parsed))) > MOST_LISTED:
         raise InputError(f"these settings make {jobs:,} jobs, and the limit is {MOST_LISTED:,}")
-    choices = {}
+    choices: dict[str, list[str]] = {}
     for override in parsed:
         key, texts = override.get_key_element(), [str(override.input_line)]
         if override.is_sweep_override():
             texts = [f"{key}={value}" for value in override.sweep_string_iterator()]
+        choices.pop(key, None)  # of a key that is given twice, the later one counts
         choices[key] = texts[-1:] if override.key_or_group == "shard" else texts
     return [list(job) for job in itertools.product(*choices.values())]
 

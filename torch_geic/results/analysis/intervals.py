@@ -88,7 +88,7 @@ def _terms(series: Sequence[Series]) -> list[np.ndarray]:
             distinct[key] = flags.astype(float)
         return distinct[key]
 
-    return [shared(x) if x.dtype == bool else x for array in arrays for x in array.reshape(len(array), -1)]
+    return [shared(x) if x.dtype == bool else x for array in arrays for x in map(np.ravel, array)]
 
 
 def _sum_by_cell(rows: Rows, by: Sequence[Scale], terms: Sequence[np.ndarray]) -> np.ndarray:

@@ -106,7 +106,7 @@ def _over_variables(answers: Answers, maps: Sequence[tuple[str, str]] | None) ->
         stem, words = "_".join(pair), " and ".join(map(display, pair))
         draw = functools.partial(mean_figures.draw_winners, s, {metric: next(won) for metric in contested}, pair)
         pictures = [_Picture(f"winners_{stem}", f"The best algorithm over {words}", draw)]
-        for metric in judged if table["rows"].any() else ():
+        for metric in table["metric"][table["rows"] > 0].unique():
             draw = functools.partial(mean_figures.draw_heatmaps, s, table, pair, metric)
             pictures.append(_Picture(f"{metric}_{stem}", f"{display(metric)} over {words}", draw))
         yield _Fold(f"Maps over {words}", pictures)

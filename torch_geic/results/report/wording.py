@@ -1,5 +1,6 @@
 """What readers see for the names of columns and algorithms: the paper's symbols, and plain words."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import PurePath
@@ -93,9 +94,10 @@ def describe_scores(scores: Mapping[str, float]) -> str:
     """Those that a summary shows, and the silenced share if there is any."""
     shown = [(metric_of(name), value) for name, value in scores.items() if metric_of(name).in_summary]
     shown.sort(key=lambda item: item[0].of_losses is not None)
-    texts = [
-        f"{x.label} {value:{'.3g' if x.digits is None else f'.{x.digits}f'}} {x.unit}".rstrip() for x, value in shown
-    ]
+    texts = []
+    for metric, value in shown:
+        number = format(value, ".3g" if metric.digits is None else f".{metric.digits}f")
+        texts.append(f"{metric.label} {'unjudged' if math.isnan(value) else f'{number} {metric.unit}'}".rstrip())
     return ", ".join(texts) + (f", {100 * share:.2g} % of the bins silenced" if (share := scores.get(SILENCED)) else "")
 
 
