@@ -62,7 +62,8 @@ def test_stored_scores_are_those_of_the_module_and_pystoi_on_the_replayed_masks(
         )
         scores = [pystoi.stoi(speech, output, 16000, extended) for extended in (False, True)]
         assert [row["stoi"], row["estoi"]] == pytest.approx(scores, abs=5e-4)
-        assert np.abs(r.output.numpy() - output).max() < 2e-3 * np.abs(output).max()
+        # While a tracked matrix holds only a frame or two it is singular, and rounding decides the filter.
+        assert np.quantile(np.abs(r.output.numpy() - output), 0.9 if options else 1) < 1e-4 * np.abs(output).max()
         assert r.scores == pytest.approx(row[list(r.scores)].to_dict(), abs=0.01)
 
 
@@ -192,6 +193,9 @@ def test_weights_are_named_by_a_file_of_either_kind(tmp_path):
         torch.testing.assert_close(
             [s.masks.state_dict(), s.extra_systems["mine"].estimator.state_dict()], [weights] * 2
         )
+    both = ",".join(target("Masks", _weights_=tmp_path / name) for name in ("a.pt", "b.safetensors"))
+    names = [condition.labels["masks"] for condition in tg.configure("sweep", *JOB, f"masks={both}").conditions]
+    assert names == ["Masks(_weights_=a.pt)", "Masks(_weights_=b.safetensors)"]
     torch.save({"other": torch.ones(1)}, tmp_path / "other.pt")
     (tmp_path / "text.pt").write_text("no weights")
     for name, message in {"other.pt": "does not fit", "text.pt": "must hold a state_dict", "x": "no such file"}.items():

@@ -1,12 +1,19 @@
 """A sweep's axes: the names of their values, and the fields that one combination of those values changes."""
 
 from collections.abc import Collection, Mapping, Sequence
+from pathlib import PurePath
 from typing import Any
 
 from torch_geic.errors import InputError
 from torch_geic.settings.description import describe, detector_names, label
-from torch_geic.settings.targets import split_parameter, with_argument
+from torch_geic.settings.targets import WEIGHTS, split_parameter, with_argument
 from torch_geic.settings.variation import changed_fields
+
+
+def _with_file_name(node: Any) -> Any:
+    """A name is shown in reports, so it has the folder of some weights only where that tells two apart."""
+    has_weights = isinstance(node, dict) and node.get(WEIGHTS)
+    return node | {WEIGHTS: PurePath(str(node[WEIGHTS])).name} if has_weights else node
 
 
 def names_on_axis(key: str, values: Sequence[Any], known: Collection[str]) -> list[Any]:
@@ -14,7 +21,9 @@ def names_on_axis(key: str, values: Sequence[Any], known: Collection[str]) -> li
     if key not in known and not split_parameter(key):
         raise InputError(f"axes.{key}: cannot be an axis; these can: {', '.join(known)}, and your code's parameters")
     if key in ("labels", "masks"):
-        names: list[Any] = detector_names([describe(value, recipes=key == "masks") for value in values])
+        described = [describe(value, recipes=key == "masks") for value in values]
+        names: list[Any] = detector_names([_with_file_name(node) for node in described])
+        names = names if len(set(names)) == len(names) else detector_names(described)
     else:
         numeric = all(isinstance(value, int | float) for value in values)
         names = [value if numeric else label(value, values) for value in values]

@@ -178,13 +178,15 @@ class Answers:
             data = differences_from(self.selection, None, (), self.judged) if self.selection.results.heard else None
         except NoBestError:
             return None
-        if data is None or len(text := tables.difference_table(data)) == data["echo_path"].nunique():
+        if data is None or len(data[list(data.attrs["against"])].drop_duplicates()) == 1:  # it has no rival
             return None
         best = f"{describe_cell(data.attrs['against'])}, which has the best {display(self.judged[0])}"
         caption = f"Each less {best}, paired by scene, with 95 % intervals. A star marks a clear difference."
         if others := [*self.selection.varied, *self.selection.pool]:
             caption += f" It is averaged over {in_words(others, 'and')}."
-        return Answer("paired", "Against the best", caption, data, tables.without_repeats(text))
+        return Answer(
+            "paired", "Against the best", caption, data, tables.without_repeats(tables.difference_table(data))
+        )
 
     @cached_property
     def means(self) -> Answer:
