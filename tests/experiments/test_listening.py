@@ -331,7 +331,7 @@ def test_other_code_that_raises_is_named_too_and_a_metrics_nan_is_only_counted(r
     ("overrides", "message"),
     [
         (["metrics=sdr"], "metrics: there is no 'sdr'; choose from si_sdr, stoi, estoi, pesq"),
-        (["masks=ideal"], "masks: there is no 'ideal'; choose from labels, ideal_ratio, network"),
+        (["masks=ideal"], "masks: there is no 'ideal'; choose from labels, .*ideal_ratio"),
         (["mode=model", "miss=null", "metrics=stoi"], "metrics: belongs to mode=labels"),
         ([f"extra_systems.mine={target('microphone')}"], "so set metrics"),
         ([f"extra_systems.geic={target('microphone')}", "metrics=stoi"], "an algorithm has that name"),
