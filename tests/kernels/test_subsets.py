@@ -3,37 +3,35 @@
 import pytest
 import torch
 
-from torch_geic.kernels import SCALAR, Slot, formula, stack
+from torch_geic.kernels import MATRIX, PACKED, SCALAR, Slot, formula, stack
 from torch_geic.kernels.runtime import routes, subsets
 from torch_geic.kernels.runtime.subsets import Subsets
 
-SUM = Slot("rc.", real=True)
+
+@formula(Slot("r.t"), returns=Slot("r.t"))
+def _vectors_for_a_test(x):
+    return x
 
 
-@formula(Slot("r.t", real=True), returns=Slot("trc.", real=True))
-def _products_for_a_test(x):
-    return x @ x.H
-
-
-@formula(SUM, SUM, SCALAR, returns=SUM)
+@formula(PACKED, PACKED, SCALAR, returns=MATRIX)
 def _both_for_a_test(first, second, scale):
     return stack(first, second * scale)
 
 
-@pytest.mark.parametrize(("rows", "leaves"), [(1, 1), (2, 7), (7, 33)])
+@pytest.mark.parametrize(("rows", "leaves"), [(1, 1), (2, 7), (7, 33), (11, 5), (16, 32)])
 def test_each_sum_is_as_exact_as_if_it_were_taken_alone(rows, leaves, device, route, monkeypatch):
     monkeypatch.setattr(subsets, "MOST_STEPS", 32)
     generator = torch.Generator().manual_seed(leaves)
     # Steps lie 30 orders of magnitude apart, so a sum from which any had been subtracted would be wrong.
-    x = torch.rand(3, rows, 11, 50, generator=generator).double() * 10 ** torch.linspace(-15, 15, 50).double()
+    x = torch.rand(3, rows, 11, 50, generator=generator, dtype=torch.cdouble) * 10 ** torch.linspace(-15, 15, 50)
     chosen = torch.rand(3, 2, leaves, 50, generator=generator) < torch.linspace(0.03, 1, leaves)[:, None] ** 2
     chosen[1, 0, 0] = chosen[2] = False
     scale = torch.rand(3, leaves, 1, generator=generator).double()
     found = Subsets(chosen.to(device)).evaluate(
-        _products_for_a_test, [x.to(device)], _both_for_a_test, [scale.to(device)]
+        _vectors_for_a_test, [x.to(device)], _both_for_a_test, [scale.to(device)]
     )
-    first, second = torch.einsum("bnlt,bift,bjft->nblijf", chosen.double(), x, x)
-    torch.testing.assert_close(found.cpu(), torch.cat([first, second * scale[..., None, None]], 2), rtol=1e-13, atol=0)
+    first, second = torch.einsum("bnlt,bift,bjft->nblfij", chosen.to(x.dtype), x, x.conj())
+    torch.testing.assert_close(found.cpu(), torch.cat([first, second * scale[..., None, None]], 3), rtol=1e-13, atol=0)
 
 
 def test_a_kernel_that_cannot_be_built_is_named_and_the_sums_are_still_right(monkeypatch, notices):
@@ -42,6 +40,6 @@ def test_a_kernel_that_cannot_be_built_is_named_and_the_sums_are_still_right(mon
 
     monkeypatch.setattr(subsets, "_program", broken)
     monkeypatch.setattr(routes, "_failures", {})
-    x, chosen = torch.ones(1, 3, 4, 5), torch.ones(1, 2, 1, 5, dtype=torch.bool)
-    assert (Subsets(chosen).evaluate(_products_for_a_test, [x], _both_for_a_test, [torch.ones(())]) == 5).all()
+    x, chosen = torch.ones(1, 3, 4, 5, dtype=torch.cfloat), torch.ones(1, 2, 1, 5, dtype=torch.bool)
+    assert (Subsets(chosen).evaluate(_vectors_for_a_test, [x], _both_for_a_test, [torch.ones(())]) == 5).all()
     assert "no compiler" in notices()[0]

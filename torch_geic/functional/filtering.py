@@ -46,9 +46,9 @@ def power(x: Tensor) -> Tensor:
 
 
 def quadratic_form(weights: Matrix, cov: Matrix) -> Matrix:
-    """wᴴRw. For small matrices it is summed over the lower triangle of wwᴴ, which several matrices can share."""
+    """wᴴRw. It takes only the lower triangle: for small matrices that of wwᴴ, which several matrices can share."""
     if len(cov) > 6:
-        return (weights.H @ (cov @ weights)).real
+        return 2 * (weights.H @ (cov.lower() @ weights)).real - (cov.diagonal() * weights.power()).sum()
     counted = cov.lower() * (2 - cov.graph.eye(len(cov)))
     return (counted.conj() * (weights @ weights.H).lower()).real.sum()
 

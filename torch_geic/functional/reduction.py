@@ -1,22 +1,47 @@
 """Cancel the linear echo first, and then work on M×M matrices. The canceller is T = [I; −F], with F the echo path."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
+from typing import NamedTuple
 
 from torch_geic.functional import spatial
 from torch_geic.kernels import Matrix, stack, where
-from torch_geic.linalg.guards import balance, cholesky, is_silent, rounding_errors, safe_reciprocal, solve
+from torch_geic.linalg.guards import Balanced, balance, cholesky, is_silent, rounding_errors, safe_reciprocal, solve
 from torch_geic.linalg.pencil import Pencil
+
+
+class Blocks(NamedTuple):
+    """An extended covariance in parts. Matrices that share the feeds' part then share its factorisation."""
+
+    mics: Matrix  # R_mm
+    cross: Matrix  # R_lm
+    feeds: Matrix  # R_ll
+
+    @classmethod
+    def of(cls, r: Matrix, mics: int) -> "Blocks":
+        return cls(r[:mics, :mics], r[mics:, :mics], r[mics:, mics:])
+
+    def whole(self) -> Matrix:
+        mics, shape = len(self.mics), (len(self.mics) + len(self.feeds),) * 2
+        diagonal = self.mics.lower().placed(shape) + self.feeds.lower().placed(shape, mics, mics)
+        return (diagonal + self.cross.placed(shape, mics)).hermitian()
 
 
 class _Regression:
     """The microphones regressed on the loudspeakers: R_ll = LLᴴ, Y = L⁻¹R_lm, and what is left, S = R_mm − YᴴY."""
 
-    def __init__(self, r: Matrix, mics: int) -> None:
-        self.matrix = r
-        self.factor = cholesky(r[mics:, mics:])
-        self.cross = self.factor.solve(r[mics:, :mics])
-        self.residual = (r[:mics, :mics] - self.cross.H @ self.cross).hermitian()
+    def __init__(self, blocks: Blocks) -> None:
+        self.blocks, self.factor = blocks, cholesky(blocks.feeds)
+        self.cross = self.factor.solve(blocks.cross)
+        self.residual = (blocks.mics - self.cross.H @ self.cross).hermitian()
+
+    def scaled(self, gains: Matrix) -> "_Regression":
+        """The same for microphones that are multiplied by the gains."""
+        result, both = copy(self), gains @ gains.H
+        result.blocks = Blocks((self.blocks.mics * both).hermitian(), self.blocks.cross * gains.H, self.blocks.feeds)
+        result.cross, result.residual = self.cross * gains.H, (self.residual * both).hermitian()
+        return result
 
     def path(self) -> Matrix:
         """F = R_ll⁻¹R_lm."""
@@ -26,8 +51,8 @@ class _Regression:
         """R⁻¹b by blocks, given the Cholesky factor of S. To the gradient, R is a constant."""
         mics, factor, cross = len(residual_factor), self.factor.detach(), self.cross.detach()
         whitened = factor.solve(b[mics:])
-        on_mics = residual_factor.H.solve(residual_factor.solve(b[:mics] - cross.H @ whitened))
-        return stack(on_mics, factor.H.solve(whitened - cross @ on_mics))
+        upper = residual_factor.H.solve(residual_factor.solve(b[:mics] - cross.H @ whitened))
+        return stack(upper, factor.H.solve(whitened - cross @ upper))
 
     def cancelled_by(self, path: Matrix) -> Matrix:
         """TᴴRT for any F, as S + DᴴD with D = Y − LᴴF, a sum that cannot turn negative."""
@@ -37,14 +62,36 @@ class _Regression:
 
 def _pooled_path(fits: Sequence[_Regression], powers: Matrix) -> Matrix:
     """F from Σ R/tr(S), so that a matrix counts for more the less it holds besides linear echo."""
-    mics = len(powers)
     shares = powers / (powers.sum() + powers.graph.precision.tiny)  # they undo the balancing inside the trace
-    weighted = []
+    feeds, cross = [], []
     for fit in fits:
-        left, heard = [(shares * r.diagonal()).sum() for r in (fit.residual, fit.matrix[:mics, :mics])]
-        weighted.append(fit.matrix / abs(left).at_least(rounding_errors(heard)))
-    pooled = sum(weighted[1:], weighted[0]).hermitian()
-    return solve(pooled[mics:, mics:], pooled[mics:, :mics])
+        left, heard = [(shares * r.diagonal()).sum() for r in (fit.residual, fit.blocks.mics)]
+        trace = abs(left).at_least(rounding_errors(heard))
+        feeds.append(fit.blocks.feeds.lower() / trace)
+        cross.append(fit.blocks.cross / trace)
+    return solve(sum(feeds[1:], feeds[0]).hermitian(), sum(cross[1:], cross[0]))
+
+
+def _balanced_fits(matrices: Sequence[Matrix | Blocks], mics: int) -> tuple[Balanced, list[_Regression]]:
+    """The microphones' blocks with the gains and the powers of all channels, and each matrix's regression.
+
+    Feeds that come as `Blocks` keep their level, which must be near 1, and take double precision.
+    """
+    if parts := [r for r in matrices if isinstance(r, Blocks)]:
+        balanced, gains, powers = balance([r.mics for r in parts])
+        ones = gains.graph.constant(1, (len(parts[0].feeds), 1))
+        return Balanced(balanced, stack(gains, ones), powers), [_Regression(r).scaled(gains) for r in parts]
+    balanced, gains, powers = balance([r for r in matrices if isinstance(r, Matrix)])
+    fits = [_Regression(Blocks.of(r, mics)) for r in balanced] if len(gains) > mics else []
+    return Balanced([r[:mics, :mics] for r in balanced], gains, powers), fits
+
+
+def whole(r: Matrix | Blocks) -> Matrix:
+    return r.whole() if isinstance(r, Blocks) else r
+
+
+def on_mics(r: Matrix | Blocks, mics: int) -> Matrix:
+    return r.mics if isinstance(r, Blocks) else r[:mics, :mics]
 
 
 class Reduction:
@@ -61,18 +108,16 @@ class Reduction:
         reference: t_r, the weights that pick the reference microphone.
     """
 
-    def __init__(self, matrices: Sequence[Matrix], mics: int, reference: int = 0) -> None:
-        graph = matrices[0].graph
-        self.index, self.reference = reference, graph.eye(mics)[:, reference]
-        self.has_signal = graph.constant(1)
+    def __init__(self, matrices: Sequence[Matrix | Blocks], mics: int, reference: int = 0) -> None:
+        (balanced, gains, powers), fits = _balanced_fits(matrices, mics)
+        self.index, self.reference = reference, gains.graph.eye(mics)[:, reference]
+        self.has_signal = gains.graph.constant(1)
         for r in matrices:
-            self.has_signal *= 1 - is_silent(r[:mics, :mics].diagonal().sum())
-        balanced, gains, powers = balance(matrices)
+            self.has_signal *= 1 - is_silent(on_mics(r, mics).diagonal().sum())
         self.gains, self.amplitudes = gains[:mics], powers[:mics].sqrt()
         self.matrices, self.path = balanced, None
-        self._given, self._all_gains = matrices, gains
-        self._uncancelled = [r[:mics, :mics].diagonal() for r in balanced]
-        self._fits = fits = [_Regression(r, mics) for r in balanced] if len(gains) > mics else []
+        self._given, self._all_gains, self._fits = matrices, gains, fits
+        self._uncancelled = [r.diagonal() for r in balanced]
         if fits:
             path = fits[0].path() if len(fits) == 1 else _pooled_path(fits, powers[:mics])
             self.matrices = [fit.residual if len(fits) == 1 else fit.cancelled_by(path) for fit in fits]
@@ -100,7 +145,9 @@ class Reduction:
         weights = spatial.distortionless(factor, constraint)
         if self._fits:
             (fit,) = self._fits
-            weights = stack(weights, -fit.factor.H.solve(fit.cross @ weights))
+            # With `Blocks`, several filters share the whole path. One alone is quicker without it.
+            is_shared = isinstance(self._given[0], Blocks)
+            weights = stack(weights, -(fit.path() @ weights if is_shared else fit.factor.H.solve(fit.cross @ weights)))
         weights = weights.with_gradient_of(self._distortionless_change(factor.detach(), constraint, weights.detach()))
         passed_on = spatial.relative_to(self.reference, rtf[self.index].conj())
         return where(self.has_signal, scales * weights, passed_on.placed(weights.shape))
@@ -112,7 +159,7 @@ class Reduction:
         """
         mics, gains = len(h), self._all_gains
         output_power = safe_reciprocal(factor.solve(h).power().sum()).detach()  # λ
-        misfit = (output_power * h).placed(w.shape) - gains * (self._given[0] @ (gains * w))
+        misfit = (output_power * h).placed(w.shape) - gains * (whole(self._given[0]) @ (gains * w))
         v = self._fits[0].solve(misfit, factor) if self._fits else factor.H.solve(factor.solve(misfit))
         return v - w * (h.detach().H @ v[:mics] + h.H @ w[:mics])
 

@@ -35,6 +35,7 @@ class Decisions:
     def __init__(self, labels: Labels, truth: Labels, joint: bool) -> None:
         self.labels, masks = labels, vad.filter_masks(*labels, "joint" if joint else "separate")
         self.masks = torch.stack(masks[1:], 1).transpose(1, 2)  # of R_β and R_γ, (scene, point, 2, 1, frame)
+        self.scores: dict[str, torch.Tensor] = {}  # by echo path; one kernel finds those of all that share these labels
         # How many frames of each label and each mask there are, and how many of them truly have speech, and echo.
         flags = torch.cat([*labels, *masks], 2).view(torch.uint8).float()
         true = torch.cat([torch.ones_like(truth[0]), *truth], 2).squeeze(1).float()

@@ -14,7 +14,7 @@ from torch_geic.experiments.evaluation.plugins import blaming
 from torch_geic.functional import designs
 from torch_geic.functional.checks import as_real, check_batches, check_complex, check_matrices, check_mics, check_mu
 from torch_geic.functional.designs import Reduced
-from torch_geic.functional.reduction import Reduction
+from torch_geic.functional.reduction import Blocks, Reduction, on_mics, whole
 from torch_geic.kernels import HERMITIAN, SCALAR, VECTOR, Formula, Matrix
 
 
@@ -70,15 +70,15 @@ class Given:
     options: tuple[Matrix, int, bool]  # μ, the rank and `clamp`
 
     @classmethod
-    def of(cls, matrices: Sequence[Matrix], *known: Matrix, reference: int, rank: int, clamp: bool) -> "Given":
+    def of(cls, matrices: Sequence[Matrix | Blocks], *known: Matrix, reference: int, rank: int, clamp: bool) -> "Given":
         """From the extended matrices R_α, R_β and R_γ, the two vectors, and μ."""
         rtf, steering, mu = known
         mics, (alpha, *pair) = len(rtf), matrices
         reduced = functools.partial(Reduction, mics=mics, reference=reference)
         adapted = reduced([alpha])
         canceller = adapted.extend(rtf.graph.eye(mics))
-        cascaded = reduced([(canceller.H @ (r @ canceller)).hermitian() for r in pair])
-        uncancelled = reduced([r[:mics, :mics] for r in pair])
+        cascaded = reduced([(canceller.H @ (whole(r) @ canceller)).hermitian() for r in pair])
+        uncancelled = reduced([on_mics(r, mics) for r in pair])
         return cls(adapted, reduced(pair), uncancelled, cascaded, rtf, steering, (mu, rank, clamp))
 
     def geic_gevd(self) -> Matrix:
@@ -101,10 +101,26 @@ class Given:
         return [algorithm.design(self).placed((channels, 1)) for algorithm in algorithms]
 
 
+def by_echo_path(r: Matrix, mics: int, paths: int, scale: Matrix | float = 1.0) -> list[Matrix | Blocks]:
+    """Each echo path's extended matrix, from one over the microphones under each path and then the feeds.
+
+    The feeds are the same under all paths, so their block, which is most of the work, is then factorised once.
+    """
+    feeds, each = slice(paths * mics, None), [slice(k * mics, (k + 1) * mics) for k in range(paths)]
+
+    def block(channels: slice) -> Matrix:
+        return (r[channels, channels] * scale).hermitian()
+
+    if len(r) == paths * mics:
+        return [block(own) for own in each]
+    return [Blocks(block(own), r[feeds, own] * scale, block(feeds)) for own in each]
+
+
 @functools.cache
 def formula_for(algorithms: Records, function: Callable[..., Any], inputs: tuple, outputs: tuple) -> Formula:
     """The formula of a function whose first argument is the algorithms."""
     name = f"{function.__name__.lstrip('_')} of {', '.join(algorithm.label for algorithm in algorithms)}"
+    name += f" from {len(inputs)} inputs"
     return Formula(name, functools.partial(function, algorithms), inputs, outputs)
 
 

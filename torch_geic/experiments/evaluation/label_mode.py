@@ -190,12 +190,20 @@ class LabelMode:
                 first = masks.narrow(1, 0, 1)
                 found = self._just_once("fixed", echo_path, lambda: route.measure(lineup, first, workspace))
                 return found.to(dtype).expand(-1, -1, -1, masks.shape[1])
-            if at_each_point and made and isinstance(route, WholeSignal) and not listener:
-                return route.fused(lineup, made.frames, made.counts.narrow(2, 1, 2), workspace)
+            if at_each_point and made and not listener:
+                return self._fused(echo_path, lineup, made, workspace).to(dtype)
             return route.measure(lineup, masks, workspace).to(dtype)
 
         # Without a listener, a fixed filter costs next to nothing beside the others.
         return self.lineup.in_groups(lambda algorithm: algorithm.adapts or not listener, measure)
+
+    def _fused(self, echo_path: str, lineup: Lineup, made: Decisions, workspace: Workspace) -> Tensor:
+        if echo_path not in made.scores:
+            labels = self.detectors.labels
+            for paths in self.observation.groups([path for path in labels if labels[path] is labels[echo_path]]):
+                routes = [self.route(path) for path in paths]
+                made.scores |= zip(paths, routes[0].fused(routes, lineup, made, workspace), strict=True)
+        return made.scores[echo_path]
 
     def _heard(self, name: str, echo_path: str, decisions: Decisions) -> Tensor:
         """A system's scores, (metric, 1, scene, point). Those that need weights are NaN."""

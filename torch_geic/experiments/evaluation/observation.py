@@ -12,6 +12,9 @@ from torch_geic import vad
 from torch_geic.experiments.evaluation.components import Components
 from torch_geic.functional.covariances import masked_covariances
 from torch_geic.functional.feed import join, padded, shifted_frames
+from torch_geic.functional.steps import FEED, SPECTRUM, mean
+from torch_geic.kernels import SCALAR, Matrix, formula, stack
+from torch_geic.kernels.runtime.subsets import Subsets
 from torch_geic.metrics.ratios import Bands
 from torch_geic.simulation import Scenes
 
@@ -24,6 +27,15 @@ class Transform(NamedTuple):
     expansion: tuple[int, ...]
     past_frames: int
     future_frames: int
+
+
+@formula(SPECTRUM, FEED, SCALAR, returns=SPECTRUM)
+def _echo_and_feed(echo: Matrix, feed: Matrix, in_double_precision: Matrix) -> Matrix:
+    return stack(echo, feed)
+
+
+def _averages(mic: Tensor, feed: Tensor, masks: Sequence[Tensor]) -> list[Tensor]:
+    return [cov.unsqueeze(1) for cov in masked_covariances(mic, feed, [mask.double() for mask in masks])]
 
 
 class Observation:
@@ -68,6 +80,19 @@ class Observation:
         count = count or self.speech.shape[-1]
         return self.near_end.narrow(-1, first, count) + self.echo[echo_path].narrow(-1, first, count)
 
+    @property
+    def _has_many_feeds(self) -> bool:
+        return self.feed.shape[1] * self.taps > 2 * self.speech.shape[1]
+
+    def groups(self, echo_paths: list[str]) -> list[list[str]]:
+        """Paths share the work on many channels of the feeds. With few, the products between paths would cost more."""
+        return [echo_paths] if self._has_many_feeds else [[path] for path in echo_paths]
+
+    def echoes(self, echo_paths: Sequence[str]) -> Tensor:
+        """Those of several paths as further channels, frame by frame in memory as each of them is."""
+        each = [self.echo[path] for path in echo_paths]
+        return torch.cat([x.mT for x in each], 1).mT if each[1:] else each[0]
+
     def frames(self, first: int, count: int) -> Tensor:
         """The stretch of `feed` that `count` frames from `first` on need, with their past and future frames."""
         return self.feed.narrow(-1, first, count + self.taps - 1)
@@ -75,6 +100,25 @@ class Observation:
     def extended(self, echo_path: str) -> Tensor:
         """[mic; every power and frame of the feeds] in double precision."""
         return join(self.mic(echo_path), shifted_frames(self.feed, self.taps)).to(torch.complex128)
+
+    def _echo_averages(self, echoes: Tensor, masks: Sequence[Tensor]) -> Sequence[Tensor]:
+        """On a CPU, large matrices are summed once over the frames that several masks select."""
+        if self._has_many_feeds and all(mask.dtype == torch.bool for mask in masks):
+            frames = Subsets(torch.stack(list(masks), 2))
+            if not frames.stored:
+                counts = frames.chosen.sum(-1).mT.double()
+                spectra = echoes, self.feed, counts.new_ones(())
+                return frames.evaluate(_echo_and_feed, spectra, mean, [counts]).split(1, 1)
+        return _averages(echoes, self.feed, masks)
+
+    def _of_path(self, cov: Tensor, path: int) -> Tensor:
+        """The rows and columns of the feeds, and of the microphones under one of a group's paths."""
+        mics, feeds = self.speech.shape[1], self.feed.shape[1] * self.taps
+        if cov.shape[-1] == (path + 1) * mics + feeds:  # the last path lies beside the feeds
+            return cov.narrow(-1, -mics - feeds, mics + feeds).narrow(-2, -mics - feeds, mics + feeds)
+        for dim in (-1, -2):
+            cov = torch.cat([cov.narrow(dim, path * mics, mics), cov.narrow(dim, -feeds, feeds)], dim)
+        return cov
 
     def components(self, *weightings: Sequence[Tensor]) -> list[dict[str, Components]]:
         """For each echo path, the covariances under each weighting, which has a mask for speech, noise and echo.
@@ -84,12 +128,12 @@ class Observation:
         speech_masks, noise_masks, echo_masks = zip(*weightings, strict=True)
         no_feed = self.speech.narrow(1, 0, 0)
 
-        def averages(mic: Tensor, feed: Tensor, masks: Sequence[Tensor]) -> list[Tensor]:
-            return [cov.unsqueeze(1) for cov in masked_covariances(mic, feed, [mask.double() for mask in masks])]
-
-        speech = averages(self.speech, no_feed, speech_masks)
-        noise = averages(self.noise, no_feed, noise_masks)
-        echoes = {path: averages(echo, self.feed, echo_masks) for path, echo in self.echo.items()}
+        speech = _averages(self.speech, no_feed, speech_masks)
+        noise = _averages(self.noise, no_feed, noise_masks)
+        echoes = {}
+        for paths in self.groups(list(self.echo)):
+            together = self._echo_averages(self.echoes(paths), echo_masks)
+            echoes.update({path: [self._of_path(x, k) for x in together] for k, path in enumerate(paths)})
         return [
             {
                 path: Components(speech[k], noise[k], echo[k], self.vectors, self.bands, self.reference)

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 import torch_geic.functional as F
 from torch_geic.experiments.evaluation.components import Components, powers_of_weights
+from torch_geic.experiments.evaluation.decisions import Decisions
 from torch_geic.experiments.evaluation.filters import Lineup
 from torch_geic.experiments.evaluation.listening import SPECTRA_PER_ROW, Listener
 from torch_geic.experiments.evaluation.observation import Observation
@@ -69,6 +70,10 @@ class FromSignals(Route):
     @abstractmethod
     def spectra(self, outputs: Tensor) -> Tensor:
         """(scene, point, freq, frame), from one algorithm's `Filtered.outputs`."""
+
+    @abstractmethod
+    def fused(self, routes: Sequence[Any], lineup: Lineup, made: Decisions, workspace: Workspace) -> list[Tensor]:
+        """`measure` of built-in algorithms in one kernel, for all the routes whose echo paths have these decisions."""
 
     def waveforms(self, outputs: Tensor) -> Tensor:
         o = self.observation

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torch_geic.experiments.evaluation.components import POWERS
-from torch_geic.experiments.evaluation.filters import KNOWN, Given, Lineup, Records
+from torch_geic.experiments.evaluation.decisions import Decisions
+from torch_geic.experiments.evaluation.filters import KNOWN, Given, Lineup, Records, by_echo_path
 from torch_geic.experiments.evaluation.route import Filtered, FromSignals, as_powers
 from torch_geic.experiments.evaluation.whole_signal import three_matrices
 from torch_geic.experiments.evaluation.workspace import Workspace
@@ -55,16 +56,20 @@ def _tracked_matrix(with_prior: bool) -> Formula:
 
 
 @functools.cache
-def _tracked_powers(algorithms: Records, with_prior: bool, with_outputs: bool) -> Formula:
+def _tracked_powers(algorithms: Records, paths: int, with_prior: bool, with_outputs: bool) -> Formula:
+    """It takes the microphones under each echo path as one spectrum, and the `_SIGNALS` of each."""
+
     def powers(x: Matrix, feed: Matrix, *inputs: Matrix, joint: bool, **options: Any) -> list[Matrix]:
-        pair, known, signals = inputs[:2], inputs[2:5], inputs[5:]
-        given = Given.of(three_matrices(pair[0], pair[1], joint), *known, **options)
-        weights = given.weights(algorithms)
-        outputs = [stack(*[w.H @ x for w in weights])] if with_outputs else []
-        return [stack(*[_frame_powers(w, feed, *signals) for w in weights]), *outputs]
+        known, rows = inputs[2:5], []
+        pairs = [by_echo_path(r, len(known[0]), paths) for r in inputs[:2]]
+        for mixture, interference, k in zip(*pairs, range(5, len(inputs), len(_SIGNALS)), strict=True):
+            weights = Given.of(three_matrices(mixture, interference, joint), *known, **options).weights(algorithms)
+            rows += [_frame_powers(w, feed, *inputs[k : k + len(_SIGNALS)]) for w in weights]
+        return [stack(*rows), stack(*[w.H @ x for w in weights])] if with_outputs else [stack(*rows)]
 
     name = f"{'outputs' if with_outputs else 'powers'} of {', '.join(algorithm.label for algorithm in algorithms)}"
-    return tracking(name, powers, _PAIR + KNOWN + _SIGNALS, [POWERS, SPECTRUM][: 1 + with_outputs], with_prior)
+    inputs, outputs = _PAIR + KNOWN + _SIGNALS * paths, [POWERS, SPECTRUM][: 1 + with_outputs]
+    return tracking(f"{name} on {paths} echo paths", powers, inputs, outputs, with_prior)
 
 
 @dataclass
@@ -77,32 +82,26 @@ class Tracked(FromSignals):
     def _has_prior(self) -> bool:
         return self.tracking.prior and self.observation.taps > 1 and self.observation.feed.shape[1] > 0
 
-    def _first_state(self, *matrices: int) -> list[Tensor]:
+    def _first_state(self, *matrices: int, paths: int = 1) -> list[Tensor]:
         """For R_β (0), R_γ (1) or both. As in the paper's experiment, R_γ holds no feed even where it has a start."""
         like, starts = self.components.echo, list[Tensor | None]([None, None])
+        mics = self.observation.speech.shape[1]
+        channels = like.shape[-1] + (paths - 1) * mics
         if self.tracking.start is not None:
-            everywhere = self.tracking.start * torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
-            on_mics = torch.arange(len(everywhere), device=like.device) < self.observation.speech.shape[1]
-            starts = [everywhere, everywhere * on_mics]
-        averages = start_averages(like.shape[-1], like, (), [starts[k] for k in matrices])
+            everywhere = self.tracking.start * torch.eye(channels, dtype=like.dtype, device=like.device)
+            starts = [everywhere, everywhere * (torch.arange(channels, device=like.device) < paths * mics)]
+        averages = start_averages(channels, like, (), [starts[k] for k in matrices])
         return averages + averages[1::2] * self._has_prior
 
     def _spectra(self, first: int, count: int) -> list[Tensor]:
         o = self.observation
         return [x.unsqueeze(1) for x in (o.mic(self.echo_path, first, count), o.frames(first, count))]
 
-    def _track(self, step: Formula, masks: Tensor, first: int, *inputs: Tensor, **options: int) -> Sequence[Tensor]:
-        """Run a step on the frames that the masks have, from `first` on."""
-        o, count = self.observation, masks.shape[-1]
-        forgetting = as_real(self.tracking.forgetting, self.components.echo)
-        options |= {"past": o.transform.past_frames, "future": o.transform.future_frames}
-        return step(
-            *self._spectra(first, count),
-            *(masks if masks.is_floating_point() else masks.float()).unbind(2),
-            forgetting,
-            *inputs,
-            **options,
-        )
+    def _track(self, step: Formula, spectra: list[Tensor], masks: Tensor, *inputs: Tensor, **options: int) -> Sequence:
+        transform, forgetting = self.observation.transform, as_real(self.tracking.forgetting, self.components.echo)
+        masks = masks if masks.is_floating_point() else masks.float()
+        options |= {"past": transform.past_frames, "future": transform.future_frames}
+        return step(*spectra, *masks.unbind(2), forgetting, *inputs, **options)
 
     def _signals(self, first: int, count: int) -> list[Tensor]:
         """`_SIGNALS`. The frames that count are those in which the talker or the loudspeakers are on."""
@@ -117,7 +116,8 @@ class Tracked(FromSignals):
         def blocks(which: int) -> Iterator[Tensor]:
             state = self._first_state(which)
             for k, mask in enumerate(errors.narrow(2, which, 1).split(length, -1)):
-                matrix, *state = self._track(_tracked_matrix(self._has_prior), mask, k * length, *state)
+                spectra = self._spectra(k * length, mask.shape[-1])
+                matrix, *state = self._track(_tracked_matrix(self._has_prior), spectra, mask, *state)
                 yield matrix
 
         return (three_matrices(beta, gamma, self.joint) for beta, gamma in zip(blocks(0), blocks(1), strict=True))
@@ -134,20 +134,26 @@ class Tracked(FromSignals):
     def spectra(self, outputs: Tensor) -> Tensor:
         return outputs.to(self.observation.speech.dtype)
 
+    def _in_one_kernel(self, routes: Sequence["Tracked"], lineup: Lineup, masks: Tensor) -> Sequence[Tensor]:
+        """The powers under each route's echo path, and for a listener the outputs. It stores no matrix."""
+        c, frames = self.components, masks.shape[-1]
+        mics, feeds = zip(*[route._spectra(0, frames) for route in routes], strict=True)
+        spectra = [torch.cat([x.mT for x in mics], 2).mT if mics[1:] else mics[0], feeds[0]]
+        signals = [x for route in routes for x in route._signals(0, frames)]
+        inputs = *c.vectors, as_real(lineup.mu, c.echo), *signals, *self._first_state(0, 1, paths=len(routes))
+        step = _tracked_powers(lineup.records, len(routes), self._has_prior, self.listener is not None)
+        return self._track(step, spectra, masks, *inputs, joint=self.joint, **lineup.options)
+
+    def fused(self, routes: Sequence[Any], lineup: Lineup, made: Decisions, workspace: Workspace) -> list[Tensor]:
+        each = self._in_one_kernel(routes, lineup, made.masks)[0].chunk(len(routes), 2)
+        return [route.score(Filtered(powers, powers), workspace) for route, powers in zip(routes, each, strict=True)]
+
     def run(self, lineup: Lineup, errors: Tensor, workspace: Workspace) -> Iterator[Filtered]:
-        """The built-in algorithms run in one kernel, which stores no matrix."""
-        c, is_heard = self.components, self.listener is not None
+        is_heard = self.listener is not None
         width = workspace.fit(4 * len(lineup.algorithms) * self.observation.channel_bytes, large=True)
         for masks in errors.split(width, 1) if is_heard else [errors]:
             if len(lineup.records) < len(lineup.algorithms):
                 yield from super().run(lineup, masks, workspace)
                 continue
-            step = _tracked_powers(lineup.records, self._has_prior, is_heard)
-            inputs = (
-                *c.vectors,
-                as_real(lineup.mu, c.echo),
-                *self._signals(0, masks.shape[-1]),
-                *self._first_state(0, 1),
-            )
-            powers, spectra, *_ = self._track(step, masks, 0, *inputs, joint=self.joint, **lineup.options)
+            powers, spectra, *_ = self._in_one_kernel([self], lineup, masks)
             yield Filtered(powers, spectra.movedim(2, 0) if is_heard else powers)
