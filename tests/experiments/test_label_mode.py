@@ -105,6 +105,23 @@ def test_a_function_of_statistics_gives_the_rows_of_the_same_algorithm_built_in(
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-4)
 
 
+@pytest.mark.parametrize("tracking", [[], ["forgetting=0.99", "prior=true"]], ids=["whole", "tracked"])
+def test_echo_paths_that_share_the_feeds_give_the_rows_of_each_alone(tracking, sweep, route):
+    words = (
+        "mode=labels",
+        "activity.duration=3",
+        "past_frames=4",
+        "miss=0,0.2",
+        "precision=double",
+        "scenes=1",
+        *tracking,
+    )
+    both = sweep(*words).load(["echo_path", "delta_snr_i", "erle_i", "sd_i", "predicted_erle_i"])
+    for path in ("linear", "hammerstein"):
+        alone = sweep(*words, echo_paths=path, name=path).load(list(both.columns))
+        np.testing.assert_allclose(both[both["echo_path"] == path].iloc[:, 1:], alone.iloc[:, 1:], rtol=0, atol=1e-3)
+
+
 def test_the_papers_rows_equal_the_slow_implementation(tmp_path):
     overrides = "activity.duration=1", "echo_paths=[hammerstein]", "algorithms=[geic,mwf_ext]", "precision=double"
     settings = tg.configure("paper", *overrides, scenes=1, output=tmp_path / "out")

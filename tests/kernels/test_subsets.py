@@ -5,10 +5,10 @@ import torch
 
 from torch_geic.kernels import MATRIX, PACKED, SCALAR, Slot, formula, stack
 from torch_geic.kernels.runtime import routes, subsets
-from torch_geic.kernels.runtime.subsets import Subsets
+from torch_geic.kernels.runtime.subsets import Subsets, vectors_of
 
 
-@formula(Slot("r.t"), returns=Slot("r.t"))
+@vectors_of(Slot("r.t"))
 def _vectors_for_a_test(x):
     return x
 

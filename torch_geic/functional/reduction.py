@@ -1,7 +1,6 @@
 """Cancel the linear echo first, and then work on M×M matrices. The canceller is T = [I; −F], with F the echo path."""
 
 from collections.abc import Sequence
-from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -36,13 +35,6 @@ class _Regression:
         self.cross = self.factor.solve(blocks.cross)
         self.residual = (blocks.mics - self.cross.H @ self.cross).hermitian()
 
-    def scaled(self, gains: Matrix) -> "_Regression":
-        """The same for microphones that are multiplied by the gains."""
-        result, both = copy(self), gains @ gains.H
-        result.blocks = Blocks((self.blocks.mics * both).hermitian(), self.blocks.cross * gains.H, self.blocks.feeds)
-        result.cross, result.residual = self.cross * gains.H, (self.residual * both).hermitian()
-        return result
-
     def path(self) -> Matrix:
         """F = R_ll⁻¹R_lm."""
         return self.factor.H.solve(self.cross)
@@ -73,14 +65,12 @@ def _pooled_path(fits: Sequence[_Regression], powers: Matrix) -> Matrix:
 
 
 def _balanced_fits(matrices: Sequence[Matrix | Blocks], mics: int) -> tuple[Balanced, list[_Regression]]:
-    """The microphones' blocks with the gains and the powers of all channels, and each matrix's regression.
-
-    Feeds that come as `Blocks` keep their level, which must be near 1, and take double precision.
-    """
+    """The balanced microphones' blocks, with all channels' gains and their own powers, and each matrix's regression."""
     if parts := [r for r in matrices if isinstance(r, Blocks)]:
-        balanced, gains, powers = balance([r.mics for r in parts])
-        ones = gains.graph.constant(1, (len(parts[0].feeds), 1))
-        return Balanced(balanced, stack(gains, ones), powers), [_Regression(r).scaled(gains) for r in parts]
+        (of_mics, mic_gains, powers), (of_feeds, feed_gains, _) = [balance([r[k] for r in parts]) for k in (0, 2)]
+        crosses = [r.cross * (feed_gains @ mic_gains.H) for r in parts]
+        fits = [_Regression(Blocks(*each)) for each in zip(of_mics, crosses, of_feeds, strict=True)]
+        return Balanced(of_mics, stack(mic_gains, feed_gains), powers), fits
     balanced, gains, powers = balance([r for r in matrices if isinstance(r, Matrix)])
     fits = [_Regression(Blocks.of(r, mics)) for r in balanced] if len(gains) > mics else []
     return Balanced([r[:mics, :mics] for r in balanced], gains, powers), fits
@@ -145,9 +135,7 @@ class Reduction:
         weights = spatial.distortionless(factor, constraint)
         if self._fits:
             (fit,) = self._fits
-            # With `Blocks`, several filters share the whole path. One alone is quicker without it.
-            is_shared = isinstance(self._given[0], Blocks)
-            weights = stack(weights, -(fit.path() @ weights if is_shared else fit.factor.H.solve(fit.cross @ weights)))
+            weights = stack(weights, -fit.factor.H.solve(fit.cross @ weights))
         weights = weights.with_gradient_of(self._distortionless_change(factor.detach(), constraint, weights.detach()))
         passed_on = spatial.relative_to(self.reference, rtf[self.index].conj())
         return where(self.has_signal, scales * weights, passed_on.placed(weights.shape))

@@ -13,8 +13,8 @@ from torch_geic.experiments.evaluation.components import Components
 from torch_geic.functional.covariances import masked_covariances
 from torch_geic.functional.feed import join, padded, shifted_frames
 from torch_geic.functional.steps import FEED, SPECTRUM, mean
-from torch_geic.kernels import SCALAR, Matrix, formula, stack
-from torch_geic.kernels.runtime.subsets import Subsets
+from torch_geic.kernels import SCALAR, Matrix, stack
+from torch_geic.kernels.runtime.subsets import Subsets, vectors_of
 from torch_geic.metrics.ratios import Bands
 from torch_geic.simulation import Scenes
 
@@ -29,7 +29,7 @@ class Transform(NamedTuple):
     future_frames: int
 
 
-@formula(SPECTRUM, FEED, SCALAR, returns=SPECTRUM)
+@vectors_of(SPECTRUM, FEED, SCALAR)
 def _echo_and_feed(echo: Matrix, feed: Matrix, in_double_precision: Matrix) -> Matrix:
     return stack(echo, feed)
 

@@ -20,7 +20,7 @@ from torch_geic.functional.checks import as_real
 from torch_geic.functional.covariances import masked_covariances
 from torch_geic.functional.steps import FEED, SPECTRUM
 from torch_geic.kernels import MATRIX, PACKED, SCALAR, Matrix, formula, stack
-from torch_geic.kernels.runtime.subsets import Subsets
+from torch_geic.kernels.runtime.subsets import Subsets, vectors_of
 from torch_geic.linalg.guards import safe_reciprocal
 
 _BINS_TOGETHER = 8  # a piece has a multiple of these, which fills a processor's vectors
@@ -34,7 +34,7 @@ def three_matrices(mixture: Any, interference: Any, joint: bool) -> list:
 _SUMS = PACKED, PACKED, SCALAR, SCALAR  # those of R_β and R_γ, and then 1 over their numbers of frames
 
 
-@formula(SPECTRUM, SPECTRUM, FEED, SCALAR, returns=SPECTRUM)
+@vectors_of(SPECTRUM, SPECTRUM, FEED, SCALAR)
 def _channels(near_end: Matrix, echoes: Matrix, feed: Matrix, in_double_precision: Matrix) -> Matrix:
     """The microphones under each echo path, and the feeds. The last input counts only by its type."""
     mics = len(near_end)

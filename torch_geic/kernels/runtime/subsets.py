@@ -1,12 +1,12 @@
-"""A formula on the sums Σ xxᴴ of another formula's vectors, for many subsets of its steps.
+"""A formula on the sums Σ xxᴴ of a vector in each step, for many subsets of the steps.
 
-A GPU computes every step's product, then all sums as one matrix product, and then the second formula. A CPU would spend
+A GPU computes every step's product, then all sums as one matrix product, and then the formula. A CPU would spend
 its time moving those through memory. So one kernel does all three within its cache, in the order of `subset_plan`.
 """
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -34,6 +34,11 @@ _TILE = 2, 4  # the rows and columns of a large sum that stay in those registers
 _STEPS_AT_ONCE = 8  # whose vectors stay in the first cache
 
 
+def vectors_of(*inputs: Slot) -> Callable[[Callable[..., Matrix]], Definition]:
+    """Mark a function as giving the vector x of each step. It runs only within `Subsets.evaluate`."""
+    return lambda function: Definition(function.__name__.lstrip("_"), function, inputs, (Slot("r.t"),))
+
+
 def _by_leaf(slot: Slot) -> Slot:
     """The slot of a tensor (leaf, lane, ...), with the leaves as its steps."""
     return slot._replace(dims=f"t{slot.dims}" if "." in slot.dims else f"t.{slot.dims}")
@@ -50,10 +55,10 @@ def _products(vectors: Definition) -> Formula:
 
 @functools.cache
 def _joined(vectors: Definition, use: Definition, slots: tuple[Slot, ...]) -> Definition:
-    """Both formulas in one graph, with the outputs [result, vector]. The sums are inputs that no tensor holds.
+    """The vector and the formula in one graph, with the outputs [result, vector]. The sums are inputs that no tensor holds.
 
     Args:
-        slots: of the second formula's inputs after the sums.
+        slots: of the formula's inputs after the sums.
     """
     count, trees = len(vectors.inputs), len(use.inputs) - len(slots)
 
@@ -175,19 +180,19 @@ class Subsets:
         self.stored = 0 if self._has_kernel else trees * leaves + min(steps, MOST_STEPS)
 
     def evaluate(
-        self, vectors: Formula, stepped: Sequence[Tensor], use: Formula, others: Sequence[Tensor], **options: int
+        self, vectors: Definition, stepped: Sequence[Tensor], use: Formula, others: Sequence[Tensor], **options: int
     ) -> Tensor:
         """`use(*sums, *others, **options)`, with a sum Σ_step chosen·xxᴴ from each tree.
 
         Args:
-            vectors: it has the one output x, a vector in each step.
+            vectors: from `vectors_of`.
             stepped: its inputs, each a scalar, or with the lanes (batch, lane) and ending in the steps.
             use: it has one output and no steps, and takes each sum as `PACKED`.
             others: each a scalar, or with the lanes (batch, leaf or 1, lane or 1).
         """
         if self._has_kernel and (result := self._in_one_kernel(vectors, stepped, use, others, options)) is not None:
             return result
-        return use(*self._sums_by_product(_products(vectors.definition), stepped).unbind(1), *others, **options)[0]
+        return use(*self._sums_by_product(_products(vectors), stepped).unbind(1), *others, **options)[0]
 
     def _plans_for(self, form: Form) -> list[Plan]:
         most_steps = None if form.is_lower else _STEPS_AT_ONCE
@@ -197,7 +202,7 @@ class Subsets:
 
     def _in_one_kernel(
         self,
-        vectors: Formula,
+        vectors: Definition,
         stepped: Sequence[Tensor],
         use: Formula,
         others: Sequence[Tensor],
@@ -210,9 +215,9 @@ class Subsets:
         others = [x if own or not x.ndim else x.squeeze(1) for x, own in zip(others, by_leaf, strict=True)]
         members = [[x[k] if x.ndim else x for x in resolved([*stepped, *others])] for k in range(len(self.chosen))]
 
-        of_vectors, lanes, _ = measure(vectors.name, vectors.definition.inputs, members[0][: len(stepped)])
+        of_vectors, lanes, _ = measure(vectors.name, vectors.inputs, members[0][: len(stepped)])
         of_use, _, _ = measure(use.name, slots, members[0][len(stepped) :])
-        joined = _joined(vectors.definition, use.definition, slots)
+        joined = _joined(vectors, use.definition, slots)
         recording = record(joined, tuple(options.items()), of_vectors + of_use)
         if (kernel := ready(recording, None, self.chosen.device, _program)) is None:
             return None
