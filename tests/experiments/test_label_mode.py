@@ -105,17 +105,12 @@ def test_a_function_of_statistics_gives_the_rows_of_the_same_algorithm_built_in(
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize("tracking", [[], ["forgetting=0.99", "prior=true"]], ids=["whole", "tracked"])
-def test_echo_paths_that_share_the_feeds_give_the_rows_of_each_alone(tracking, sweep, route):
-    words = (
-        "mode=labels",
-        "activity.duration=3",
-        "past_frames=4",
-        "miss=0,0.2",
-        "precision=double",
-        "scenes=1",
-        *tracking,
-    )
+@pytest.mark.parametrize(
+    "way", ["compile=true", "compile=false memory_gb=0.1", pytest.param("forgetting=0.99", marks=pytest.mark.slow)]
+)
+def test_echo_paths_that_share_the_feeds_give_the_rows_of_each_alone(way, sweep):
+    """Plain PyTorch takes the bins in pieces, whose size then differs between the two."""
+    words = f"mode=labels activity.duration=3 past_frames=4 miss=0,0.2 precision=double scenes=1 {way}".split()
     both = sweep(*words).load(["echo_path", "delta_snr_i", "erle_i", "sd_i", "predicted_erle_i"])
     for path in ("linear", "hammerstein"):
         alone = sweep(*words, echo_paths=path, name=path).load(list(both.columns))

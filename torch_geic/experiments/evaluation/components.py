@@ -73,7 +73,7 @@ class Components:
         """`POWERS` of the bins from `first` on in bands, and in how many of them the talker is silenced."""
         speech = powers.unflatten(2, (-1, PARTS)).select(3, 0)
         floor = self._silence.narrow(-1, first, powers.shape[-1]).to(powers.dtype)
-        return self.bands.powers(powers), (speech < floor).sum(-1, dtype=torch.int32)
+        return self.bands.powers(powers, first), (speech < floor).sum(-1, dtype=torch.int32)
 
     @cached_property
     def _silence(self) -> Tensor:

@@ -55,7 +55,7 @@ def _products(vectors: Definition) -> Formula:
 
 @functools.cache
 def _joined(vectors: Definition, use: Definition, slots: tuple[Slot, ...]) -> Definition:
-    """The vector and the formula in one graph, with the outputs [result, vector]. The sums are inputs that no tensor holds.
+    """Both in one graph, with the outputs [result, vector]. The sums are inputs that no tensor holds.
 
     Args:
         slots: of the formula's inputs after the sums.
