@@ -105,16 +105,16 @@ def test_a_function_of_statistics_gives_the_rows_of_the_same_algorithm_built_in(
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    "way", ["compile=true", "compile=false memory_gb=0.1", pytest.param("forgetting=0.99", marks=pytest.mark.slow)]
-)
-def test_echo_paths_that_share_the_feeds_give_the_rows_of_each_alone(way, sweep):
-    """Plain PyTorch takes the bins in pieces, whose size then differs between the two."""
-    words = f"mode=labels activity.duration=3 past_frames=4 miss=0,0.2 precision=double scenes=1 {way}".split()
-    both = sweep(*words).load(["echo_path", "delta_snr_i", "erle_i", "sd_i", "predicted_erle_i"])
-    for path in ("linear", "hammerstein"):
-        alone = sweep(*words, echo_paths=path, name=path).load(list(both.columns))
-        np.testing.assert_allclose(both[both["echo_path"] == path].iloc[:, 1:], alone.iloc[:, 1:], rtol=0, atol=1e-3)
+@pytest.mark.parametrize("tracking", ["", pytest.param("forgetting=0.99 prior=true", marks=pytest.mark.slow)])
+def test_paths_that_share_the_feeds_and_bins_in_pieces_give_the_rows_of_each_path_alone(tracking, sweep):
+    """Plain PyTorch, like a GPU, stores its sums, and so takes only a few bins at a time."""
+    words = f"mode=labels activity.duration=3 past_frames=4 miss=0,0.2 precision=double scenes=1 {tracking}".split()
+    columns = ["delta_snr_i", "erle_i", "sd_i", "predicted_erle_i"]
+    alone = np.vstack([sweep(*words, echo_paths=path, name=path).load(columns) for path in ("linear", "hammerstein")])
+    np.testing.assert_allclose(sweep(*words).load(columns), alone, rtol=0, atol=1e-3)
+    if not tracking:
+        in_pieces = sweep(*words, compile=False, memory_gb=0.1, name="pieces").load(columns)
+        np.testing.assert_allclose(in_pieces, alone, rtol=0, atol=1e-3)
 
 
 def test_the_papers_rows_equal_the_slow_implementation(tmp_path):
