@@ -72,15 +72,21 @@ class _Event:
 class FakeGPU:
     """Within `installed()`, a sweep runs on the device that it names, such as "cuda:1".
 
+    Args:
+        free: the bytes that it says are free at first.
+        limit: the bytes that it can really hold, if they are fewer, as when another process takes some.
+
     Attributes:
         counts: of "operators", of which "views" launch nothing; of "uploads", of which "blocking uploads" wait for the
-            GPU; of "downloads" that do not wait; of "reads", which do; and of "waits" for a whole stream.
+            GPU; of "downloads" that do not wait; of "reads", which do; of "waits" for a whole stream; and of
+            "refusals" of memory.
         peak: the most bytes that were held in tensors.
         downloaded: the numbers that were copied to the host.
     """
 
-    def __init__(self, free: float) -> None:
-        self.free, self.held, self.peak, self.downloaded = free, 0, 0, 0
+    def __init__(self, free: float, limit: float = math.inf) -> None:
+        self.free, self.limit = free, min(free, limit)
+        self.held = self.peak = self._recent_peak = self.downloaded = 0
         self.counts: collections.Counter[str] = collections.Counter()
         self.streams: set[_Stream] = set()
         self._fake, self.lock = _SharedFakeMode(allow_non_fake_inputs=True), threading.RLock()
@@ -91,9 +97,12 @@ class FakeGPU:
     @contextlib.contextmanager
     def installed(self) -> Iterator["FakeGPU"]:
         cuda = {
-            "mem_get_info": lambda device: (self.free, self.free),
-            "memory_reserved": lambda device: 0,
-            "memory_allocated": lambda device: 0,
+            "mem_get_info": lambda device: (self.free - self.held, self.free),
+            "memory_reserved": lambda device: self.held,
+            "memory_allocated": lambda device: self.held,
+            "max_memory_allocated": lambda device: self._recent_peak,
+            "reset_peak_memory_stats": lambda device: setattr(self, "_recent_peak", self.held),
+            "empty_cache": lambda: None,
             "device": lambda device: mock.patch.object(self._thread, "device", device, create=True),
             "current_stream": lambda device: getattr(self._thread, "stream", None),
             "stream": self._on_stream,
@@ -103,6 +112,7 @@ class FakeGPU:
         with (
             mock.patch.multiple(torch.cuda, **cuda),
             torch.backends.cudnn.flags(enabled=False),  # it would ask the driver before it runs a recurrent layer
+            mock.patch.object(torch.backends.cuda, "cufft_plan_cache", mock.MagicMock()),
             mock.patch.object(sweep, "choose_device", lambda name, job: torch.device(name)),
             mock.patch.object(sweep, "has_kernels", lambda device: True),
             mock.patch.object(babble, "is_fake", lambda x: False),  # so that the babble is kept, as on a real GPU
@@ -181,9 +191,12 @@ class FakeGPU:
             return
         if x.device != stream.device:
             raise OrderError(f"a tensor is on {x.device}, and the stream on {stream.device}")
+        if self.held + storage.nbytes() > self.limit:
+            self.counts["refusals"] += 1
+            raise torch.OutOfMemoryError(f"CUDA out of memory. Tried to allocate {storage.nbytes()} bytes")
         self._written[storage._cdata] = stream, stream.queued
         self.held += storage.nbytes()
-        self.peak = max(self.peak, self.held)
+        self.peak, self._recent_peak = max(self.peak, self.held), max(self._recent_peak, self.held)
         weakref.finalize(storage, self._release, storage._cdata, storage.nbytes())
 
     def _release(self, key: int, size: int) -> None:
