@@ -3,8 +3,11 @@
 import pytest
 import torch
 
+import torch_geic as tg
 from torch_geic.common import devices
 from torch_geic.errors import InputError
+from torch_geic.kernels import SCALAR, formula
+from torch_geic.kernels.runtime import routes
 
 
 @pytest.fixture
@@ -45,3 +48,29 @@ def test_a_gpu_that_was_asked_for_is_never_replaced(name, cause, gpus):
     gpus(False)
     with pytest.raises(InputError, match=f"device={name}: PyTorch .*{cause}"):
         devices.choose_device(name)
+
+
+def full(*arguments, **options):
+    raise torch.AcceleratorError("CUDA error: out of memory\nCUDA kernel errors might be asynchronously reported")
+
+
+@pytest.mark.parametrize("name", ["auto", "cuda", "cuda:0"])
+def test_a_full_gpu_is_not_taken_for_a_wrong_build(name, gpus, monkeypatch, notices):
+    gpus(True)
+    monkeypatch.setattr(torch, "ones", full)
+    assert devices.choose_device(name) == torch.device("cuda", 0) and not notices()
+
+
+@pytest.mark.parametrize("step", ["kernel_of", "cpu.host"])
+def test_a_full_device_keeps_its_kernels(step, monkeypatch):
+    @formula(SCALAR, returns=SCALAR)
+    def doubled_on_a_full_device(x):
+        return 2 * x
+
+    x = torch.ones(64)
+    with tg.use_route("kernels"):
+        with monkeypatch.context() as patch, pytest.raises(torch.AcceleratorError):
+            patch.setattr(f"{routes.__name__}.{step}", full)
+            doubled_on_a_full_device(x)
+        assert doubled_on_a_full_device(x)[0].eq(2).all()
+    assert not routes.failures(x.device)

@@ -72,7 +72,7 @@ def scale(clock: Clock) -> Table:
 def gpu_counts(clock: Clock) -> Table:
     """It needs no GPU, but a build of PyTorch for CUDA."""
     yield "sweep", "operators a scene", "of them views", "uploads a scene", "blocking uploads", "reads", "peak memory"
-    for more in ("", " array.mics=4", " hardware=random"):
+    for more in ("", " array.mics=4", " hardware=random", " room=office"):
         with FakeGPU(free=16e9).installed() as gpu:
             run(job := f"study=tolerance scenes=1024{more}", torch.device("cuda", 0))
         operators, views, uploads = [gpu.counts[key] / 1024 for key in ("operators", "views", "uploads")]

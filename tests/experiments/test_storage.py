@@ -120,6 +120,7 @@ ALLOCATIONS = {
     "cuFFT": reported("cuFFT error: CUFFT_ALLOC_FAILED"),
     "cuFFT's plan": reported("cuFFT error: CUFFT_INTERNAL_ERROR"),
     "cuBLAS": reported("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`"),
+    "cuDNN": reported("cuDNN error: CUDNN_STATUS_INTERNAL_ERROR_DEVICE_ALLOCATION_FAILED"),
     "driver": reported("CUDA driver error: out of memory"),
 }
 

@@ -19,6 +19,7 @@ _OUT_OF_MEMORY = (
     "CUDA_ERROR_OUT_OF_MEMORY",
     "cudaErrorMemoryAllocation",
     "_ALLOC_FAILED",  # cuFFT, cuBLAS and cuSOLVER
+    "_ALLOCATION_FAILED",  # cuDNN
     "CUFFT_INTERNAL_ERROR",  # which is what cuFFT says when its plan finds no room
 )
 
@@ -32,9 +33,9 @@ def _fault_of(index: int) -> str | None:
     """Why PyTorch cannot compute on a GPU that it lists, as when its build has no code for one so old or so new."""
     try:
         torch.ones(1, device=torch.device("cuda", index)).add_(1).item()
-    except torch.OutOfMemoryError:
-        return None  # the GPU is full at the moment, which the job itself reports
     except RuntimeError as error:
+        if is_out_of_memory(error):
+            return None  # the GPU is full at the moment, which the job itself reports
         cause = str(error).strip().partition("\n")[0]
         return f"PyTorch {torch.__version__} cannot run on cuda:{index} ({cause})"
     return None

@@ -15,7 +15,7 @@ from torch_geic.settings.materials import WALLS
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation.acoustics.images import BAND_TERMS, TERMS
 from torch_geic.simulation.acoustics.responses import check_dtype
-from torch_geic.simulation.acoustics.rooms import IMAGE_ELEMENTS
+from torch_geic.simulation.acoustics.rooms import image_elements
 from torch_geic.simulation.acoustics.walking import WAYPOINTS_AT_ONCE
 from torch_geic.simulation.mixing import mix
 from torch_geic.simulation.sampling.draws import Batch
@@ -23,6 +23,7 @@ from torch_geic.simulation.sampling.variation import draw_settings, with_drawn
 from torch_geic.simulation.scenes import Scenes
 
 CPU_GROUP = 640_000  # samples per channel that a CPU works on at once; more fall out of its caches
+_HOST_COPIES = 5  # of what is uploaded: as read, stacked, packed, and pinned in a block of up to twice its size
 
 
 @torch.no_grad()
@@ -93,10 +94,24 @@ def scene_bytes(settings: SceneSettings) -> int:
         paths = max(paths, WAYPOINTS_AT_ONCE * mics)
     is_banded = any(settings.room.materials) or any(f"room.{key}" in settings.vary for key in ("material", *WALLS))
     planes = sum(BAND_TERMS) if is_banded else TERMS
-    rooms = 2 * (20 * IMAGE_ELEMENTS + 4 * planes * paths * taps)  # in double precision, and done before the signals
+    # In double precision, and done before the signals.
+    rooms = 2 * (10 * image_elements(planes, paths, taps) + 4 * planes * paths * taps)
     if settings.may_have("sources.talker_speed"):  # but a walk's rooms are made among them
-        working += (24 * mics + 8 * WAYPOINTS_AT_ONCE) * padded + rooms
+        working += max((24 * mics + 8 * WAYPOINTS_AT_ONCE) * padded, rooms)
     return 4 * max(results + working + 10 * paths * taps, rooms)
+
+
+def host_bytes(settings: SceneSettings) -> int:
+    """An upper estimate of what each scene adds to the host's memory while `simulate` draws a batch for a GPU."""
+    samples, mics = settings.num_samples, settings.num_mics
+    spoken = (1 + settings.loudspeakers) * (samples - settings.first_sample) + settings.interferers * samples
+    uploaded = 0 if settings.speech is None else spoken
+    if settings.noise is not None:
+        uploaded += (mics if settings.has_recorded_noise else 1) * samples
+    if settings.room.backend != "torch":
+        uploaded += 2 * settings.num_positions * mics * settings.num_taps
+    drawn = (2 + settings.interferers + mics * settings.may_have("sources.talker_speed")) * samples
+    return 4 * (_HOST_COPIES * uploaded + drawn)
 
 
 def _check_indices(indices: Sequence[int]) -> tuple[int, ...]:

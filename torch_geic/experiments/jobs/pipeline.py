@@ -88,9 +88,13 @@ class Pipeline:
 
     def run(self) -> None:
         """Compute and store all parts."""
+        needs_trial = self.budget.room is not None
         with keeping_freed_memory(), self.store:
             while True:
                 try:
+                    if needs_trial:
+                        needs_trial = False  # one that fails leaves a budget that can only shrink
+                        self._measure()
                     return self._run_workers()
                 except (RuntimeError, MemoryError) as error:
                     if not is_out_of_memory(error):
@@ -98,6 +102,16 @@ class Pipeline:
                     cause = str(error).partition("\n")[0] or type(error).__name__
                 # Outside the handler, whose traceback holds the tensors.
                 self._shrink_batches(cause)
+
+    def _measure(self) -> None:
+        """Compute one small batch, and size the others by the GPU's memory that it has taken."""
+        estimate, self.budget = self.budget, self.budget.trial()
+        with _own_stream(self.device):
+            torch.cuda.reset_peak_memory_stats(self.device)
+            before = torch.cuda.memory_allocated(self.device)
+            self._next_batch()
+            peak, after = torch.cuda.max_memory_allocated(self.device), torch.cuda.memory_allocated(self.device)
+        self.budget = estimate.after_trial(self.budget.scenes, taken=peak - after, kept=after - before)
 
     def _shrink_batches(self, cause: str) -> None:
         self.budget.scenes = min(self.budget.scenes, max(map(len, self._open_batches), default=1))
@@ -127,8 +141,11 @@ class Pipeline:
                 self._stop.set()
                 pool.shutdown()
                 torch.set_num_threads(threads)  # new threads begin with the last number that any thread has set
-        for future in futures:
-            future.result()
+        try:
+            while futures:
+                futures.pop().result()
+        finally:  # an error's traceback holds this frame, which must not hold the error and so its batch in turn
+            futures.clear()
 
     def _work_in_background(self, threads: int) -> None:
         torch.get_num_threads()  # a thread's first call would replace its own number by the last that was set
@@ -137,15 +154,20 @@ class Pipeline:
             self._work()
 
     def _work(self) -> None:
-        while not self._stop.is_set():
-            with self._lock:
-                batch = dict(itertools.islice(self._todo, self.budget.scenes))
-                if not batch:
-                    return
-                self._open_batches.append(batch)
-            self._evaluate(batch, self.prepare(list(batch)))
-            with self._lock:
-                self._open_batches = [other for other in self._open_batches if any(other.values())]
+        while not self._stop.is_set() and self._next_batch():
+            pass
+
+    def _next_batch(self) -> bool:
+        """Compute it, or return False if none is left."""
+        with self._lock:
+            batch = dict(itertools.islice(self._todo, self.budget.scenes))
+            if not batch:
+                return False
+            self._open_batches.append(batch)
+        self._evaluate(batch, self.prepare(list(batch)))
+        with self._lock:
+            self._open_batches = [other for other in self._open_batches if any(other.values())]
+        return True
 
     def _evaluate(self, batch: Batch, evaluate: Evaluator) -> None:
         """Compute each scene's parts, and remove them from `batch`, so that a second try repeats nothing."""
@@ -153,7 +175,7 @@ class Pipeline:
             if self._stop.is_set():
                 return
             points = self.points(span)
-            columns = evaluate(points, self.budget.workspace)
+            columns = evaluate(points, self.budget.workspace_for(len(batch)))
             columns = {key: x.to("cpu", non_blocking=True) for key, x in columns.items()}
             wanted = {
                 scene: (row, part) for row, scene in enumerate(batch) for part in batch[scene] if part.points == span

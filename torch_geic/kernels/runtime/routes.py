@@ -7,6 +7,7 @@ from typing import Any, Literal, get_args
 
 import torch
 
+from torch_geic.common.devices import is_out_of_memory
 from torch_geic.kernels.graph.recording import Job, Recording
 from torch_geic.kernels.runtime import cpu, cuda
 from torch_geic.kernels.runtime.compiling import Assemble, BackEnd, Kernel, Needed, kernel_of
@@ -63,6 +64,9 @@ def failures(device: torch.device) -> list[str]:
 
 
 def _give_up(key: tuple[Any, ...], what: str, error: Exception) -> None:
+    """For good, unless the device is only full at the moment. That is the caller's to handle."""
+    if is_out_of_memory(error):
+        raise error
     reason = f"{type(error).__name__}: {next(iter(str(error).strip().splitlines()), '')}"
     if all(reason != earlier for _, earlier in _failures.values()):
         logger.warning("Cannot run %s (%s); using plain PyTorch, which is slower.", what, reason)
@@ -103,8 +107,6 @@ def ready(recording: Recording, needed: Needed, device: torch.device, *assemble:
             verify(kernel, device)
         _ready[kernel] = device
         return kernel
-    except (torch.OutOfMemoryError, MemoryError):
-        raise
     except Exception as error:
         _give_up((recording, needed, device), f"the kernel of {recording.definition.name} on {device}", error)
         return None

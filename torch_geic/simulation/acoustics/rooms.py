@@ -16,7 +16,10 @@ from torch_geic.simulation.acoustics.pyroom import pyroom_responses
 from torch_geic.simulation.filtering import highpass
 from torch_geic.simulation.sampling.draws import Aspect, Batch
 
-IMAGE_ELEMENTS = 1 << 16  # for each room, in a working tensor of the image method on a GPU
+
+def image_elements(planes: int, paths: int, taps: int) -> int:
+    """For each room, in a working tensor of the image method on a GPU: about as many as its grid has."""
+    return min(max(planes * paths * taps, 1 << 16), 1 << 20)
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,8 @@ def simulated_responses(batch: Batch, rooms: Shoeboxes) -> Tensor:
         if wide.device.type == "cpu":
             dtype = wide.dtype if rooms.walls is None else batch.dtype
             return image_responses(rooms, wide.device, dtype, in_double=True).to(wide.dtype)
-        return responses_at_once(rooms, IMAGE_ELEMENTS, wide.device, wide.dtype)
+        elements = image_elements(sum(rooms.terms), rooms.sources.shape[1] * rooms.mics.shape[1], rooms.taps)
+        return responses_at_once(rooms, elements, wide.device, wide.dtype)
 
     if batch.settings.room.backend == "pyroomacoustics":
         own = [pyroom_responses(replace(rooms[k : k + 1], taps=count)) for k, count in enumerate(taps)]
