@@ -26,17 +26,22 @@ class Waveforms(NamedTuple):
     echoes: Sequence[np.ndarray]
 
 
-def simulate(sources: np.ndarray, positions: np.ndarray, mics: np.ndarray) -> Waveforms:
-    """From the signals and the positions of the talker, the noise and the loudspeakers."""
+def papers_responses(positions: np.ndarray, mics: np.ndarray) -> np.ndarray:
+    """(source, mic, tap), from the positions of the talker, the noise and the loudspeakers."""
     room = pra.ShoeBox([5, 5, 3], _RATE, max_order=3, materials=pra.Material(1 - 0.15**2), use_rand_ism=True)
     for position in positions:
         room.add_source(position)
     room.add_microphone_array(mics.T).compute_rir()
-    delay, rng = pra.constants.get("frac_delay_length") // 2, np.random.default_rng(0)
-    responses = np.array([[response[delay : delay + _TAPS] for response in of_mic] for of_mic in room.rir])
+    delay = pra.constants.get("frac_delay_length") // 2
+    return np.array([[response[delay : delay + _TAPS] for response in of_mic] for of_mic in room.rir]).swapaxes(0, 1)
+
+
+def simulate(sources: np.ndarray, responses: np.ndarray) -> Waveforms:
+    """From the sources' signals and responses. Nobody walks, and no noise is diffuse."""
+    rng = np.random.default_rng(0)
 
     def heard(signals: np.ndarray, first: int, level_db: float) -> np.ndarray:
-        paths = responses[:, first : first + len(signals)]
+        paths = responses[first : first + len(signals)].swapaxes(0, 1)
         image = scipy.signal.oaconvolve(signals[None], paths, axes=-1).sum(1)[:, : sources.shape[1]]
         return image * 10 ** (level_db / 20) / image[0].std()
 
@@ -87,15 +92,20 @@ def _weighted_loss(weights: np.ndarray, cov: np.ndarray) -> np.ndarray:
     return importance @ (10 * np.log10(before / np.maximum(after, 1e-10 * before)))
 
 
-def losses(scene: Waveforms, masks: np.ndarray, counted: np.ndarray, known: Sequence[np.ndarray]) -> np.ndarray:
+def losses(
+    scene: Waveforms, masks: np.ndarray, counted: np.ndarray, known: Sequence[np.ndarray], past: int
+) -> np.ndarray:
     """The losses of speech, noise and echo in dB, (echo path, point, 3, algorithm).
 
     Args:
         masks: the frames of R_β and R_γ, (point, 2, frame).
         counted: the frames on which the losses are measured.
         known: the RTF and the steering vector, each (freq, mic).
+        past: the earlier frames of each feed that are channels too.
     """
     speech, noise, feed, *echoes = [_STFT.stft(x).swapaxes(0, 1) for x in (*scene[:3], *scene.echoes)]
+    longer = np.pad(feed, [(0, 0), (0, 0), (past, 0)])
+    feed = np.concatenate([longer[..., k : k + feed.shape[-1]] for k in range(past + 1)], 1)
     near_end, found = [_covariance(x, counted) for x in (speech, noise)], []
     for echo in echoes:
         parts = [*near_end, _covariance(np.concatenate([echo, feed], 1), counted)]
