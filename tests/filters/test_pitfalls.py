@@ -13,7 +13,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_geic as tg
 import torch_geic.functional as F
 from torch_geic.kernels.graph import dense_steps
-from torch_geic.nn import base
 
 
 @pytest.mark.parametrize("wrap", [torch.as_tensor, nn.Parameter])
@@ -70,7 +69,7 @@ def test_feeds_without_their_channel_dimension_get_a_warning_and_shared_feeds_do
 
 def test_lengths_that_are_too_long_count_as_the_whole_where_they_are_not_read(monkeypatch):
     s, layer = scene(batch=(2,)), tg.MWFExt(forgetting=0.9)
-    monkeypatch.setattr(base, "has_readable_values", lambda x: False)  # as on a GPU
+    monkeypatch.setattr(tg.functional.checks, "has_readable_values", lambda x: False)  # as on a GPU
     inputs = s.mic, s.loudspeaker, s.on, s.off
     close(layer(*inputs, torch.tensor([900, 40])), layer(*inputs, torch.tensor([60, 40])), 0)
 

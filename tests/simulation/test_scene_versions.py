@@ -39,3 +39,9 @@ def test_a_corrected_sweep_takes_no_earlier_scenes(sweep):
     sweep("corrected", scenes=1)
     with pytest.raises(tg.InputError, match="scene_version is 2 there and 1 here"):
         sweep("corrected", "scene_version=1")
+
+
+def test_an_earlier_sweep_with_an_idle_axis_resumes(sweep, tmp_path):
+    first = sweep("stored", "scene_version=1", "sir_db=0,10", scenes=1)
+    max((tmp_path / "stored" / "parts").iterdir()).unlink()
+    np.testing.assert_allclose(sweep("stored", "sir_db=0,10", scenes=1), first, atol=1e-3)

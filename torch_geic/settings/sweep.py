@@ -118,10 +118,15 @@ class SweepSettings(SceneSettings):
         if not self.drawn and self.points not in (None, 1, grid):
             raise InputError(f"points={self.points}: every variable is set, so nothing is drawn; the grid has {grid}")
         _ = self.conditions
-        idle = self.idle_keys() if self.axes else {}
+        # An earlier release may have begun a sweep with such an axis, which must still resume.
+        is_begun = self.scene_version == 1 or (
+            self.output and Path(self.output, "manifest.json").expanduser().is_file()
+        )
+        idle = self.idle_keys() if self.axes and not is_begun else {}
         for key, values in self.axes.items():
             if key in idle and len(values) > 1:
-                raise InputError(f"{key}: as an axis it would repeat the same rows, since {idle[key]}")
+                hint = "to resume such a sweep of an earlier release, name its folder as output"
+                raise InputError(f"{key}: as an axis it would repeat the same rows, since {idle[key]}; {hint}")
 
     def idle_keys(self) -> dict[str, str]:
         """Those that are idle in every condition."""
