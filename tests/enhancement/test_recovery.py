@@ -70,6 +70,17 @@ def test_the_echo_is_found_again_within_two_seconds_of_a_stall(data, caplog, nam
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("rate", "playback_rate", "mic_delay"), [(44100, 24000, 0), (16000, 48000, 0.1)])
+def test_a_stall_is_mended_at_other_rates_and_with_a_held_microphone(cast, rate, playback_rate, mic_delay):
+    mic = tg.audio.resample((cast.echo(0.05) + cast.floor())[at(0, 7)], RATE, rate)
+    feed = tg.audio.resample(cast.feed(), RATE, playback_rate)
+    call = tg.Call(rate, playback_rate=playback_rate, mic_delay=mic_delay)
+    output, _ = run(mic, feed, lambda n: 0 if 3 < n / rate < 3.5 else -(-n * playback_rate // rate), call)
+    after = slice(int(5.5 * rate), int(6.8 * rate))
+    assert decibels(mic[after], output[after]) > 25 and call.status.queued_seconds < 0.01
+
+
+@pytest.mark.slow
 def test_a_faster_loudspeaker_never_leaves_the_feed_late(cast):
     """It gains 16 ms, on an echo that takes none."""
     mic = torch.from_numpy(resample((cast.echo(0) + cast.floor()).numpy(), round(16 * RATE / 1.001)))

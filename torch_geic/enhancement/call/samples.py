@@ -42,7 +42,8 @@ def in_form_of(audio: Audio, samples: np.ndarray) -> Audio:
     given = _as_array("", audio, 1)
     if given.dtype in _FULL_SCALE:
         scale = _FULL_SCALE[given.dtype]
-        samples = (samples.astype(np.float64) * scale).round().clip(-scale, scale - 1)
+        samples = np.rint(np.multiply(samples, scale, dtype=float))
+        samples = np.minimum(np.maximum(samples, -scale), scale - 1)  # `clip` takes several times as long
     array = samples.astype(given.dtype).reshape(-1, *[1] * (given.ndim - 1))
     if isinstance(audio, Tensor):
         return torch.from_numpy(array).to(audio.device)

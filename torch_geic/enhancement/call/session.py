@@ -92,10 +92,9 @@ class Call:
         check_integer("loudspeakers", loudspeakers, 0)
         check_integer("playback_rate", self.playback_rate, 8000, 192000)
         self.latency = enhancer.latency + enhancer.hop  # a block can end anywhere within a hop
-        self._heard, self._output, self._played = Queue(mics), Queue(1), Queue(loudspeakers)
+        self._output, self._played = Queue(1), Queue(loudspeakers)
         if loudspeakers and self.playback_rate != sample_rate:
             self._played = ResampledQueue(loudspeakers, self.playback_rate, sample_rate)
-        self._paired = Queue(loudspeakers)  # the feed of the samples in `_heard`
         self._output.put(np.zeros((enhancer.hop, 1), np.float32))
 
         def step(mic: Tensor, feed: Tensor, state: StepState | None) -> tuple[Tensor, StepState]:
@@ -108,8 +107,8 @@ class Call:
         self._step.restart()
         self._mic, self._feed, self._speech = [x.numpy().T for x in (*self._step.inputs, self._step.output[None])]
         self._reference, self._frame_rate = enhancer.filter.reference, sample_rate / enhancer.hop
-        queues = [(self._paired, sample_rate), (self._played, self.playback_rate)]
-        self._lookout = Lookout(enhancer.hop, sample_rate, enhancer.latency / sample_rate, queues)
+        self._lookout = Lookout(enhancer.hop, sample_rate, enhancer.latency, self._played, self.playback_rate)
+        self._filled = 0  # samples of the next hop
         self._lag: float | None = None  # of the echo, in frames and with `mic_delay`
         self._talking, self._bad_blocks, self._backlog = 0.0, 0, math.inf
         self._passes, self._passing = False, 0.0
@@ -131,12 +130,15 @@ class Call:
 
     def hear(self, audio: Audio) -> Audio:
         """The near end's speech in one channel, with the block's type and number of samples, `latency` samples late."""
-        samples = self._checked("hear", audio, self._heard.channels, self.sample_rate)
-        self._heard.put(samples)
-        self._paired.put(self._played.take(len(samples)))
+        samples = self._checked("hear", audio, self._mic.shape[1], self.sample_rate)
+        heard, played = samples, self._played.take(len(samples))
         self._backlog = min(self._backlog, self._played.length)
-        while self._heard.length >= self._hop:
-            self._advance()
+        while count := min(len(heard), self._hop - self._filled):
+            place = slice(self._filled, self._filled + count)
+            self._mic[place], self._feed[place] = heard[:count], played[:count]
+            heard, played, self._filled = heard[count:], played[count:], place.stop % self._hop
+            if self._filled == 0:
+                self._advance(played)
         return in_form_of(audio, self._output.take(len(samples))[:, 0])
 
     @property
@@ -172,8 +174,8 @@ class Call:
             samples[:] = 0
         return samples
 
-    def _advance(self) -> None:
-        self._mic[:], self._feed[:] = self._heard.take(self._hop), self._paired.take(self._hop)
+    def _advance(self, unused: np.ndarray) -> None:
+        """Enhance one hop. `unused` is the feed of the rest of the block."""
         self._step()
         output = self._speech.copy()
         if not np.isfinite(output).all():
@@ -182,19 +184,20 @@ class Call:
             output[:] = 0
         self._output.put(output)
         self._talking = self._step.state.filter.steps.talking.item()
-        if self._played.channels and self._lookout.note(self._mic[:, self._reference], self._feed.sum(1), output[:, 0]):
-            self._follow_echo()
+        if self._played.channels and self._lookout.note(self._mic[:, self._reference], self._feed, output[:, 0]):
+            self._follow_echo(unused)
 
-    def _follow_echo(self) -> None:
+    def _follow_echo(self, unused: np.ndarray) -> None:
         """Five times a second: find out where the echo is, and catch up with it or say why it passes."""
         # What has stayed in the queue all this time may have been played already.
         backlog, self._backlog = min(self._backlog, self._played.length) / self.playback_rate, math.inf
-        self._lookout.look(is_urgent=backlog > _LEAST_BACKLOG)
+        lag, belief = [x.item() for x in self._step.state.filter.steps.front_end.delay.findings()]
+        self._lag = lag if lag < EARLIEST_LAG or belief >= 1 else None
+        expected = None if self._lag is None else (lag - self._held_frames) / self._frame_rate
+        self._lookout.look(expected, unused, is_urgent=backlog > _LEAST_BACKLOG)
         sighting = self._lookout.sighting
         self._passes = bool(sighting and sighting.passes)
         self._passing = self._passing + 1 if self._passes else _PASSING_DECAY * self._passing
-        lag, belief = [x.item() for x in self._step.state.filter.steps.front_end.delay.findings()]
-        self._lag = lag if lag < EARLIEST_LAG or belief >= 1 else None
         if sighting:
             seen = sighting.lag * self._frame_rate + self._held_frames
             if self._lag is None or not EARLIEST_LAG <= seen < LAGS:  # within its reach, the enhancer is quicker

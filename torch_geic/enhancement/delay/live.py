@@ -15,6 +15,8 @@ from torch_geic.enhancement.delay.coherence import LAGS, CoherenceState, lag_sco
 from torch_geic.enhancement.delay.decision import LATE_LAGS, Knowledge, follow_delay
 from torch_geic.functional.checks import real_type
 from torch_geic.functional.feed import padded
+from torch_geic.functional.steps import REAL_SERIES, SERIES
+from torch_geic.kernels import Matrix, formula, where
 from torch_geic.nn.base import append, keep_from
 
 _BRIEF = 0.125  # of a whole alarm, which is 3 frames
@@ -57,6 +59,12 @@ def held_back(history: Tensor, delay: Tensor) -> Tensor:
     return history.expand(*batch, -1, -1, -1).gather(-2, sources.unsqueeze(-1).expand(*batch, feeds, -1, bins)).mT
 
 
+@formula(SERIES, SERIES, SERIES, SERIES, returns=REAL_SERIES)
+def _echo_alarm(lost: Matrix, moved: Matrix, found: Matrix, doubted: Matrix) -> Matrix:
+    """After a mute it is brief, and repeated only while the sound may be echo, so that a talker is soon heard."""
+    return (lost * moved).at_least(_BRIEF * where(found > 0.5, lost, doubted))
+
+
 def align(mic: Tensor, feed: Tensor, state: DelayState | None, accidents: Accidents) -> tuple[AlignedFeed, DelayState]:
     """Align the next frames of the feeds (..., L, freq, frame) with one microphone (..., freq, frame)."""
     frames, real = mic.shape[-1], real_type(mic)
@@ -77,8 +85,7 @@ def align(mic: Tensor, feed: Tensor, state: DelayState | None, accidents: Accide
     delay, moved, found, possible, onset, lost, cues, *knowledge = follow_delay(
         scores.unsqueeze(-2), *of_peaks, heard.transpose(-3, -2), powers.unsqueeze(-3), levels, lags, *knowledge
     )
-    # After a mute the alarm is brief, and repeated only while the sound may be echo, so that a talker is soon heard.
-    alarms = onset, (lost * moved).maximum(_BRIEF * lost.where(found > 0.5, accidents.doubted))
-    aligned = AlignedFeed(held_back(history, delay), delay, moved, found, possible, cues.squeeze(-2), alarms)
+    (alarm,) = _echo_alarm(lost, moved, found, accidents.doubted)
+    aligned = AlignedFeed(held_back(history, delay), delay, moved, found, possible, cues.squeeze(-2), (onset, alarm))
     kept = newest(history, -2, LAGS)
     return aligned, DelayState(kept, keep_from(powers, frames), loudest, of_forward, of_backward, knowledge)

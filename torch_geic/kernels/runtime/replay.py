@@ -19,7 +19,7 @@ from torch_geic.kernels.runtime.operators import call_of
 
 Action = Callable[[], object]
 # The commonest operators whose Python function takes the same arguments, and `out`.
-_ARITHMETIC = ("add", "div", "mul", "sub")
+_ARITHMETIC = {"add": np.add, "div": np.divide, "mul": np.multiply, "sub": np.subtract}
 _WITH_OUT = ("addmm", "amax", "cat", "gather", "log", "max", "mean", "mm", "pow", "sigmoid", "stack", "sum", "tanh")
 
 
@@ -73,15 +73,28 @@ def _by_copying(operation: _Operation) -> Action:
     return lambda: [kept.copy_(new) for kept, new in zip(result, operator(*arguments, **keywords), strict=True)]
 
 
-def _by_scipy(x: Tensor, dims: list[int], normalisation: int, last: int, *, result: Tensor) -> Action | None:
+def _by_numpy(x: Tensor, dims: list[int], normalisation: int, last: int, *, result: Tensor) -> Action | None:
     """PyTorch plans a real FFT anew in every call, which for one frame takes longer than the FFT itself."""
-    from scipy import fft
-
     if not x.is_cpu or len(dims) > 1 or not last or x.is_conj() or normalisation != 2 * x.is_complex():
         return None
-    transform = functools.partial(fft.irfft, n=last) if x.is_complex() else fft.rfft
+    transform = functools.partial(np.fft.irfft, n=last) if x.is_complex() else np.fft.rfft
     source, target = x.numpy(), result.numpy()
-    return lambda: np.copyto(target, transform(source, axis=dims[0]))
+    if np.lib.NumpyVersion(np.__version__) < "2.0.0":  # which has no `out`
+        return lambda: np.copyto(target, transform(source, axis=dims[0]))
+    return functools.partial(transform, source, axis=dims[0], out=target)
+
+
+def _plain_arrays(*values: Any) -> list[np.ndarray] | None:
+    """Views of real tensors on the CPU that have one type, and the last one's size or a single entry."""
+    like = values[-1]
+    if not all(isinstance(x, Tensor) and x.dtype == like.dtype and x.numel() in (1, like.numel()) for x in values):
+        return None
+    is_plain = like.is_cpu and like.dtype in (torch.float32, torch.float64) and not any(x.is_neg() for x in values)
+    return [x.numpy().squeeze() for x in values] if is_plain else None
+
+
+def _scales_complex(x: Tensor, factor: Any) -> bool:
+    return isinstance(factor, Tensor) and x.is_complex() and factor.dtype == x.dtype.to_real() and not x.is_conj()
 
 
 def _action(operation: _Operation) -> Action:
@@ -94,17 +107,22 @@ def _action(operation: _Operation) -> Action:
             return prepared
     if name in ("clone", "_to_copy"):
         return functools.partial(result.copy_, arguments[0])
-    if name in ("_fft_r2c", "_fft_c2r") and (transform := _by_scipy(*arguments, result=result)):
+    if name in ("_fft_r2c", "_fft_c2r") and (transform := _by_numpy(*arguments, result=result)):
         return transform
     if name == "_softmax":
         return functools.partial(torch.softmax, *arguments[:2], out=result)
     if name == "relu":
         return functools.partial(torch.maximum, arguments[0], result.new_zeros(()), out=result)
+    if name == "mul" and _scales_complex(*arguments):  # the real factor would be made complex in every call
+        planes = torch.view_as_real(arguments[0]), arguments[1].unsqueeze(-1)
+        return functools.partial(torch.mul, *planes, out=torch.view_as_real(result))
     if name in _ARITHMETIC and result.is_floating_point():  # a number would be made a tensor in every call
         arguments = tuple(x if isinstance(x, Tensor) else result.new_tensor(x) for x in arguments)
+    if name in _ARITHMETIC and not keywords and (arrays := _plain_arrays(*arguments, result)):
+        return functools.partial(_ARITHMETIC[name], *arrays)  # on small arrays, NumPy's call takes half as long
     if operation.is_in_place:
         return functools.partial(getattr(Tensor, name), *arguments, **keywords)
-    if name in _ARITHMETIC + _WITH_OUT:
+    if name in (*_ARITHMETIC, *_WITH_OUT):
         return functools.partial(getattr(torch, name), *arguments, **keywords, out=result)
     return _by_copying(operation)
 
@@ -176,7 +194,7 @@ class Replay:
     def __call__(self) -> None:
         actions, self.state = next(self._next)
         # The operators are too small to share, and on a busy machine each would wait for the slowest thread.
-        with torch.inference_mode(), on_one_thread():
+        with torch.inference_mode(), on_one_thread(), np.errstate(all="ignore"):
             for action in actions:
                 action()
 
