@@ -82,10 +82,10 @@ def test_a_stall_is_mended_at_other_rates_and_with_a_held_microphone(cast, rate,
 
 @pytest.mark.slow
 def test_a_faster_loudspeaker_never_leaves_the_feed_late(cast):
-    """It gains 16 ms, on an echo that takes none."""
-    mic = torch.from_numpy(resample((cast.echo(0) + cast.floor()).numpy(), round(16 * RATE / 1.001)))
+    """It gains 16 ms, on an echo that has no time to spare. Each skip costs a moment, so the score is a long mean."""
+    mic = torch.from_numpy(resample((cast.echo(-0.004) + cast.floor()).numpy(), round(16 * RATE / 1.001)))
     output, call = run(mic, cast.feed(), lambda n: round(1.001 * n))
-    assert decibels(mic[at(13, 15.5)], output[at(13, 15.5)]) > 25 and call.status.queued_seconds < 0.01
+    assert decibels(mic[at(6, 15.5)], output[at(6, 15.5)]) > 25 and call.status.queued_seconds < 0.01
 
 
 def test_what_was_played_before_the_microphone_started_is_skipped(cast):
