@@ -45,6 +45,9 @@ class DelayState(NamedTuple):
         delay, _, found = self.decision
         return delay + 1, found
 
+    def lateness(self) -> tuple[object, ...]:
+        return ()
+
 
 def _coherence(mic: Matrix, feed: Matrix, cross: Matrix) -> list[Matrix]:
     played, heard = [x * safe_reciprocal(x.power()).sqrt() for x in (feed, mic)]

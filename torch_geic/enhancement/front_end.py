@@ -23,7 +23,7 @@ class FrontEnd(NamedTuple):
 class FrontEndState(NamedTuple):
     """All zeros is the start."""
 
-    delay: Any  # the state of a search, with a method `findings`
+    delay: Any  # the state of a search, with the methods `findings` and `lateness`
     cancellers: list[CancellerState]
 
 

@@ -28,6 +28,7 @@ from torch_geic.nn.waveform import StepState
 
 _LOG = logging.getLogger("torch_geic.call")
 _LEAST_BACKLOG, _LEAD = 0.004, 0.15  # seconds: worth skipping, and by which the feed is then to come before its echo
+_SMALL_SKIP = 0.025  # seconds; after a longer one, what has been learnt of the echo only misleads
 _BEYOND_SCALE = 8.0  # no overshoot explains such a float, in a stream that keeps within ±1
 _TRUSTED_SCALE = 0.5  # seconds of such floats, at most, after which they are the stream's scale
 _LONG_PASSING, _PASSING_DECAY = 10, 0.9  # looks that find echo in the output, which is 2 s; the others lower the count
@@ -211,8 +212,9 @@ class Call:
         if lag < EARLIEST_LAG and backlog > _LEAST_BACKLOG:
             skipped = min(backlog, _LEAD - lag / self._frame_rate)
             self._played.skip(round(skipped * self.playback_rate))
-            # All that has been learnt of the echo belongs to the old timing.
-            tree_map_only(Tensor, Tensor.zero_, self._step.state.filter.steps.front_end)
+            # The enhancer follows a small skip as a jump of the delay, and need only forget that the feed was late.
+            front_end = self._step.state.filter.steps.front_end
+            tree_map_only(Tensor, Tensor.zero_, front_end.delay.lateness() if skipped < _SMALL_SKIP else front_end)
             self._lookout.forget()
             self._lag = lag + skipped * self._frame_rate
             self._warn_once("skip", f"the queued feed was behind its echo, so {1000 * skipped:.0f} ms were skipped")

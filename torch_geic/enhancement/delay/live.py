@@ -50,6 +50,10 @@ class DelayState(NamedTuple):
         known = dict(zip(Knowledge._fields, self.knowledge, strict=True))
         return known["lag"], known["belief"]
 
+    def lateness(self) -> tuple[object, ...]:
+        """The parts that remember a feed that came after its echo."""
+        return self.findings()[0], self.backward
+
 
 def held_back(history: Tensor, delay: Tensor) -> Tensor:
     """Each frame's feed, (..., L, freq, frame), from (..., L, earlier + frame, freq) and the delays (..., 1, frame)."""
