@@ -119,10 +119,8 @@ class SweepSettings(SceneSettings):
             raise InputError(f"points={self.points}: every variable is set, so nothing is drawn; the grid has {grid}")
         _ = self.conditions
         # An earlier release may have begun a sweep with such an axis, which must still resume.
-        is_begun = self.scene_version == 1 or (
-            self.output and Path(self.output, "manifest.json").expanduser().is_file()
-        )
-        idle = self.idle_keys() if self.axes and not is_begun else {}
+        is_begun = self.output is not None and Path(self.output, "manifest.json").expanduser().is_file()
+        idle = self.idle_keys() if self.axes and not is_begun and self.scene_version > 1 else {}
         for key, values in self.axes.items():
             if key in idle and len(values) > 1:
                 hint = "to resume such a sweep of an earlier release, name its folder as output"
