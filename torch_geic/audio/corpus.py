@@ -7,9 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from torch_geic.audio.decay import decays, rough_t60
 from torch_geic.audio.layouts import Take
-from torch_geic.audio.response_files import read_responses
 from torch_geic.errors import InputError
 
 _JUDGED_SECONDS = 20  # of a file, which is enough to tell a response from a noise recording
@@ -54,6 +52,10 @@ class _Summary(NamedTuple):
 
 @functools.lru_cache(maxsize=1 << 17)  # each condition of a sweep asks
 def _summarise(path: Path, version: tuple[int, int], given_rate: int | None) -> _Summary:
+    # These load NumPy, which settings without a measured room are checked without.
+    from torch_geic.audio.decay import decays, rough_t60
+    from torch_geic.audio.response_files import read_responses
+
     samples, stated_rate, length, arrays = read_responses(path, _JUDGED_SECONDS)
     if (rate := stated_rate or given_rate) is None:
         raise InputError(f"{path}: the file does not state its sample rate; set room.sample_rate")

@@ -7,6 +7,7 @@ from typing import NoReturn
 from torch_geic.errors import InputError
 
 SUFFIXES = (".wav", ".wave", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".au", ".caf", ".w64", ".rf64")
+ARRAY_SUFFIXES = (".sofa", ".mat", ".npy")  # of further files that may hold room responses
 
 
 def find_audio(path: str | os.PathLike[str]) -> list[Path]:

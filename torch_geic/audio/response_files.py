@@ -17,7 +17,6 @@ import numpy as np
 from torch_geic.audio.reading import UNKNOWN_LENGTH, check_finite, open_audio
 from torch_geic.errors import InputError
 
-ARRAY_SUFFIXES = (".sofa", ".mat", ".npy")
 _FEWEST_TAPS = 32
 _RATE_NAME = re.compile(r"fs|sr|rate|sampl(e|ing)_?(rate|freq(uency)?)", re.IGNORECASE)
 _RESPONSE_NAME = re.compile(r"(^|_)(h|[abr]*irs?|imp|impulse|responses?)($|_|\d|response)", re.IGNORECASE)

@@ -4,8 +4,6 @@ import itertools
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from torch_geic.settings.feasibility import Scene
 from torch_geic.settings.folders import LAYOUT_HINT
 from torch_geic.settings.reverberation import decay_of_images
@@ -52,6 +50,8 @@ def _talkers(scene: Scene) -> tuple[tuple[float, float, float], ...]:
 
 
 def _mixed_rooms(scene: Scene) -> Iterator[str]:
+    import numpy as np  # which most settings can be checked without
+
     for room in scene.room_survey.rooms:
         if times := [position.t60 for position in room.positions if position.t60]:
             shortest, longest = np.percentile(times, [10, 90])

@@ -5,10 +5,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torch_geic.audio.corpus import MeasuredRoom, Survey, survey_rooms, takes_by_prefix
-from torch_geic.audio.finding import SUFFIXES, find_files
+from torch_geic.audio.finding import ARRAY_SUFFIXES, SUFFIXES, find_files
 from torch_geic.audio.layouts import gather_takes, read_names
 from torch_geic.audio.reading import open_audio
-from torch_geic.audio.response_files import ARRAY_SUFFIXES
 from torch_geic.errors import InputError
 from torch_geic.settings.groups import RoomSettings
 

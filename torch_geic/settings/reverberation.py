@@ -3,8 +3,6 @@
 import functools
 import math
 
-import numpy as np
-
 SPEED_OF_SOUND = 343.0
 _DECAY_STEPS = 1000
 Point = tuple[float, float, float]
@@ -52,6 +50,8 @@ def decay_of_images(size: Point, reflection: float, mic: Point, sources: tuple[P
 
     It sums the energy of each image, so it also holds where they are too few for `decay_time`.
     """
+    import numpy as np  # which most settings can be checked without
+
     reach, times = seconds * SPEED_OF_SOUND, []
     for source in sources:
         squares, orders = np.zeros(()), np.zeros(())

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from torch_geic.audio import find_audio
-from torch_geic.audio.response_files import ARRAY_SUFFIXES
+from torch_geic.audio.finding import ARRAY_SUFFIXES
 from torch_geic.errors import InputError
 from torch_geic.settings.base import quietly
 from torch_geic.settings.folders import root_of

@@ -7,7 +7,8 @@ import torch
 
 from torch_geic.audio import read_audio, resample
 from torch_geic.audio.corpus import Position
-from torch_geic.audio.response_files import ARRAY_SUFFIXES, read_responses
+from torch_geic.audio.finding import ARRAY_SUFFIXES
+from torch_geic.audio.response_files import read_responses
 from torch_geic.common.torch_internals import unset_fake_temporarily
 from torch_geic.errors import InputError
 from torch_geic.settings.feasibility import MEASURED_LEAD
