@@ -7,6 +7,7 @@ and 0 from then on.
 import collections
 import contextlib
 import functools
+import graphlib
 import math
 import threading
 import weakref
@@ -69,6 +70,32 @@ class _Event:
         self.synchronize = functools.partial(stream.run_until, stream.queued)
 
 
+@torch.no_grad()
+def _backward(loss: Tensor) -> None:
+    """Call each node of PyTorch's graph in turn. Its own engine would ask the driver for streams."""
+    users, todo = {loss.grad_fn: set()}, [loss.grad_fn]
+    while todo:
+        for source, _ in (node := todo.pop()).next_functions:
+            if source is not None:
+                todo += [source] * (source not in users)
+                users.setdefault(source, set()).add(node)
+    grads = {(loss.grad_fn, 0): torch.ones_like(loss)}
+    for node in graphlib.TopologicalSorter(users).static_order():
+        given = [grads.pop((node, k), None) for k in range(len(node._input_metadata))]
+        if isinstance(node, torch.autograd.function.BackwardCFunction):
+            zeros = [loss.new_zeros(x.shape, dtype=x.dtype) for x in node._input_metadata]
+            found = node.apply(*[zero if x is None else x for x, zero in zip(given, zeros, strict=True)])
+            found = [x for x, needed in zip(found, node.needs_input_grad, strict=True) if needed]
+            edges = [edge for edge in node.next_functions if edge[0] is not None]
+        else:
+            found, edges = tree_leaves(node(*given)), node.next_functions
+        for (source, k), grad in zip(edges, found, strict=True):
+            if source is not None and grad is not None:
+                wanted = source._input_metadata[k]
+                grad = grad.sum_to_size(wanted.shape).to(wanted.dtype)
+                grads[source, k] = grads[source, k] + grad if (source, k) in grads else grad
+
+
 class FakeGPU:
     """Within `installed()`, a sweep runs on the device that it names, such as "cuda:1".
 
@@ -121,6 +148,17 @@ class FakeGPU:
                 yield self
             finally:
                 babble._pool_on.cache_clear()
+
+    @contextlib.contextmanager
+    def working(self, device: torch.device) -> Iterator[None]:
+        """Run code that is no sweep on one stream of a device. `Tensor.backward` works there too."""
+        with (
+            self.installed(),
+            torch.cuda.device(device),
+            self._on_stream(_Stream(self, device)),
+            mock.patch.object(Tensor, "backward", _backward),
+        ):
+            yield
 
     def check_device(self, device: torch.device) -> None:
         if getattr(self._thread, "device", torch.device("cuda", 0)) != device:

@@ -101,6 +101,22 @@ def _explain(error: pydantic.ValidationError, given: dict[str, Any]) -> str:
     return f"{first.key}={'null' if first.value is None else repr(first.value)}: {' or '.join(wishes)}"
 
 
+def _has_gradient(value: Any) -> bool:
+    if isinstance(value, dict | list | tuple):
+        return any(map(_has_gradient, value.values() if isinstance(value, dict) else value))
+    return getattr(value, "requires_grad", False) is True and not callable(value)
+
+
+def _refuse_gradients(values: dict[str, Any]) -> None:
+    """A tensor would be read as a plain number, and lose its gradient without a word."""
+    for key, value in values.items():
+        if _has_gradient(value):
+            raise InputError(
+                f"{key}: a setting passes no gradient; simulate() passes them to its mic_positions=, and to the "
+                "parameters of a nonlinearity that is an nn.Module"
+            )
+
+
 @dataclass_transform(kw_only_default=True, frozen_default=True)
 def settings(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass that raises an `InputError` for a wrong value or an unknown key."""
@@ -110,6 +126,7 @@ def settings(cls: type[T]) -> type[T]:
 
     @functools.wraps(validate)
     def initialise(self: T, **given: Any) -> None:
+        _refuse_gradients(given)
         given = tidy_fields(result, given)
         try:
             validate(self, **given)

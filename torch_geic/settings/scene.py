@@ -17,7 +17,18 @@ from pydantic import Field
 from torch_geic.audio.corpus import Survey
 from torch_geic.audio.talkers import group_talkers
 from torch_geic.errors import InputError
-from torch_geic.settings.base import Decibels, Index, Number, PathText, SampleRate, Share, is_quiet, quietly, settings
+from torch_geic.settings.base import (
+    Decibels,
+    Index,
+    Number,
+    PathText,
+    SampleRate,
+    Share,
+    is_quiet,
+    quietly,
+    settings,
+    within_group,
+)
 from torch_geic.settings.cautions import scene_cautions
 from torch_geic.settings.feasibility import MEASURED_LEAD, PULSE_TAPS, check_feasible
 from torch_geic.settings.folders import Recording, files_in, noise_files_in, recordings_in, rooms_in, root_of
@@ -183,6 +194,18 @@ class SceneSettings:
         for key, value in fields.items():
             object.__setattr__(result, key, value)
         SceneSettings._check(result)
+        return result
+
+    def with_microphones(self, positions: list[list[float]]) -> "SceneSettings":
+        """The same settings with these `array.positions`, however many. The speech and noise are not listed again."""
+        result = copy.copy(self)
+        with quietly(), within_group("array"):
+            array = dataclasses.replace(self.array, mics=len(positions), positions=positions)  # type: ignore[arg-type]
+        object.__setattr__(result, "array", array)
+        if array.mics != self.array.mics:
+            vars(result).pop("recordings", None)
+        with quietly():
+            SceneSettings._check(result)
         return result
 
     @property

@@ -14,8 +14,10 @@ from torch_geic.settings.hardware import HardwareSettings
 from torch_geic.settings.materials import WALLS
 from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation.acoustics.images import BAND_TERMS, TERMS
+from torch_geic.simulation.acoustics.microphones import with_microphones
 from torch_geic.simulation.acoustics.responses import check_dtype
 from torch_geic.simulation.acoustics.rooms import image_elements
+from torch_geic.simulation.acoustics.tensors import first_tensor
 from torch_geic.simulation.acoustics.walking import WAYPOINTS_AT_ONCE
 from torch_geic.simulation.mixing import mix
 from torch_geic.simulation.sampling.draws import Batch
@@ -26,25 +28,37 @@ CPU_GROUP = 640_000  # samples per channel that a CPU works on at once; more fal
 _HOST_COPIES = 5  # of what is uploaded: as read, stacked, packed, and pinned in a block of up to twice its size
 
 
-@torch.no_grad()
 @without_autocast
 def simulate(
     settings: SceneSettings,
     indices: Sequence[int],
     *,
-    device: torch.device | str = "cpu",
+    mic_positions: Tensor | None = None,
+    device: torch.device | str | None = None,
     dtype: torch.dtype = torch.float32,
 ) -> Scenes:
     """Simulate the scenes with the given indices.
 
     A scene depends, up to rounding, only on the settings and its index. No global random state is used or changed.
     While they are on, each loudspeaker feed and the speech at the reference microphone have an RMS of 1.
+
+    Gradients reach `mic_positions`, and the parameters of `settings.nonlinearity`.
+
+    Args:
+        mic_positions: `(mic, 3)` or `(scene, mic, 3)`, in metres. The scenes are those of `array.positions` with these
+            values, so a source without a position of its own moves with the array's centroid. The values are read
+            once, to check them and to plan the rooms.
+        device: by default that of `mic_positions`, or else the CPU.
     """
     check_dtype(dtype)
     indices = _check_indices(indices)
     drawn = tuple(draw_settings(settings, index) for index in indices) if settings.vary else ()
     each = [with_drawn(settings, *pair) for pair in zip(indices, drawn, strict=False)] or [settings] * len(indices)
+    if device is None:
+        device = getattr(first_tensor(mic_positions), "device", "cpu")
     batch = Batch(settings, each, indices, torch.device(device), dtype)
+    if mic_positions is not None:
+        batch = with_microphones(batch, mic_positions)
     step = _group_size(batch)
     if step >= len(batch):
         return replace(mix(batch), drawn=drawn)

@@ -1,5 +1,6 @@
 """Simulated scenes for a `DataLoader`."""
 
+import warnings
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
@@ -22,7 +23,7 @@ class SceneDataset(Dataset[dict[str, Tensor]]):
 
     An item holds "mic", "speech", "noise" and "echo" `(M, N)`, "loudspeaker" `(L, N)`, and the boolean
     "speech_active" and "echo_active" `(N,)`. It is the same with any number of workers, and in every epoch unless
-    you call `set_epoch`.
+    you call `set_epoch`. Items carry no gradients, which could not leave a worker.
     """
 
     def __init__(
@@ -77,4 +78,9 @@ class SceneDataset(Dataset[dict[str, Tensor]]):
             "speech_active": scenes.speech_active,
             "echo_active": scenes.echo_active,
         }
-        return [{name: signal[row] for name, signal in signals.items()} for row in range(len(scenes))]
+        if signals["mic"].requires_grad:
+            warnings.warn(
+                "a SceneDataset passes no gradient to the nonlinearity; call simulate() to train it, or freeze it",
+                stacklevel=2,
+            )
+        return [{name: signal[row].detach() for name, signal in signals.items()} for row in range(len(scenes))]

@@ -4,6 +4,7 @@ A batch takes the same operations whatever its size. All but the noise is comput
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -75,8 +76,7 @@ def mix(batch: Batch) -> Scenes:
         standing_speech=None if standing is None else whole(standing),
         steering_errors=draw_errors(batch, rooms.geometry) if settings.may_have("steering_error") else None,
     )
-    _gate_and_clip(batch, scenes)
-    return scenes
+    return _gated_and_clipped(batch, scenes)
 
 
 def _reference_power(batch: Batch, schedule: Schedule, signal: Tensor) -> Tensor:
@@ -123,7 +123,7 @@ def _noise(batch: Batch, near: Schedule, responses: Tensor, microphones: hardwar
         return batch.white_noise(Aspect.SENSOR_NOISE, *image.shape[1:]).addcmul_(image, gain)
 
     noise = microphones(batch.optional("sensor_noise_db", image, with_sensor_noise))
-    noise = noise.mul_(_gain(batch, _reference_power(batch, near, noise), levels))
+    noise = noise * _gain(batch, _reference_power(batch, near, noise), levels)
 
     def with_rumble(above_noise: list[float]) -> Tensor:
         rumble = hardware.rumble(batch)
@@ -162,9 +162,10 @@ def _echoes(
     return echoes
 
 
-def _gate_and_clip(batch: Batch, scenes: Scenes) -> None:
+def _gated_and_clipped(batch: Batch, scenes: Scenes) -> Scenes:
     """These act on the sum. Every component gets the same gain, so that the components still add up to it."""
-    if {*batch.values("hardware.gate_db"), *batch.values("hardware.clip_db")} != {None}:
-        gain = hardware.microphone_gain(batch, scenes.mic("hammerstein"))
-        for component in (scenes.speech, scenes.noise, *scenes.echo.values()):
-            component.mul_(gain)
+    if {*batch.values("hardware.gate_db"), *batch.values("hardware.clip_db")} == {None}:
+        return scenes
+    gain = hardware.microphone_gain(batch, scenes.mic("hammerstein"))
+    echo = {path: x * gain for path, x in scenes.echo.items()}
+    return replace(scenes, speech=scenes.speech * gain, noise=scenes.noise * gain, echo=echo)

@@ -112,6 +112,8 @@ def corrupt_labels(
     Errors come in bursts: time is cut at random into stretches of `burst` frames on average, and one random number
     decides for all frames of a stretch. With the same seed, a higher rate adds to the errors of a lower one.
 
+    Such hard errors have no gradient. The factors of `mixed_covariances` have.
+
     Args:
         speech, echo: boolean, (..., 1, frame).
         miss: the share of active frames that are labelled inactive.
@@ -129,6 +131,11 @@ def corrupt_labels(
     errors = {name: error.none for name, error in LABEL_ERRORS.items()}
     errors.update(miss=miss, false_alarm=false_alarm, confusion=confusion, burst=burst, onset_delay=onset_delay)
     for name, value in errors.items():
+        if isinstance(value, Tensor) and (value.requires_grad or value.ndim):
+            raise TypeError(
+                f"{name} must be a number: hard errors in the labels have no gradient. The factors of "
+                "vad.mixed_covariances may be tensors, and have gradients."
+            )
         check_bounds(name, value)
     if detector not in ("speech", "echo", "both"):
         raise ValueError(f"detector must be 'speech', 'echo' or 'both', found {detector!r}")

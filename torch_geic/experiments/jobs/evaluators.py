@@ -39,6 +39,7 @@ def lineup_of(s: SweepSettings) -> Lineup:
     return Lineup(algorithms, s.mu, {"reference": s.reference, "rank": s.rank, "clamp": s.clamp})
 
 
+@torch.no_grad()
 def observe(s: SweepSettings, indices: Sequence[int], device: torch.device) -> tuple[Scenes, Observation]:
     runs_users_code = any("nonlinearity" in role and type(f) not in BUILT_IN for role, f in s.callables.items())
     with blaming("nonlinearity") if runs_users_code else contextlib.nullcontext():

@@ -96,3 +96,17 @@ def add_moments(totals: Sequence[Tensor], bins: Tensor, x: Tensor, weights: Tens
     for s, total in enumerate(totals):
         for power, term in enumerate(_terms(x, weights * gains[:, s, None], total.shape[2])):
             total.select(2, power).scatter_add_(-1, bins, term)
+
+
+def weighted_moments(factors: Sequence[Tensor], bins: Tensor, x: Tensor, weights: Tensor, gains: Tensor) -> Tensor:
+    """The sum of all that `add_moments` would add, each entry times its factor, without forming the totals.
+
+    If the factors are the totals' gradient, this number has the gradients that `add_moments` passes on.
+    """
+    count = factors[0].shape[-1]
+    weights, bins = weights * (bins < count), bins.clamp(max=count - 1)
+    total = x.new_zeros(())
+    for s, of_set in enumerate(factors):
+        for factor, term in zip(of_set.unbind(2), _terms(x, weights * gains[:, s, None], of_set.shape[2]), strict=True):
+            total = total + (factor.gather(-1, bins) * term).sum()
+    return total

@@ -3,22 +3,24 @@
 The image with the integer index n along an axis of length D lies at n·D + x for even n and (n + 1)·D − x for odd n,
 and has met |n| walls. Each image adds a windowed sinc at its delay. The sinc is a polynomial in the delay's fraction
 (a Farrow structure), so an image only adds that fraction's powers to a grid, which is filtered once at the end.
+Gradients pass through that polynomial, and through the image's amplitude.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
 from torch_geic.common.devices import upload
 from torch_geic.kernels import COMPLEX_SCALAR, Matrix, Slot, formula
-from torch_geic.kernels.runtime.moments import add_moments
+from torch_geic.kernels.runtime.moments import add_moments, weighted_moments
 from torch_geic.settings.feasibility import PULSE_REACH
 from torch_geic.settings.materials import OCTAVES
 from torch_geic.settings.reverberation import SPEED_OF_SOUND
@@ -51,10 +53,11 @@ class Shoeboxes:
     mic_patterns: np.ndarray | None = None  # (room, mic, 4)
     has_direct_path: bool = True
     is_one_source: bool = False  # the sources are places of the first one, whose images are all displaced alike
+    tensors: dict[str, Tensor] = field(default_factory=dict)  # any of the first four again, where gradients reach them
 
     def __getitem__(self, rooms: slice | np.ndarray) -> "Shoeboxes":
         arrays: dict[str, Any] = {name: x[rooms] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
-        return replace(self, **arrays)
+        return replace(self, **arrays, tensors={name: x[rooms] for name, x in self.tensors.items()})
 
     @property
     def reach(self) -> float:
@@ -73,9 +76,12 @@ class Shoeboxes:
 
     @property
     def audible_order(self) -> int:
-        """The most walls that an image can meet and stay above `FAINTEST`."""
+        """The most walls that an image can meet and stay above `FAINTEST`.
+
+        Images that have met one wall always count, since they have a gradient even at a reflection of 0.
+        """
         strongest = (self.reflection if self.walls is None else self.walls).max()
-        return math.floor(math.log(FAINTEST) / math.log(strongest)) if strongest else 0
+        return math.floor(math.log(FAINTEST) / math.log(max(strongest, FAINTEST)))
 
 
 def image_responses(rooms: Shoeboxes, device: torch.device, dtype: torch.dtype, in_double: bool = False) -> Tensor:
@@ -97,20 +103,59 @@ def responses_at_once(
     shape = len(rooms.size), rooms.sources.shape[1], rooms.mics.shape[1]
     if not shape[0]:
         return torch.empty(*shape, rooms.taps, device=device, dtype=dtype)
-    paths, cells, size = shape[1] * shape[2], rooms.taps + HALF_WIDTH, rooms.grid_size
+    limit, size = max(1, elements // (shape[1] * shape[2])), rooms.grid_size
     arrays = _OMNIDIRECTIONAL | {name: x for name, x in vars(rooms).items() if isinstance(x, np.ndarray)}
     arrays["scales"] = np.array([[rooms.randomisation], [rooms.sample_rate / SPEED_OF_SOUND]])
     arrays["filters"] = _grid_filters(rooms.terms, size, rooms.sample_rate)
     uploaded = upload(device, *arrays.values(), real=torch.float64 if in_double else dtype)
     geometry = dict(zip(arrays, uploaded, strict=True))
-    grid = torch.zeros(shape[0], paths, sum(rooms.terms), size, device=device, dtype=dtype)
-    bands = grid[..., :cells].split(rooms.terms, 2)
-    for lattice in _lattice(rooms, max(1, elements // paths)):
-        (index,) = upload(device, lattice)
-        cell, fraction, amplitude = _arrivals(rooms, geometry, index, dtype)
-        add_moments(bands, cell.long(), fraction, amplitude, _reflected(geometry, index, dtype))
+    inputs = [x.to(geometry[name]) for name, x in rooms.tensors.items()]
+    grid = _Grid.apply(rooms, geometry, limit, dtype, *inputs)
     (spectrum,) = _filtered_sum(torch.fft.rfft(grid), torch.view_as_complex(geometry["filters"].to(dtype)))
-    return torch.fft.irfft(spectrum, size)[..., HALF_WIDTH:cells].unflatten(1, shape[1:])
+    return torch.fft.irfft(spectrum, size)[..., HALF_WIDTH : HALF_WIDTH + rooms.taps].unflatten(1, shape[1:])
+
+
+class _Grid(torch.autograd.Function):
+    """The powers of all images' fractions, each added at its whole delay, `(room, path, plane, sample)`.
+
+    Both passes go through the images, `limit` at a time, and keep nothing of them. So the memory stays bounded.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any, rooms: Shoeboxes, geometry: dict[str, Tensor], limit: int, dtype: torch.dtype, *inputs: Tensor
+    ) -> Tensor:
+        """The `inputs` are `rooms.tensors`, whose values `geometry` has too."""
+        ctx.plan, device = (rooms, geometry, limit), geometry["size"].device
+        paths = rooms.sources.shape[1] * rooms.mics.shape[1]
+        grid = torch.zeros(len(rooms.size), paths, sum(rooms.terms), rooms.grid_size, device=device, dtype=dtype)
+        bands = _bands(rooms, grid)
+        for lattice in _lattice(rooms, limit):
+            add_moments(bands, *_images(rooms, geometry, lattice, dtype))
+        return grid
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        rooms, geometry, limit = ctx.plan
+        inputs = {name: geometry[name].detach().requires_grad_() for name in rooms.tensors}
+        bands = _bands(rooms, grad)
+        with torch.enable_grad():
+            for lattice in _lattice(rooms, limit):
+                weighted_moments(bands, *_images(rooms, geometry | inputs, lattice, grad.dtype)).backward()
+        return None, None, None, None, *[x.grad for x in inputs.values()]
+
+
+def _bands(rooms: Shoeboxes, grid: Tensor) -> list[Tensor]:
+    """Each band's planes, as far as an image there still touches the response."""
+    return grid[..., : rooms.taps + HALF_WIDTH].split(rooms.terms, 2)
+
+
+def _images(rooms: Shoeboxes, geometry: dict[str, Tensor], lattice: np.ndarray, dtype: torch.dtype) -> list[Tensor]:
+    """The whole delay, the fraction, the amplitude and the walls' gains of some images, as `add_moments` takes them."""
+    (index,) = upload(geometry["size"].device, lattice)
+    whole, fraction, amplitude = _arrivals(rooms, geometry, index, dtype)
+    return [whole.long(), fraction, amplitude, _reflected(geometry, index, dtype)]
 
 
 @formula(Slot("r."), Slot("r."), returns=COMPLEX_SCALAR)
@@ -204,8 +249,8 @@ def _arrival(
     # Near a wall, a displaced image could overtake the direct sound, or land on the microphone.
     distance = distance.at_least((source - mic).power().sum().sqrt())
     delay = distance * scales[1]
-    cell = _floor(delay)
-    return [cell, delay - cell - 0.5, of_source * of_mic / distance]
+    whole = _floor(delay)
+    return [whole, delay - whole - 0.5, of_source * of_mic / distance]
 
 
 def _floor(x: Matrix) -> Matrix:

@@ -25,6 +25,13 @@ def place_sources(settings: SceneSettings, rng: Generator, move_rng: Generator |
     )
 
 
+def are_on_the_circle(settings: SceneSettings) -> list[bool]:
+    """For each source, whether it is placed about the array's centroid, and so moves with the microphones."""
+    given, loudspeakers = settings.sources, settings.first_interferer - 2
+    talker_and_noise = [given.talker is None, given.noise is None]
+    return talker_and_noise + [given.loudspeakers is None] * loudspeakers + [True] * settings.interferers
+
+
 def _horizontal(turns: np.ndarray) -> np.ndarray:
     return np.stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns), np.zeros_like(turns)], axis=-1)
 

@@ -11,20 +11,23 @@ from torch import Tensor
 from torch_geic.errors import InputError
 from torch_geic.simulation.acoustics.images import Shoeboxes, image_responses
 from torch_geic.simulation.acoustics.pyroom import pyroom_responses
+from torch_geic.simulation.acoustics.tensors import first_tensor, values_and_tensor
+
+_OWN_DIMS = {"size": 1, "sources": 2, "mics": 2, "reflection": 0, "seeds": 0}  # those before them broadcast
 
 
 def room_responses(
-    size: ArrayLike,
-    sources: ArrayLike,
-    mics: ArrayLike,
+    size: ArrayLike | Tensor,
+    sources: ArrayLike | Tensor,
+    mics: ArrayLike | Tensor,
     *,
-    reflection: ArrayLike,
+    reflection: ArrayLike | Tensor,
     taps: int,
     sample_rate: int = 16000,
     randomisation: float = 0.0,
     seed: ArrayLike = 0,
     backend: Literal["torch", "pyroomacoustics"] = "torch",
-    device: torch.device | str = "cpu",
+    device: torch.device | str | None = None,
     dtype: torch.dtype = torch.float32,
 ) -> Tensor:
     """Impulse responses of many shoebox rooms by the randomised image method.
@@ -32,7 +35,8 @@ def room_responses(
     h[n] = Σᵢ reflection^(orderᵢ) / dᵢ · sinc(n − dᵢ·sample_rate/c) over the images at the distances dᵢ, with
     c = 343 m/s and a Hann window of ±40 samples on the sinc. No delay is added and nothing is high-passed.
 
-    The geometry is given on the host, in metres, and its leading dimensions broadcast.
+    The geometry is in metres, and its leading dimensions broadcast. Gradients reach `size`, `sources`, `mics` and
+    `reflection` where they are tensors. The forward pass reads their values, to check them and to choose the images.
 
     Args:
         size: `(..., 3)`. A room spans from the origin to this corner.
@@ -44,8 +48,8 @@ def room_responses(
         randomisation: Every image but the source itself is displaced by up to this much along each axis, though it
             never arrives before the direct sound.
         seed: `(...)`, non-negative integers that fix the displacements. The back ends draw different ones.
-        backend: "pyroomacoustics" computes room by room on the CPU.
-        device: Of the result.
+        backend: "pyroomacoustics" computes room by room on the CPU, without gradients.
+        device: Of the result. By default it is that of the tensors, or else the CPU.
         dtype: Of the result, `torch.float32` or `torch.float64`.
 
     Returns:
@@ -57,20 +61,21 @@ def room_responses(
     for name, value in (("taps", taps), ("sample_rate", sample_rate)):
         if not isinstance(value, int | np.integer) or value < 1:
             raise InputError(f"{name}={value}: must be a positive integer")
+    if values_and_tensor("randomisation", randomisation)[1] is not None:
+        raise InputError("randomisation: passes no gradient, so give a number")
     if not 0 <= randomisation < math.inf:
         raise InputError(f"randomisation={randomisation}: must be a distance of 0 or more")
     seeds = np.asarray(seed)
     if seeds.dtype.kind not in "iu" or (seeds.astype(np.int64) < 0).any():
         raise InputError("seed: must hold integers from 0 to 2⁶³ − 1")
-    shape, arrays = _broadcast(
-        size=(_points("size", size, 1), 1),
-        sources=(_points("sources", sources, 2), 2),
-        mics=(_points("mics", mics, 2), 2),
-        reflection=(np.asarray(reflection, float), 0),
-        seeds=(seeds.astype(np.int64), 0),
-    )
-    rooms = Shoeboxes(**arrays, randomisation=randomisation, taps=int(taps), sample_rate=int(sample_rate))
+    given = {"size": size, "sources": sources, "mics": mics, "reflection": reflection}
+    shape, fields = _broadcast(given, seeds.astype(np.int64))
+    rooms = Shoeboxes(**fields, randomisation=randomisation, taps=int(taps), sample_rate=int(sample_rate))
     _check_rooms(rooms)
+    if rooms.tensors and backend != "torch":
+        raise InputError(f"backend={backend}: passes no gradient to {', '.join(rooms.tensors)}; use backend=torch")
+    if device is None:
+        device = getattr(first_tensor([*rooms.tensors.values(), *given.values()]), "device", "cpu")
     if backend == "torch":
         responses = image_responses(rooms, torch.device(device), dtype)
     else:
@@ -83,26 +88,30 @@ def check_dtype(dtype: torch.dtype) -> None:
         raise InputError(f"dtype={dtype}: must be torch.float32 or torch.float64")
 
 
-def _points(name: str, value: ArrayLike, dims: int) -> np.ndarray:
-    points = np.asarray(value).astype(float)
+def _check_points(name: str, points: np.ndarray) -> None:
+    dims = _OWN_DIMS[name]
     if points.ndim < dims or points.shape[-1] != 3 or 0 in points.shape[-dims:]:
         expected = "(..., 3)" if dims == 1 else "(..., point, 3) with at least one point"
         raise InputError(f"{name}: expected the shape {expected}, found {points.shape}")
-    return points
 
 
-def _broadcast(**arrays: tuple[np.ndarray, int]) -> tuple[tuple[int, ...], dict[str, Any]]:
-    """Given (array, number of its own trailing dimensions), flatten all leading dimensions into a common one."""
-    leading = {name: array.shape[: array.ndim - dims] for name, (array, dims) in arrays.items()}
+def _broadcast(given: dict[str, Any], seeds: np.ndarray) -> tuple[tuple[int, ...], dict[str, Any]]:
+    """The common leading shape, and the fields of `Shoeboxes`, in which it is flattened to one dimension."""
+    read = {name: values_and_tensor(name, value) for name, value in given.items()} | {"seeds": (seeds, None)}
+    for name in ("size", "sources", "mics"):
+        _check_points(name, read[name][0])
+    leading = {name: array.shape[: array.ndim - _OWN_DIMS[name]] for name, (array, _) in read.items()}
     try:
         shape = np.broadcast_shapes(*leading.values())
     except ValueError:
         raise InputError(f"the leading dimensions do not broadcast: {leading}") from None
-    flat = {}
-    for name, (array, dims) in arrays.items():
-        own = array.shape[array.ndim - dims :]
-        flat[name] = np.broadcast_to(array, shape + own).reshape(-1, *own).copy()
-    return shape, flat
+    fields: dict[str, Any] = {"tensors": {}}
+    for name, (array, tensor) in read.items():
+        own = array.shape[len(leading[name]) :]
+        fields[name] = np.broadcast_to(array, shape + own).reshape(-1, *own).copy()
+        if tensor is not None:
+            fields["tensors"][name] = tensor.expand(shape + own).reshape(-1, *own)
+    return shape, fields
 
 
 def _check_rooms(rooms: Shoeboxes) -> None:

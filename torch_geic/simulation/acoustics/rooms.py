@@ -1,6 +1,7 @@
 """Each scene's room: where its sources stand, and their responses at the microphones."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,10 +9,11 @@ from torch import Tensor
 
 from torch_geic.common.precision import has_double
 from torch_geic.settings.reverberation import SPEED_OF_SOUND
+from torch_geic.settings.scene import SceneSettings
 from torch_geic.simulation.acoustics.directivity import mic_patterns, source_patterns
 from torch_geic.simulation.acoustics.images import Shoeboxes, image_responses, responses_at_once
 from torch_geic.simulation.acoustics.measured import measured_responses
-from torch_geic.simulation.acoustics.placement import place_sources
+from torch_geic.simulation.acoustics.placement import are_on_the_circle, place_sources
 from torch_geic.simulation.acoustics.pyroom import pyroom_responses
 from torch_geic.simulation.filtering import highpass
 from torch_geic.simulation.sampling.draws import Aspect, Batch
@@ -55,18 +57,34 @@ def make_rooms(batch: Batch) -> Rooms:
         rooms = replace(rooms, source_patterns=np.stack(list(map(source_patterns, batch.each, rooms.sources))))
     if set(batch.values("array.pattern")) != {"omni"}:
         rooms = replace(rooms, mic_patterns=np.stack(list(map(mic_patterns, batch.each))))
-    delays, sources, mics = batch.tensors(plane_wave_delays(batch, rooms), rooms.sources, rooms.mics)
+    if batch.mic_positions is None:
+        delays = plane_wave_delays(batch.settings, rooms.sources[:, 0], rooms.mics)
+        delays, sources, mics = batch.tensors(delays, rooms.sources, rooms.mics)
+    else:
+        sources, mics = _with_gradients(batch, rooms.sources, batch.mic_positions)
+        delays = plane_wave_delays(batch.settings, sources[:, 0], mics)
+        rooms = replace(rooms, tensors={"sources": sources, "mics": mics})
     return Rooms(simulated_responses(batch, rooms), delays, sources, mics, rooms)
 
 
-def plane_wave_delays(batch: Batch, rooms: Shoeboxes, degrees: np.ndarray | float = 0.0) -> np.ndarray:
-    """The samples by which a plane wave lags the reference, (scene, mic), from the talker or so far to one side."""
-    x, y, z = (rooms.sources[:, 0] - np.array(batch.values("array.centroid"))).T
-    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-    direction = np.stack([cos * x - sin * y, sin * x + cos * y, z], -1)
-    direction /= np.linalg.norm(direction, axis=-1, keepdims=True).clip(1e-9)  # a talker amid the array has none
-    further = np.einsum("sx,smx->sm", direction, rooms.mics[:, [batch.settings.reference]] - rooms.mics)
-    return further * rooms.sample_rate / SPEED_OF_SOUND
+def _with_gradients(batch: Batch, sources: np.ndarray, mics: Tensor) -> tuple[Tensor, Tensor]:
+    """The positions of the sources and the microphones. A source on the circle moves with the array's centroid."""
+    placed, follows = batch.tensors(sources, np.array(list(map(are_on_the_circle, batch.each))))
+    mics = mics.to(placed)
+    centroid = mics.mean(1, keepdim=True)
+    return placed + follows.unsqueeze(-1) * (centroid - centroid.detach()), mics.clone()
+
+
+def plane_wave_delays(settings: SceneSettings, talker: Any, mics: Any) -> Any:
+    """The samples by which a plane wave from the talker lags the reference, (scene, mic).
+
+    Args:
+        talker, mics: (scene, 3) and (scene, mic, 3), both arrays or both tensors.
+    """
+    towards = talker[:, None] - mics.mean(1)[:, None]
+    length = (towards**2).sum(-1).clip(1e-18) ** 0.5  # a talker amid the array has no direction
+    further = (towards * (mics[:, settings.reference, None] - mics)).sum(-1) / length
+    return further * settings.sample_rate / SPEED_OF_SOUND
 
 
 def highpassed(batch: Batch, signal: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_geic.common.torch_internals import is_fake
 from torch_geic.errors import InputError
 from torch_geic.settings.nonlinearities import BUILT_IN, NEGLIGIBLE
 from torch_geic.simulation.sampling.draws import Batch
@@ -35,6 +36,8 @@ def _check_output(nonlinearity: Callable[[Tensor], Tensor], feed: Tensor, output
     if output.shape != feed.shape:
         raise InputError(f"{name}: must keep the shape {tuple(feed.shape)}, and returned {tuple(output.shape)}")
     output = output.to(feed)
+    if is_fake(output):
+        return output
     if not output.isfinite().all():
         raise InputError(f"{name}: returned NaN or infinite values")
     if not output.any():

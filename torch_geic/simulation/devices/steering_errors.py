@@ -22,6 +22,16 @@ def _first_twins(batch: Batch, rooms: Shoeboxes) -> np.ndarray:
     return (are_twins | np.eye(batch.settings.num_mics, dtype=bool)).argmax(-1)
 
 
+def _delay_errors(batch: Batch, rooms: Shoeboxes, degrees: np.ndarray) -> np.ndarray:
+    """What the plane wave's delays gain, (scene, mic), if the talker is taken to be so far round the array."""
+    talker, centroid = rooms.sources[:, 0], rooms.mics.mean(1)
+    x, y, z = (talker - centroid).T
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    turned = np.stack([cos * x - sin * y, sin * x + cos * y, z], -1)
+    wrong, true = [plane_wave_delays(batch.settings, centroid + to, rooms.mics) for to in (turned, talker - centroid)]
+    return wrong - true
+
+
 def draw_errors(batch: Batch, rooms: Shoeboxes | None) -> Tensor:
     """Each microphone's error against the reference's, (scene, mic, 3): in samples, in nepers and in radians."""
     settings, streams = batch.settings, batch.streams(Aspect.STEERING_ERROR)
@@ -30,7 +40,7 @@ def draw_errors(batch: Batch, rooms: Shoeboxes | None) -> Tensor:
     degrees, gain_db, phase = [np.array(batch.values(f"steering_error.{x}")) for x in ("degrees", "gain_db", "phase")]
     errors = np.zeros((*normal.shape[:2], 3))
     if rooms is not None:
-        errors[..., 0] = plane_wave_delays(batch, rooms, sides * degrees) - plane_wave_delays(batch, rooms)
+        errors[..., 0] = _delay_errors(batch, rooms, sides * degrees)
     errors[..., 1:] = normal * np.stack([gain_db * np.log(10) / 20, np.radians(phase)], -1)[:, None]
     if rooms is not None and settings.scene_version > 1:
         errors = np.take_along_axis(errors, _first_twins(batch, rooms)[..., None], 1)

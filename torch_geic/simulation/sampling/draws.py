@@ -51,6 +51,7 @@ class Batch:
     Attributes:
         settings: what all scenes share. For a key that `vary` can name, ask `each`.
         each: every scene's own settings, with the values that it has drawn.
+        mic_positions: those of `each` as a tensor `(scene, mic, 3)`, if gradients are to reach it.
     """
 
     settings: SceneSettings
@@ -58,12 +59,14 @@ class Batch:
     indices: Sequence[int]
     device: torch.device
     dtype: torch.dtype
+    mic_positions: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.indices)
 
     def __getitem__(self, rows: slice) -> "Batch":
-        return replace(self, each=self.each[rows], indices=self.indices[rows])
+        mics = None if self.mic_positions is None else self.mic_positions[rows]
+        return replace(self, each=self.each[rows], indices=self.indices[rows], mic_positions=mics)
 
     def streams(self, aspect: Aspect, part: int = 0) -> list[np.random.Generator]:
         """A generator per scene."""
