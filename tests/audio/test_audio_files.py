@@ -75,7 +75,7 @@ def test_resampling_is_the_sum_on_which_stored_sweeps_were_begun(rates, samples)
     kaiser = torch.tensor(9 * np.sqrt(1 - (phase / 64) ** 2)).i0() / float(np.i0(9))
     expected = waveform @ (kaiser * torch.tensor(cutoff * np.sinc(phase)))
     # torchaudio scales its window in single precision.
-    torch.testing.assert_close(resample(waveform, *rates), expected, rtol=3e-7, atol=1e-11)
+    torch.testing.assert_close(resample(waveform, *rates), expected, rtol=3e-7, atol=1e-12)
     torch.testing.assert_close(resample(waveform.float(), *rates), expected.float(), rtol=0, atol=5e-6)
 
 
