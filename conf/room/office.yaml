@@ -16,7 +16,7 @@ room:
 diffuse_share: 0.5
 sources:
   pattern: subcardioid
-  talker_speed: 0.05  # somebody who shifts about on a chair
+  talker_speed: 0.05  # m/s, which is 25 cm in 5 s of double talk
 steering_error:
   degrees: 5.0
   gain_db: 1.0

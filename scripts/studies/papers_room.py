@@ -1,77 +1,57 @@
-"""Run the sweeps behind docs/findings.md, print its tables, and draw its figures.
-
-    python scripts/findings.py SPEECH NOISE [FIGURE_FOLDER]
-
-Finished sweeps are found again in results/, so a second run only draws.
-"""
-
-import shlex
-import sys
-from pathlib import Path
+"""The findings in the paper's own room."""
 
 import pandas as pd
 
 import torch_geic as tg
+from studies.common import HEARD, Options, heard, overrides, save, scores, show, sweep, tolerated
 from torch_geic import results as R
+from torch_geic.catalog.algorithms import ALGORITHMS
 
-SWEEPS = {
-    "tolerance": "study=tolerance baselines=true scenes=64",
-    "arrays": "study=arrays",
-    "factors": "study=factors",
-    "detector": "study=detector scenes=64",
-    "model": "vad=error_free gamma_s=range(0,0.95,0.05) gamma_e=range(0,1.05,0.1) activity=conversation scenes=64",
-    "long": "mode=labels miss=0,0.1,0.3 false_alarm=0,0.1,0.3 burst=5 activity.duration=10,60 scenes=16",
-}
-BLIND = ["geic_gevd", "mwf_ext", "mwf", "aec", "aec_nr", "nr_aec"]  # they are told nothing of the talker's place
+TOLERANCE = "study=tolerance baselines=true scenes=64"
 METRICS = ["delta_snr_i", "delta_ser_i", "sd_i"]
 NO_ERRORS = [("miss", "==", 0), ("false_alarm", "==", 0)]
 
 
-def show(title: str, table: pd.DataFrame) -> None:
+def _show_frame(title: str, table: pd.DataFrame) -> None:
     text = R.format_table(table.drop(columns="reference", errors="ignore"))
-    rows = [text.columns, ["---"] * text.shape[1], *text.to_numpy()]
-    print(f"\n{title}\n", *["| " + " | ".join(row) + " |" for row in rows], sep="\n")
+    show(title, [text.columns, *text.to_numpy()])
 
 
-def main(speech: str, noise: str, figures: str = "docs/figures") -> None:
-    found = {}
-    for name, overrides in SWEEPS.items():
-        arguments = [f"speech={speech}", f"noise={noise}", *overrides.split()]
-        print("torch-geic sweep", shlex.join(arguments))
-        found[name] = tg.run_sweep(tg.configure("sweep", *arguments))
-    paper = tg.run_paper(tg.configure("paper", speech=speech, noise=noise))
-    means = R.summarise(paper)
-    show("The paper's experiment, mean ± standard deviation", means.assign(ci=means["std"]))
-    for name in ("tolerance", "arrays"):
-        show(f"{name}: without errors", R.summarise(found[name], metrics=METRICS, filters=NO_ERRORS))
-        for error in ("miss", "false_alarm"):
-            show(f"{name}: tolerated", limits := R.tolerance(found[name], error))
-            show("What sets each limit", limits.drop(columns=["low", "high", "beyond_range", "tried", "scenes"]))
-        show(f"{name}: shares", R.sensitivity(found[name]))
-    show("The factors' shares", pd.concat(R.sensitivity(found["factors"], metric) for metric in METRICS))
-    show("The detectors' errors", R.realised(found["detector"]))
-    show("With each detector", R.summarise(found["detector"], metrics=METRICS))
-    for metric in METRICS[:2]:
-        for among in (None, BLIND):
-            cells = R.compare(found["tolerance"], ["miss", "false_alarm"], metric, among=among)
-            wins = cells.groupby(["echo_path", "winner"]).agg(
-                combinations=("lead", "size"), clear=("clear", "sum"), median_lead=("lead", "median")
-            )
-            show(f"The best {metric}, among {among or 'all'}", wins.reset_index())
-    show("|measured − predicted|", R.theory_gap(found["long"], filters=[("echo_path", "==", "linear")]))
-    for name, figure in {
-        "paper": R.plot_means(paper, spread="std"),
-        "model": R.plot_heatmaps(found["model"], "gamma_s", "gamma_e"),
-        "misses": R.plot_tolerance(found["tolerance"], ["miss", "false_alarm"]),
-        "arrays": R.plot_tolerance(found["arrays"], "miss", over="array.mics"),
-        "factors": R.plot_sensitivity(found["factors"]),
-        "winners": R.plot_winners(found["tolerance"], "miss", "false_alarm", METRICS[:2], among=BLIND),
-        "theory": R.plot_theory(found["long"]),
-    }.items():
-        R.save_figure(figure, Path(figures) / f"{name}.png")
+def tolerance(options: Options) -> None:
+    paper = tg.run_paper(tg.configure("paper", *overrides(options, "")), progress=False)
+    save(options, "paper", R.plot_means(paper, spread="std"))
+    errors = sweep(options, TOLERANCE)
+    without = sweep(options, f"mode=labels miss=0 scenes=64 algorithms=[{','.join(ALGORITHMS)}] {HEARD}")
+
+    def cells(name: str, path: str) -> list[str]:
+        rows = scores(without, name, path)
+        if not ALGORITHMS[name].adapts:
+            return ["", heard(rows), ""]
+        return [
+            " / ".join(f"{x:.1f}" for x in rows[METRICS].mean()),
+            heard(rows),
+            tolerated(errors, "miss", name, path),
+        ]
+
+    head = ["", *["ΔSNR / ΔSER / SD", "SI-SDR / ESTOI", "tolerated misses"] * 2]
+    rows = [[x.label, *cells(name, "linear"), *cells(name, "hammerstein")] for name, x in ALGORITHMS.items()]
+    show("Linear echo, and then Hammerstein echo", [head, *rows])
+    _show_frame("Tolerated false alarms", R.tolerance(errors, "false_alarm"))
+    save(options, "misses", R.plot_tolerance(errors, ["miss", "false_alarm"]))
 
 
-if __name__ == "__main__":
-    if not 3 <= len(sys.argv) <= 4:
-        raise SystemExit(__doc__)
-    main(*sys.argv[1:])
+def arrays(options: Options) -> None:
+    found = sweep(options, "study=arrays")
+    _show_frame("Arrays without errors", R.summarise(found, metrics=METRICS, filters=NO_ERRORS))
+    for error in ("miss", "false_alarm"):
+        _show_frame("What they tolerate", R.tolerance(found, error))
+    save(options, "arrays", R.plot_tolerance(found, "miss", over="array.mics"))
+
+
+def model(options: Options) -> None:
+    factors = sweep(options, "study=factors")
+    _show_frame("The factors' shares", pd.concat(R.sensitivity(factors, metric) for metric in METRICS))
+    save(options, "factors", R.plot_sensitivity(factors))
+    long = sweep(options, "mode=labels miss=0,0.1,0.3 false_alarm=0,0.1,0.3 burst=5 activity.duration=10,60 scenes=16")
+    _show_frame("|measured − predicted|", R.theory_gap(long, filters=[("echo_path", "==", "linear")]))
+    save(options, "theory", R.plot_theory(long))

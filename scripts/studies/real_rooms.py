@@ -1,59 +1,63 @@
-"""Run the sweeps behind "Do they hold in real rooms?" in docs/findings.md, print its table, and draw its figure.
-
-    python scripts/findings_in_rooms.py SPEECH NOISE RESPONSES [FIGURE_FOLDER]
-
-Finished sweeps are found again in results/, so a second run only draws.
-"""
-
-import shlex
-import sys
-from pathlib import Path
+"""Which of the paper's conclusions hold in real rooms, and what limits the gain there."""
 
 import pandas as pd
-from compare_recordings import print_table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import stats
 
-import torch_geic as tg
+from studies.common import (
+    CONVERSATIONS,
+    DOUBLE_TALK,
+    HEARD,
+    ROOMS,
+    Options,
+    heard,
+    save,
+    scores,
+    show,
+    sweep,
+    tolerated,
+    with_interval,
+)
 from torch_geic import results as R
 from torch_geic.common.figures import colour, new_figure
 
-# The paper's scenes and true labels. A tracked matrix could not hold 17 frames of the feed, so they are whole.
-PAPER = "mode=labels activity=double_talk miss=0 scenes=32"
-TOLERANCE = "study=tolerance scenes=32"
-DIFFUSE = f"{PAPER} diffuse_share=0,0.01,0.03,0.1,0.3,1 echo_paths=[linear]"
+DIFFUSE = f"{DOUBLE_TALK} diffuse_share=0,0.01,0.03,0.1,0.3,1 echo_paths=[linear]"
 WALKING = (
     "room=office mode=labels miss=0 scenes=16 activity=conversation loudspeakers=0 past_frames=0 array.mics=4 "
     "echo_paths=[linear] algorithms=[mwf_ext] sources.talker_speed=0,0.1,0.5 forgetting=0.8,0.9,0.97,0.99,0.999"
 )
+_LONG = "n_fft=2048 hop=1024 frame_seconds=0.016"
+_REFINED = "masks=refined miss=0.3 burst=5"
+CHANGES = {
+    "as in the paper": "",
+    "frames of 128 ms": _LONG,
+    "full rank": "rank=2",
+    "4 microphones": "array.mics=4",
+    "4 microphones, frames of 128 ms": f"{_LONG} array.mics=4",
+    "all three": f"{_LONG} array.mics=4 rank=4",
+    "all three, refined masks, 30 % misses": f"{_LONG} array.mics=4 rank=4 {_REFINED}",
+    "the same at rank 1": f"{_LONG} array.mics=4 {_REFINED}",
+}
 
 
-def _mean(values: pd.Series) -> str:
-    return f"{values.mean():.1f} ± {stats.t.ppf(0.975, len(values) - 1) * values.sem():.1f}"
-
-
-def _tolerated(results: R.Results, error: str, algorithm: str) -> str:
-    row = R.tolerance(results, error).set_index(["echo_path", "algorithm"]).loc["linear", algorithm]
-    high = f"{100 * row.high:.0f}" if row.high <= row.tried else f"> {100 * row.tried:.0f}"
-    return f"{high} %" if row.beyond_range else f"{100 * row.tolerated:.0f} % ({100 * row.low:.0f} to {high})"
-
-
-def column(paper: R.Results, tolerance: R.Results) -> dict[str, str]:
-    """One room's cells. Differences are paired by scene."""
-    scores = paper.load().set_index(["echo_path", "algorithm", "scene"]).sort_index()
-    geic, mwf = scores.loc["linear", "geic"], scores.loc["linear", "mwf_ext"]
-    distorted = scores.loc["hammerstein", "geic"].erle_i - scores.loc["hammerstein", "mwf_ext"].erle_i
+def _column(options: Options, room: str) -> dict[str, str]:
+    paper, errors = sweep(options, f"{DOUBLE_TALK} {room}"), sweep(options, f"study=tolerance {room}")
+    calls = sweep(options, f"{CONVERSATIONS} {room} {HEARD} algorithms=[geic,mwf_ext,unprocessed] echo_paths=[linear]")
+    geic, mwf = scores(paper, "geic"), scores(paper, "mwf_ext")
+    distorted = scores(paper, "geic", "hammerstein").erle_i - scores(paper, "mwf_ext", "hammerstein").erle_i
     return {
-        "ΔSNR of MWF_ext": _mean(mwf.delta_snr_i),
-        "its lead over the GEIC": _mean(mwf.delta_snr_i - geic.delta_snr_i),
-        "the GEIC's lead in ERLE, linear echo": _mean(geic.erle_i - mwf.erle_i),
-        "the same, Hammerstein echo": _mean(distorted),
-        "the GEIC's lead in the size of SD": _mean(mwf.sd_i.abs() - geic.sd_i.abs()),
-        "misses that MWF_ext tolerates": _tolerated(tolerance, "miss", "mwf_ext"),
-        "misses that the GEIC tolerates": _tolerated(tolerance, "miss", "geic"),
-        "false alarms that MWF_ext tolerates": _tolerated(tolerance, "false_alarm", "mwf_ext"),
-        "false alarms that the GEIC tolerates": _tolerated(tolerance, "false_alarm", "geic"),
+        "ΔSNR of MWF_ext": with_interval(mwf.delta_snr_i),
+        "its lead over the GEIC": with_interval(mwf.delta_snr_i - geic.delta_snr_i),
+        "the GEIC's lead in ERLE, linear echo": with_interval(geic.erle_i - mwf.erle_i),
+        "the same, Hammerstein echo": with_interval(distorted),
+        "the GEIC's lead in the size of SD": with_interval(mwf.sd_i.abs() - geic.sd_i.abs()),
+        "SI-SDR / ESTOI of the microphone": heard(scores(calls, "unprocessed")),
+        "SI-SDR / ESTOI of MWF_ext": heard(scores(calls, "mwf_ext")),
+        "SI-SDR / ESTOI of the GEIC": heard(scores(calls, "geic")),
+        "misses that MWF_ext tolerates": tolerated(errors, "miss", "mwf_ext"),
+        "misses that the GEIC tolerates": tolerated(errors, "miss", "geic"),
+        "false alarms that MWF_ext tolerates": tolerated(errors, "false_alarm", "mwf_ext"),
+        "false alarms that the GEIC tolerates": tolerated(errors, "false_alarm", "geic"),
     }
 
 
@@ -68,7 +72,7 @@ def _lines(axes: Axes, means: pd.DataFrame, x: str, lines: str, names: dict, col
     axes.legend()
 
 
-def figure(diffuse: R.Results, walking: R.Results) -> Figure:
+def _figure(diffuse: R.Results, walking: R.Results) -> Figure:
     result = new_figure(12, 3.8)
     left, *others = result.subplots(1, 3)
     names = {"geic": "GEIC", "mwf_ext": "MWF_ext"}
@@ -85,20 +89,20 @@ def figure(diffuse: R.Results, walking: R.Results) -> Figure:
     return result
 
 
-def main(speech: str, noise: str, responses: str, figures: str = "docs/figures") -> None:
-    def sweep(overrides: str) -> R.Results:
-        arguments = [f"speech={speech}", f"noise={noise}", *shlex.split(overrides)]
-        print("torch-geic sweep", shlex.join(arguments))
-        return tg.run_sweep(tg.configure("sweep", *arguments), progress=False)
-
-    measured = f"room=measured {shlex.quote(f'room.responses={responses}')} array.layout=circular past_frames=16"
-    rooms = {"the paper's room": "", "`room=office`": "room=office", "measured rooms": measured}
-    columns = {name: column(sweep(f"{PAPER} {x}"), sweep(f"{TOLERANCE} {x}")) for name, x in rooms.items()}
-    R.save_figure(figure(sweep(DIFFUSE), sweep(WALKING)), Path(figures) / "rooms.png")
-    print_table(iter([["", *rooms], *[[name, *cells] for name, cells in pd.DataFrame(columns).iterrows()]]))
+def conclusions(options: Options) -> None:
+    table = pd.DataFrame({name: _column(options, room) for name, room in ROOMS.items()})
+    show("The paper's conclusions in each room", [["", *ROOMS], *[[name, *cells] for name, cells in table.iterrows()]])
+    save(options, "rooms", _figure(sweep(options, DIFFUSE), sweep(options, WALKING)))
 
 
-if __name__ == "__main__":
-    if not 4 <= len(sys.argv) <= 5:
-        raise SystemExit(__doc__)
-    main(*sys.argv[1:])
+def gains(options: Options) -> None:
+    rooms = {name: words for name, words in ROOMS.items() if words}
+
+    def cells(change: str, room: str) -> list[str]:
+        found = sweep(options, f"{CONVERSATIONS} {room} {HEARD} algorithms=[mwf_ext] {change}")
+        rows = scores(found, "mwf_ext")
+        return [f"{rows.delta_snr_i.mean():.1f} / {heard(rows)}", heard(scores(found, "mwf_ext", "hammerstein"))]
+
+    head = ["MWF_ext", *[f"{name}, {path}" for name in rooms for path in ("linear", "Hammerstein")]]
+    rows = ([name, *[x for room in rooms.values() for x in cells(change, room)]] for name, change in CHANGES.items())
+    show("ΔSNR / SI-SDR / ESTOI with each change", [head, *rows])

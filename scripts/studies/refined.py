@@ -1,25 +1,22 @@
-"""Where refined masks help and where they do not: the tables of docs/findings.md, as mean SI-SDRs in dB.
+"""Where refined masks help and where they do not.
 
-    python scripts/findings_refined.py DATA [TABLE ...] [--seed 1] [--scenes 16] [--sketches FILE]
-
-Each cell has the labels as they are, and then the refined masks. A scene counts as at least −20 dB. The method's
-constants were chosen on the talkers of DATA/training/speech with seed 100, and these are those of DATA/speech.
+The tables are mean SI-SDRs in dB, with the labels as they are and then with refined masks. A scene counts as at least
+−20 dB. The method's constants were chosen on the talkers of DATA/training/speech with seed 100, and these are others.
 """
 
-import argparse
 import dataclasses
 import runpy
-import shlex
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
 import torch_geic as tg
 import torch_geic.functional as F
+from studies.common import HEARD, MEASURED, Options, overrides, save, show, sweep
+from torch_geic import results as R
+from torch_geic.common.figures import colour, new_figure
 
-MEASURED = "room=measured array.layout=circular room.responses={data}/rirs"
 ERRORS = {"true labels": (0, 0), "30 % misses": (0.3, 0), "50 % misses": (0.5, 0), "30 % of both": (0.3, 0.3)}
 FEWER_ERRORS = ("true labels", "50 % misses", "30 % of both")
 ROOMS = {"the paper's room": "", "4 microphones": "array.mics=4", "office": "room=office", "measured rooms": MEASURED}
@@ -40,11 +37,9 @@ Labels = tuple[Tensor, Tensor]
 class Conversations:
     """Scenes as spectra. With a `share`, the talker is on for so much of the time, in three turns."""
 
-    def __init__(self, options: argparse.Namespace, words: str, echo_path: str, share: float | None = None) -> None:
-        data, indices = options.data, range(options.scenes)
-        audio = f"speech={data}/speech", f"noise={data}/noise/restaurant_babble_16k.wav"
-        words_of_row = shlex.split(words.format(data=shlex.quote(str(data))))
-        settings = tg.configure("scene", "activity=conversation", *audio, *words_of_row, seed=options.seed)
+    def __init__(self, options: Options, words: str, echo_path: str, share: float | None = None) -> None:
+        indices = range(options.scenes or 16)
+        settings = tg.configure("scene", *overrides(options, f"activity=conversation seed=1 {words}"))
         scenes = tg.simulation.simulate(settings, indices)
         if share is not None:
             always = dataclasses.replace(settings, activity=tg.settings.ActivitySettings(onset=0))
@@ -91,7 +86,7 @@ class Conversations:
         return " / ".join(f"{self.score(algorithm, *each):.1f}".replace("-", "−") for each in masks)
 
 
-def rooms(options: argparse.Namespace) -> Iterator[list[str]]:
+def rooms(options: Options) -> Iterator[list[str]]:
     yield ["MWF_ext", *ERRORS]
     sketches = runpy.run_path(options.sketches) if options.sketches else None
     for path in ("linear", "hammerstein"):
@@ -100,7 +95,7 @@ def rooms(options: argparse.Namespace) -> Iterator[list[str]]:
             yield [f"{path}, {name}", *(made.cell(kind, sketches=sketches) for kind in ERRORS)]
 
 
-def filters(options: argparse.Namespace) -> Iterator[list[str]]:
+def filters(options: Options) -> Iterator[list[str]]:
     yield ["", *FEWER_ERRORS]
     for path in ("linear", "hammerstein"):
         for name, words in ROOMS.items():
@@ -109,7 +104,7 @@ def filters(options: argparse.Namespace) -> Iterator[list[str]]:
                 yield [f"{algorithm}, {path}, {name}", *(made.cell(kind, algorithm) for kind in FEWER_ERRORS)]
 
 
-def conditions(options: argparse.Namespace) -> Iterator[list[str]]:
+def conditions(options: Options) -> Iterator[list[str]]:
     kinds = *FEWER_ERRORS, "energy", "network"
     yield ["MWF_ext", *kinds]
     rows = [(name, words, None) for name, words in (ROOMS | CONDITIONS).items()]
@@ -121,21 +116,36 @@ def conditions(options: argparse.Namespace) -> Iterator[list[str]]:
             yield [f"{path}, {name}", *map(made.cell, kinds)]
 
 
-@torch.no_grad()
-def main() -> None:
-    tables = {table.__name__: table for table in (rooms, filters, conditions)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(tables)}; by default all")
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--scenes", type=int, default=16)
-    parser.add_argument("--sketches", help="a file with cancel, refine and refine_with_echo, whose scores then follow")
-    options = parser.parse_args()
-    for name in options.tables or tables:
-        for k, cells in enumerate(tables[name](options)):
-            print(f"| {' | '.join(cells)} |" + f"\n|---|{'--:|' * (len(cells) - 1)}" * (k == 0), flush=True)
-        print()
+def tables(options: Options) -> None:
+    for title, table in (("In each room", rooms), ("The other filters", filters), ("Other conditions", conditions)):
+        show(title, table(options))
 
 
-if __name__ == "__main__":
-    main()
+def cure(options: Options) -> None:
+    """The README's figure."""
+    words = f"study=robust miss=0,0.1,0.2,0.3,0.4,0.5 false_alarm=0 algorithms=[mwf_ext,unprocessed] {HEARD} seed=1"
+    lines = {
+        "with refined masks": ("mwf_ext", "refined", colour(0), "o-"),
+        "with the VAD's labels": ("mwf_ext", "labels", colour(3), "s-"),
+        "the microphone": ("unprocessed", "labels", "grey", "--"),
+    }
+    figure = new_figure(9, 5.6)
+    panels = figure.subplots(2, 2, sharex=True, sharey="row")
+    for column, (title, room) in zip(panels.T, (("The paper's room", ""), ("An office", "room=office")), strict=True):
+        means = R.summarise(sweep(options, f"{words} {room} echo_paths=[linear]"), "miss", ["si_sdr", "estoi"])
+        text = R.format_table(means.drop(columns="reference"))
+        show(title, [text.columns, *text.to_numpy()])
+        for axes, metric in zip(column, ("si_sdr", "estoi"), strict=True):
+            for name, (algorithm, masks, hue, style) in lines.items():
+                own = means[(means.metric == metric) & (means.algorithm == algorithm) & (means.masks == masks)]
+                axes.plot(100 * own.miss, own["mean"], style, color=hue, label=name)
+                axes.fill_between(
+                    100 * own.miss, own["mean"] - own.ci, own["mean"] + own.ci, color=hue, alpha=0.15, lw=0
+                )
+            axes.grid(alpha=0.3)
+        column[0].set_title(title)
+        column[1].set_xlabel("active frames that the VAD misses (%)")
+    panels[0, 0].set_ylabel("quality: SI-SDR (dB)")
+    panels[1, 0].set_ylabel("intelligibility: ESTOI")
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    save(options, "cure", figure)

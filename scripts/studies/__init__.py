@@ -1,0 +1,1 @@
+"""The experiments behind docs/findings.md, which scripts/findings.py runs."""
