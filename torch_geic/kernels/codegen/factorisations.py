@@ -7,13 +7,15 @@ import torch
 from torch_geic.kernels.codegen.entries import Block, Complex, Entry, Form, choose, dots, runs
 from torch_geic.kernels.codegen.program import Index, Program, Real, absolute, fma, less, select, sqrt
 
-_SUMS_AT_ONCE = 4
 # Jacobi's method converges quadratically, and needs under 10 sweeps at the sizes that kernels take.
 _MOST_SWEEPS = 40
 
 
 def _several(program: Program, start: Index, stop: Index, unroll: bool) -> Iterator[list[Index]]:
-    return ([k] for k in program.range(start, stop, True)) if unroll else runs(program, start, stop, _SUMS_AT_ONCE)
+    """As many indices at a time as `dots` has registers for, at four partial sums each."""
+    if unroll:
+        return ([k] for k in program.range(start, stop, True))
+    return runs(program, start, stop, program.accumulators // 4)
 
 
 def cholesky(program: Program, form: Form, a: Entry, floors: Entry, unroll: bool) -> Block:

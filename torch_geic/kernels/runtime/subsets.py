@@ -30,7 +30,7 @@ from torch_geic.kernels.runtime.subset_plan import Plan, first_leaf, plan_of
 MOST_STEPS = 2048  # whose products are in memory at once
 _MOST_SMALL_ROWS = 10  # up to here, reading a stored product is quicker than computing it again
 _SUMS_AT_ONCE = 16  # as many as a processor has vector registers
-_TILE = 2, 4  # the rows and columns of a large sum that stay in those registers
+_TILE = 2, 4  # the most rows and columns of a large sum that stay in those registers
 _STEPS_AT_ONCE = 8  # whose vectors stay in the first cache
 
 
@@ -120,6 +120,7 @@ class _Summing:
 
     def _add_steps(self, source: Index, target: Index, start: Index, stop: Index) -> None:
         program, (height, width), rows = self.program, _TILE, len(self.vector)
+        width = width if 2 * height * width <= program.accumulators else width // 2
         x = Block(program, Form((_STEPS_AT_ONCE, self.form.shape[1]), True, False), False)
         for k in program.range(0, stop - start):
             step = program.lookup(self.plan.members, start + k)
@@ -128,7 +129,9 @@ class _Summing:
                 x.set(k, i, entry(i, 0) if i < rows else Complex())
         for down in program.range(0, self.form.shape[0] // height):
             for across in program.range(0, down * height // width + 1):
-                tile = [(down * height + i, across * width + j) for i, j in itertools.product(*map(range, _TILE))]
+                tile = [
+                    (down * height + i, across * width + j) for i, j in itertools.product(range(height), range(width))
+                ]
                 totals: list[dict[Any, Real]] = [
                     {0: z.re, 1: z.im} for z in itertools.starmap(self._sum(source).get, tile)
                 ]
