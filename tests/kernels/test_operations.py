@@ -128,3 +128,25 @@ def test_a_mistake_in_a_formula_is_named():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             mistake()
+
+
+def _running_norm(x, on, total):
+    total = total + on * x
+    return [total.power().sum().sqrt().held_unless(on) * x, total]
+
+
+_held = Formula("held", _running_norm, [Slot("rt"), Slot("t"), Slot("r")], [Slot("rt"), Slot("r")], states=1)
+
+
+@pytest.mark.parametrize("rows", [2, 40])
+@pytest.mark.parametrize("masks", [1, 19], ids=["one mask", "a mask for each lane"])
+def test_a_held_value_is_that_of_every_step(rows, masks, route, device):
+    on = (rand(masks, 30, seed=1) < 0.2).double()
+    on[:, :3] = 0  # the first step is computed all the same
+    x, start = randn(19, rows, 30), randn(19, rows, seed=2)
+    totals = start[..., None] + (on[:, None] * x).cumsum(-1)
+    x_there, start_there = [y.to(device).requires_grad_() for y in (x.clone(), start.clone())]
+    found, state = _held(x_there, on.to(device), start_there)
+    close(found, totals.norm(dim=1, keepdim=True) * x, 1e-12)
+    close(state, totals[..., -1], 1e-12)
+    assert torch.autograd.gradcheck(lambda a, b: _held(a, on.to(device), b), [x_there, start_there], fast_mode=True)

@@ -73,13 +73,19 @@ tracked_matrix = Formula(
 
 
 def tracking(
-    name: str, use: Callable[..., list[Matrix]], inputs: Sequence[Slot], outputs: Sequence[Slot], with_prior: bool
+    name: str,
+    use: Callable[..., list[Matrix]],
+    inputs: Sequence[Slot],
+    outputs: Sequence[Slot],
+    with_prior: bool,
+    with_masks: bool = False,
 ) -> Formula:
     """The formula that tracks matrices, and in each frame gives `use(x, feed, *inputs)` those that include the frame.
 
     These are the Hermitian `inputs`, which come first. The formula takes the microphones, the feeds, a mask for each
     matrix, λ, the other inputs, and the state, which is the averages. It returns the outputs and the new state. The
-    `prior` adds a concentration for each matrix to the state, and needs the feed's `past` and `future` frames.
+    `prior` adds a concentration for each matrix to the state, and needs the feed's `past` and `future` frames. With
+    `with_masks`, `use` also gets the frame's masks, as `masks=`.
     """
     count = sum(slot.hermitian for slot in inputs)
     state = [*AVERAGE * count, *[SCALAR] * (count * with_prior)]
@@ -95,6 +101,7 @@ def tracking(
             rate = _rate(masks[k], forgetting, weights[k])
             after.append(prior.next_concentration(concentration, feed, rate, matrices[k]))
             matrices[k] = prior.loaded(matrices[k], weights[k], after[-1], prior.frames_needed(feed, past, future))
+        options |= {"masks": masks} if with_masks else {}
         return [*use(x, feed, *matrices, *others, **options), *after]
 
     slots = [SPECTRUM, FEED, *[SERIES] * count, SCALAR, *inputs[count:], *state]

@@ -59,17 +59,20 @@ def _tracked_matrix(with_prior: bool) -> Formula:
 def _tracked_powers(algorithms: Records, paths: int, with_prior: bool, with_outputs: bool) -> Formula:
     """It takes the microphones under each echo path as one spectrum, and the `_SIGNALS` of each."""
 
-    def powers(x: Matrix, feed: Matrix, *inputs: Matrix, joint: bool, **options: Any) -> list[Matrix]:
-        known, rows = inputs[2:5], []
+    def powers(
+        x: Matrix, feed: Matrix, *inputs: Matrix, masks: Sequence[Matrix], joint: bool, **options: Any
+    ) -> list[Matrix]:
+        known, rows, is_selected = inputs[2:5], [], masks[0] + masks[1]
         pairs = [by_echo_path(r, len(known[0]), paths) for r in inputs[:2]]
         for mixture, interference, k in zip(*pairs, range(5, len(inputs), len(_SIGNALS)), strict=True):
             weights = Given.of(three_matrices(mixture, interference, joint), *known, **options).weights(algorithms)
+            weights = [w.held_unless(is_selected) for w in weights]  # a frame that no mask selects changes nothing
             rows += [_frame_powers(w, feed, *inputs[k : k + len(_SIGNALS)]) for w in weights]
         return [stack(*rows), stack(*[w.H @ x for w in weights])] if with_outputs else [stack(*rows)]
 
     name = f"{'outputs' if with_outputs else 'powers'} of {', '.join(algorithm.label for algorithm in algorithms)}"
     inputs, outputs = _PAIR + KNOWN + _SIGNALS * paths, [POWERS, SPECTRUM][: 1 + with_outputs]
-    return tracking(f"{name} on {paths} echo paths", powers, inputs, outputs, with_prior)
+    return tracking(f"{name} on {paths} echo paths", powers, inputs, outputs, with_prior, with_masks=True)
 
 
 @dataclass

@@ -10,11 +10,12 @@ from torch_geic.kernels.codegen.access import Group, TensorAccess
 from torch_geic.kernels.codegen.entries import Block, Complex, Entry, Form
 from torch_geic.kernels.codegen.instructions import Code, Kind
 from torch_geic.kernels.codegen.lowering import anywhere, can_overwrite, lower
-from torch_geic.kernels.codegen.program import Index, Program, smaller
+from torch_geic.kernels.codegen.program import Index, Program, Real, absolute, smaller
 from torch_geic.kernels.codegen.pruning import finish
 from torch_geic.kernels.codegen.schedule import state_size
 from torch_geic.kernels.graph.gradients import differentiate
 from torch_geic.kernels.graph.matrix import Matrix, ancestors
+from torch_geic.kernels.graph.operations import Op
 from torch_geic.kernels.graph.recording import Recording
 
 # A group's lanes lie along one dimension. A launch covers so many further ones.
@@ -108,13 +109,43 @@ class Frame:
 
     def advance(self, step: Index, outputs: Sequence[Matrix], use: Callable[[list[Entry]], None]) -> None:
         """One step: hand these outputs' entries to `use`, and leave the states with their next values."""
+        self.advance_from(self.known(step, [state.share() for state in self.states]), outputs, use)
+
+    def advance_from(
+        self, known: dict[Matrix, Entry], outputs: Sequence[Matrix], use: Callable[[list[Entry]], None]
+    ) -> None:
         nodes = [*outputs, *self.new_states]
         states = list(zip(self.old_states, self.new_states, self.states, strict=True))
         homes = {new: block for old, new, block in states if can_overwrite(old, new, nodes)}
-        entries = lower(self.program, nodes, self.known(step, [state.share() for state in self.states]), homes)
+        entries = lower(self.program, nodes, known, homes)
         use(entries[: len(outputs)])
         pairs = zip(states, entries[len(outputs) :], strict=True)
         _replace([(block, entry, new) for (_, new, block), entry in pairs if homes.get(new) is not block])
+
+
+class _Holding:
+    """Advances a frame, but renews its states and its `held_unless` values only in the steps that change them."""
+
+    def __init__(self, frame: Frame, held: Sequence[Matrix]) -> None:
+        self.frame, self.held, self.blocks = frame, held, frame.zeros(held)
+        (self.changes,) = {node.args[1] for node in held}
+        (self.has_begun,) = frame.zeros([self.changes])
+
+    def advance(self, step: Index, outputs: Sequence[Matrix], use: Callable[[list[Entry]], None]) -> None:
+        frame, program = self.frame, self.frame.program
+        known = frame.known(step, [state.share() for state in frame.states])
+        (changes,) = lower(program, [self.changes], known)
+        is_due: dict[int, Real] = {0: absolute(changes(0, 0).re) + (1 - self.has_begun.get(0, 0).re)}
+        for _ in program.range(0, 2, proceed=is_due):  # once, or not at all
+            frame.advance_from(known, self.held, self._keep)
+            is_due[0] = 0.0
+        inputs = {node: entry for node, entry in known.items() if node not in frame.old_states}
+        use(lower(program, outputs, inputs | {x: block.get for x, block in zip(self.held, self.blocks, strict=True)}))
+
+    def _keep(self, entries: list[Entry]) -> None:
+        for block, entry in zip(self.blocks, entries, strict=True):
+            block.assign(entry)
+        self.has_begun.set(0, 0, Complex(1.0))
 
 
 def _variables(*groups: Sequence[Block]) -> list[dict]:
@@ -146,6 +177,9 @@ def forward(recording: Recording, width: int) -> Program:
     program, states, nodes = kernel.program, kernel.states, recording.outputs
     summed = [k for k in range(count) if recording.stepped and not kernel.outputs[k].slot.stepped]
     totals = kernel.zeros([nodes[k] for k in summed])
+    held = [node for node in ancestors(nodes, values_only=True) if node.op is Op.HELD]
+    # Only a CPU keeps the states in memory, where a step can leave them alone.
+    advance = _Holding(kernel, held).advance if held and width > 1 else kernel.advance
 
     def keep(step: Index, sums: Sequence[Block], entries: Sequence[Entry]) -> None:
         for k in range(count):
@@ -158,7 +192,7 @@ def forward(recording: Recording, width: int) -> Program:
         # Summing block by block keeps the rounding error of a long sum small.
         sums = kernel.zeros([nodes[k] for k in summed])
         for step in program.range(*kernel.span(block), carry=_variables(states, sums)):
-            kernel.advance(step, nodes[:count], functools.partial(keep, step, sums))
+            advance(step, nodes[:count], functools.partial(keep, step, sums))
         add(totals, [part.get for part in sums])
     for k, result in zip([*summed, *range(count, len(nodes))], [*totals, *states], strict=True):
         kernel.outputs[k].write(result.share(), result.form)

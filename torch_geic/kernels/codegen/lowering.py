@@ -27,12 +27,13 @@ _ELEMENTWISE: dict[Op, Callable[..., Complex]] = {
     Op.REAL: lambda a: Complex(a.re),
     Op.DETACH: lambda a: a,
     Op.WITH_GRADIENT_OF: lambda a: a,
+    Op.HELD: lambda a: a,
     Op.LESS: lambda a, b: Complex(select(less(a.re, b.re), 1.0, 0.0)),
     Op.WHERE: lambda condition, a, b: choose(nonzero(condition.re), a, b),
 }
 # These cost no more than reading a stored copy would.
 _VIEWS = {Op.CONSTANT, Op.EYE, Op.GRADIENT_ONLY, Op.NEGATE, Op.CONJ, Op.REAL, Op.DETACH}
-_VIEWS |= {Op.WITH_GRADIENT_OF, Op.ADJOINT, Op.SLICE, Op.DIAGONAL}
+_VIEWS |= {Op.WITH_GRADIENT_OF, Op.HELD, Op.ADJOINT, Op.SLICE, Op.DIAGONAL}
 
 
 def products(node: Matrix) -> int:
@@ -79,7 +80,7 @@ class _Lowering:
     ) -> None:
         self.program, self.entries = program, dict(known)
         self.cheap = set(known)  # those whose entries may be asked for again and again
-        nodes = [node for node in ancestors(outputs, values_only=True) if node not in known]
+        nodes = ancestors(outputs, values_only=True, known=known)
         reads = _reads(nodes, outputs)
         for node in nodes:
             unroll = Form.of(node).is_small(program) and products(node) <= _MOST_UNROLLED_PRODUCTS

@@ -124,6 +124,7 @@ _OPERATIONS: dict[Op, Callable[..., Tensor]] = {
     Op.DETACH: lambda node, a: a.detach(),
     Op.GRADIENT_ONLY: lambda node, a: a - a.detach(),
     Op.WITH_GRADIENT_OF: lambda node, a: a,
+    Op.HELD: lambda node, a: a,
     Op.LESS: lambda node, a, b: (a < b).to(a.dtype),
     Op.WHERE: _where,
     Op.ADJOINT: lambda node, a: a.mH,

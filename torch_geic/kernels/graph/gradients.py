@@ -58,6 +58,7 @@ _RULES: dict[Op, Callable[..., Sequence[Matrix | None]]] = {
     Op.REAL: lambda y, g, a: [g],
     Op.GRADIENT_ONLY: lambda y, g, a: [g],
     Op.WITH_GRADIENT_OF: lambda y, g, a, change: [None, g],
+    Op.HELD: lambda y, g, a, changes: [g, None],
     Op.WHERE: lambda y, g, condition, a, b: [None, where(condition, g, 0), where(condition, 0, g)],
     Op.ADJOINT: lambda y, g, a: [g.H],
     Op.SLICE: lambda y, g, a: [g.placed(a.shape, *y.detail)],

@@ -1,6 +1,6 @@
 """The small-matrix type that formulas are written in. It holds no numbers: each operation adds a node to a graph."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any, Union
 
 import torch
@@ -162,10 +162,18 @@ class Matrix:
         """
         return self.graph.node(Op.WITH_GRADIENT_OF, [self, change], self.shape, self.is_complex)
 
+    def held_unless(self, changes: "Matrix") -> "Matrix":
+        """The same values, with a promise: in a step in which `changes` is 0, neither they nor any state change.
+
+        A CPU's kernel then skips their work. The formula's outputs may depend on the states only through such values,
+        and all of those must name the same `changes`.
+        """
+        return self.graph.node(Op.HELD, [self, changes], self.shape, self.is_complex, self.is_lower)
+
     @property
     def operands(self) -> tuple["Matrix", ...]:
         """The arguments that the dense route computes."""
-        return self.args[:1] if self.op is Op.WITH_GRADIENT_OF else self.args
+        return self.args[:1] if self.op in (Op.WITH_GRADIENT_OF, Op.HELD) else self.args
 
     # Parts and shapes
 
@@ -292,16 +300,16 @@ def stack(*blocks: Matrix) -> Matrix:
     return blocks[0] if result is None else result
 
 
-def ancestors(outputs: Iterable[Matrix], values_only: bool = False) -> list[Matrix]:
+def ancestors(outputs: Iterable[Matrix], values_only: bool = False, known: Container[Matrix] = ()) -> list[Matrix]:
     """The outputs and all that they are made from, each after its arguments.
 
-    With `values_only`, what only a gradient depends on is left out.
+    With `values_only`, what only a gradient depends on is left out. The search stops short of `known` nodes.
     """
     found: dict[int, Matrix] = {}
     todo = list(outputs)
     while todo:
         node = todo.pop()
-        if node.number not in found:
+        if node.number not in found and node not in known:
             found[node.number] = node
             todo += node.args if not values_only else () if node.op is Op.GRADIENT_ONLY else node.operands
     return [found[number] for number in sorted(found)]

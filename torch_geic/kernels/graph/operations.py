@@ -28,6 +28,7 @@ class Op(StrEnum):
     DETACH = auto()
     GRADIENT_ONLY = auto()
     WITH_GRADIENT_OF = auto()
+    HELD = auto()
 
     # Parts and shapes
     ADJOINT = auto()
