@@ -2,12 +2,15 @@
 
     python scripts/store_notebooks.py [NOTEBOOK ...]
 
-By default it takes all of notebooks/. Audio players and widgets work only in a running notebook, and audio is large, so
-a cell that shows either is stored without its outputs.
+By default it takes all of notebooks/. To keep them small, players hold MP3 and figures have 256 colours. Widgets work
+only in a running notebook, so a cell that shows one is stored without its outputs.
 """
 
+import base64
 import contextlib
+import io
 import queue
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -15,6 +18,8 @@ from typing import Any
 
 import nbclient
 import nbformat
+import soundfile
+from PIL import Image
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
@@ -41,9 +46,24 @@ def execute(path: Path, folder: Path) -> nbformat.NotebookNode:
     return client.execute()
 
 
-def _needs_a_kernel(output: nbformat.NotebookNode) -> bool:
-    data = output.get("data", {})
-    return "<audio" in data.get("text/html", "") or "application/vnd.jupyter.widget-view+json" in data
+def _smaller_png(encoded: str) -> str:
+    image = Image.open(io.BytesIO(base64.b64decode(encoded))).convert("RGB")
+    image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file := io.BytesIO(), "png")
+    return base64.b64encode(file.getvalue()).decode()
+
+
+def _as_mp3(encoded: str) -> str:
+    soundfile.write(file := io.BytesIO(), *soundfile.read(io.BytesIO(base64.b64decode(encoded))), format="MP3")
+    return base64.b64encode(file.getvalue()).decode()
+
+
+def _shrink(data: dict[str, str]) -> None:
+    if "image/png" in data:
+        data["image/png"] = _smaller_png(data["image/png"])
+    if "text/html" in data:
+        html = re.sub(r'(?<=image/png;base64,)[^"]+', lambda found: _smaller_png(found[0]), data["text/html"])
+        html = re.sub(r'(?<=audio/wav;base64,)[^"]+', lambda found: _as_mp3(found[0]), html)
+        data["text/html"] = html.replace("audio/wav", "audio/mpeg")
 
 
 def store(path: Path) -> None:
@@ -52,8 +72,11 @@ def store(path: Path) -> None:
     notebook.metadata.pop("widgets", None)
     notebook.metadata["language_info"] = {"name": "python"}  # its version would change the file for no reason
     for cell in notebook.cells:
-        if any(map(_needs_a_kernel, cell.get("outputs", []))):
+        shown = [output.data for output in cell.get("outputs", []) if "data" in output]
+        if any("application/vnd.jupyter.widget-view+json" in data for data in shown):
             cell.outputs = []
+        for data in shown:
+            _shrink(data)
     nbformat.write(notebook, path)
 
 
