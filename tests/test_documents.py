@@ -5,6 +5,7 @@ import os
 import re
 import runpy
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -28,7 +29,8 @@ def blocks(page, language):
 
 
 def commands(page):
-    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    text = "".join(blocks(page, "sh")).replace("\\\n", " ")
+    lines = text.replace(" && .venv/bin/", "\n").splitlines()
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("torch-geic ")]
 
 
@@ -106,14 +108,15 @@ def test_notebooks_are_stored_ready_to_read(notebook):
     assert not [output for output in outputs if output["output_type"] == "error" or output.get("name") == "stderr"]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert "widgets" not in content["metadata"]
+    assert "data:audio/mpeg" in json.dumps(outputs)
     for output in outputs:
         output.get("data", {}).pop("image/png", None)
-        text = json.dumps(output, ensure_ascii=False)
-        assert not re.search(r"<audio|jupyter\.widget", text)
+        text = re.sub(r"base64,[\w+/=]+", "", json.dumps(output, ensure_ascii=False))
+        assert not re.search(r"audio/wav|jupyter\.widget", text)
         assert not re.findall(r"""(?:[\s"'(=]|\\n)((?:/[\w.-]+){2,})""", text), "an output holds an absolute path"
     for cell in content["cells"]:
         for target in re.findall(r"\]\((?!https?:)([^)#]+)", "".join(cell["source"]) * (cell not in code)):
-            assert (notebook.parent / target).exists(), target
+            assert (ROOT / "notebooks" / target).exists(), target
 
 
 @pytest.mark.slow
@@ -137,41 +140,66 @@ def test_notebooks_execute(notebook, tmp_path, monkeypatch):
     assert any("<audio" in output.get("data", {}).get("text/html", "") for output in outputs)
 
 
+def cited(program):
+    """The arguments of each call of a program that the manual gives, in a sentence or in a block."""
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    return sorted({found.strip() for found in re.findall(rf"(?:^|`){program} ([^`\n]+)", text, re.M)})
+
+
+# What is added to a script's arguments to keep it short. Tables that need further packages or a download are left out.
+SHORTER = {
+    "benchmark.py": "--repeats=1",
+    "compare_calls.py": "noise",
+    "compare_recordings.py": "frames",
+    "findings.py": "--scenes=2 --figures=.",
+    "store_notebooks.py": NOTEBOOKS[0].name,
+    "train_detector.py": "--scenes=6",
+    "train_masks.py": "--steps=20",
+    "write_api.py": "",
+}
+
+
+def run_script(command, data, folder):
+    script, *arguments = shlex.split(command.replace("NAME", "geic arithmetic stream sweeps study listening"))
+    arguments = [str(ROOT / x) if x.startswith("torch_geic/") else x.replace("DATA", str(data)) for x in arguments]
+    words = [sys.executable, ROOT / script, *arguments, *SHORTER[Path(script).name].split()]
+    done = subprocess.run(words, cwd=folder, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", cited("python"), ids=lambda command: "-".join(command[8:].split()[:2]))
+def test_the_manuals_scripts_run(command, request, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    notebook, api = Path(shutil.copy(NOTEBOOKS[0], tmp_path)), (ROOT / "docs" / "api.md").read_bytes()
+    command += " --steps=1" * ("train_detector" in command)
+    printed = run_script(command, request.getfixturevalue("data") if "DATA" in command else None, tmp_path)
+    if "write_api" in command:
+        assert (ROOT / "docs" / "api.md").read_bytes() == api
+    elif "store_notebooks" in command:
+        test_notebooks_are_stored_ready_to_read(notebook)
+    elif "train_detector" in command:
+        assert len(re.findall(r"held out \S+ dB", printed)) == 1 and (tmp_path / "new.safetensors").is_file()
+    else:
+        assert printed.count("\n|") >= (8 if "NAME" in command or "train_masks" in command else 3)
+    if "findings" in command:
+        shown = re.findall(r"figures/(\w+\.png)", (ROOT / "docs" / "findings.md").read_text(encoding="utf-8"))
+        assert {path.name for path in tmp_path.glob("*.png")} == set(shown)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("arguments", cited("pytest"))
+def test_the_tests_that_the_manual_names_are_in_this_suite(arguments):
+    words = [sys.executable, "-m", "pytest", "--collect-only", "-q", *shlex.split(arguments)]
+    done = subprocess.run(words, cwd=ROOT, capture_output=True, text=True, check=False)
+    assert done.returncode == 0 and "::test_" in done.stdout, done.stdout
+
+
 @pytest.mark.slow
 def test_the_detectors_training_script_gives_weights_that_the_enhancer_loads(data, tmp_path):
-    file, detector = tmp_path / "new.safetensors", tg.Detector(pretrained=False)
-    command = (
-        sys.executable,
-        ROOT / "scripts" / "train_detector.py",
-        data / "training",
-        file,
-        "--scenes=6",
-        "--steps=12",
-    )
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stderr
-    losses = [float(x) for x in re.findall(r"held out (\S+) dB", done.stdout)]
+    printed = run_script("scripts/train_detector.py DATA/training new.safetensors --steps=12", data, tmp_path)
+    losses = [float(x) for x in re.findall(r"held out (\S+) dB", printed)]
     assert len(losses) == 12 and losses[-1] < losses[0]
-    safetensors.torch.load_model(detector, file)
+    safetensors.torch.load_model(detector := tg.Detector(pretrained=False), tmp_path / "new.safetensors")
     assert tg.Enhancer(detector=detector)(torch.randn(2, 4000), torch.randn(1, 4000)).isfinite().all()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "arguments",
-    [
-        ["train_masks.py", "--steps", "20"],
-        ["benchmark.py", "--repeats=1", "geic", "arithmetic", "stream", "sweeps", "study", "listening"],
-    ],
-    ids=lambda x: x[0],
-)
-def test_scripts_run(arguments, tmp_path):
-    done = subprocess.run(
-        [sys.executable, ROOT / "scripts" / arguments[0], *arguments[1:]],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        check=False,
-    )
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.count("\n|") >= 8
