@@ -1,4 +1,9 @@
-"""Stateless steps on complex tensors. Leading dimensions broadcast; device and precision follow the input."""
+"""Stateless steps on complex tensors. Leading dimensions broadcast; device and precision follow the input.
+
+A waveform is `(..., channel, sample)`, and a spectrum `(..., channel, freq, frame)`. A mask is `(..., freq, frame)`, or
+`(..., 1, frame)` for whole frames. A covariance is `(..., freq, C, C)`, of which only the lower triangle is read.
+Weights are `(..., freq, C)`, and a relative transfer function is `(..., freq, M)`.
+"""
 
 from torch_geic.functional.cancellation import bussgang
 from torch_geic.functional.covariances import covariance, tracked_covariance

@@ -90,6 +90,19 @@ def load_results(
     Files are read one at a time, so only what is selected has to fit in memory. An incomplete sweep gives an
     `IncompleteResultsWarning`, and `attrs["complete"]` is False.
 
+    The columns are `scene`, `point`, `echo_path`, `algorithm`, the axes, the six factors and the metrics. The column of
+    an axis that includes `null` is text, with "none" for that value. `erle_linear_i` and `erle_residual_i` are the ERLE
+    of the linear and of the residual echo, as split by one fixed path for the scene. A loss of 100 dB is a cap, and not
+    a measurement. In `mode=labels`, the factors are counted from the frames, and these columns are added:
+
+    - The point's errors, and the counted rates `speech_miss`, `speech_false_alarm`, `echo_miss` and `echo_false_alarm`,
+      which are 0 where no frame could err. Where a detector labels samples, a frame is active if any of its samples is.
+    - `alpha_frames`, `beta_frames` and `gamma_frames`, the number of frames in each matrix. Where that is 0, the
+      matrix's factors mean nothing. Under masks for each bin, a frame counts by its mean mask.
+    - `silenced`, the share of the frequency bins in which the talker loses 100 dB or more.
+    - `predicted_delta_snr_i`, `predicted_erle_i` and `predicted_sd_i`, which `mode=model` gives at the counted factors.
+      Only `masks=labels` has them.
+
     Args:
         folder: the `output` of a sweep or of the paper's experiment.
         columns: those to return; by default all.

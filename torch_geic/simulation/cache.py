@@ -11,7 +11,7 @@ import numpy as np
 from torch_geic.common.torch_internals import unset_fake_temporarily
 from torch_geic.errors import InputError
 
-CAPACITY = 256 << 20  # bytes
+CAPACITY = 256 << 20  # bytes, in each process
 
 _entries: OrderedDict[tuple[object, ...], Any] = OrderedDict()
 _lock = threading.Lock()

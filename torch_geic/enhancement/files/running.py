@@ -65,7 +65,10 @@ def enhance(
             "none" if there is no loudspeaker, so that only noise is removed.
         output: a new .wav, .flac or .ogg file. It gets one channel with the reference's rate, length and timing.
         progress: show a progress bar on a terminal.
-        options: the other keys of `EnhanceSettings`, such as `postfilter=0` or `figure="spectrograms.png"`.
+        options: the other keys of `EnhanceSettings`, such as `postfilter=0` or `figure="spectrograms.png"`. One is
+            `masks`, a `.npy` file with values from 0 to 1. The shapes `(frame,)` and `(freq, frame)` say where the
+            talker is, and `(2, freq, frame)` gives one mask for the speech and one for the interference. Any
+            resolution is stretched evenly over the recording and its bandwidth.
 
     Raises:
         InputError: a setting or a file is unusable. Nothing has been written.

@@ -2,6 +2,17 @@
 
 The first job sets those bounds, so any job can write any part, and a part is there whole or not at all.
 A sweep that grows gains a stage, which is a further manifest and further files. Those that are there never change.
+
+Format version 3 has these files:
+
+- `manifest.json` holds the format version, the columns, the settings, the audio used, hashes of the user's code, and
+  the libraries' versions.
+- `parts/c<combination of axes>-s<first scene>-p<first point>.parquet` hold the rows, compressed with zstd, and ordered
+  by scene, echo path, algorithm and point.
+- `manifest-N.json` and `parts/*-gN.parquet` are added by each stage, and deleting the last ones undoes it.
+- `config.yaml` holds the complete settings.
+
+Results of earlier versions open, resume and grow too, and keep the columns that they have.
 """
 
 import json

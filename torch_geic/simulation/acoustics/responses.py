@@ -33,7 +33,8 @@ def room_responses(
     """Impulse responses of many shoebox rooms by the randomised image method.
 
     h[n] = Σᵢ reflection^(orderᵢ) / dᵢ · sinc(n − dᵢ·sample_rate/c) over the images at the distances dᵢ, with
-    c = 343 m/s and a Hann window of ±40 samples on the sinc. No delay is added and nothing is high-passed.
+    c = 343 m/s and a Hann window of ±40 samples on the sinc. No delay is added and nothing is high-passed. So a
+    source that is nearer than 40 samples (0.86 m at 16 kHz) loses the faint start of its pulse.
 
     The geometry is in metres, and its leading dimensions broadcast. Gradients reach `size`, `sources`, `mics` and
     `reflection` where they are tensors. The forward pass reads their values, to check them and to choose the images.

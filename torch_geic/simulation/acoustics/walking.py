@@ -2,6 +2,7 @@
 
 The direct sound is read from the talker's signal at its exact, changing delay, which gives the Doppler shift. The
 reflections are computed at waypoints along the path, and each sample is shared between the two nearest of them.
+The waypoints are 10 cm apart, and each costs as much as another source.
 """
 
 import math
