@@ -252,6 +252,7 @@ def test_the_manuals_sound_card_callback_removes_the_echo(scene, monkeypatch, sh
     assert_only_the_talker_is_left(mic, np.concatenate(example.to_send.queue))
 
 
+@pytest.mark.slow
 def test_the_manuals_livekit_agent_does_not_hear_itself(scene):
     rtc = pytest.importorskip("livekit.rtc")
     example = from_the_manual("agent")

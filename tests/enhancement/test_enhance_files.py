@@ -39,6 +39,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_every_layout_of_the_files_gives_the_same_output(monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_SECONDS", 1.0)
     expected, _ = enhance_signals(MICS, FEED, 8000, **QUICK)

@@ -238,6 +238,7 @@ def run_step(call, step, mic, feed):
     return torch.cat(pieces, -1)[..., step.latency :]
 
 
+@pytest.mark.slow
 def test_its_step_exports(signals, enhancer):
     mic, feed = signals[0][0], signals[1][0]
     step = tg.deployment.StreamStep(enhancer, mic[:, :200], feed[:, :200])

@@ -40,6 +40,7 @@ def erle(mic, output):
     return db(mic[0, len(output) // 2 :], output[len(output) // 2 :])
 
 
+@pytest.mark.slow
 def test_the_median_erle_of_all_far_end_recordings_is_over_40_db(data):
     pairs = [pair(data, name) for name in names(data, "fst")]
     assert len(pairs) == 13 and statistics.median(erle(mic, live(mic, feed)) for mic, feed in pairs) > 40

@@ -121,6 +121,7 @@ def test_four_microphones_gain_within_the_first_ten_seconds(conversations):
     assert four - one > 2.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_live", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("period", "gap", "left"), [(32000, 8000, 0), (8000, 160, 0), (16000, 8000, 1e-4)])
 def test_a_microphone_that_keeps_dropping_out_does_no_harm(conversations, is_live, period, gap, left):

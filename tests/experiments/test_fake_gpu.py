@@ -37,6 +37,7 @@ def test_the_study_takes_few_operators_and_uploads_for_each_scene(on_gpu):
     assert gpu.counts["reads"] == gpu.counts["blocking uploads"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "job",
     [
@@ -92,6 +93,7 @@ def no_collector():
     gc.enable()
 
 
+@pytest.mark.slow
 def test_a_batch_that_found_no_memory_is_let_go_before_the_next_try(on_gpu, no_collector, notices):
     gpu = on_gpu("points=4", scenes=16, batch_size=8, limit=4e7)
     assert gpu.counts["refusals"] and notices()[-1].startswith("Out of memory; going on")

@@ -106,6 +106,7 @@ def test_only_growth_is_taken_and_a_refusal_changes_nothing(sweep):
     assert contents(folder) == before
 
 
+@pytest.mark.slow
 def test_growth_stopped_at_any_file_keeps_every_row_and_resumes(sweep, tmp_path, monkeypatch):
     small, larger = sweep(*JOB, "algorithms=geic", name="small"), (*JOB, "scenes=3", "algorithms=[aec,geic]")
     expected, write = sweep(*larger, name="fresh").load(), writing.pq.write_table

@@ -163,6 +163,7 @@ def test_scale_invariance(name, forgetting, mics, feeds, seed, level, feed, devi
     assert_same(found / 10**level, run(name, forgetting, s))
 
 
+@pytest.mark.slow
 @given(**cases, other=st.sampled_from([0, 1e-7, 1e7]))
 def test_batch_independence(name, forgetting, mics, feeds, seed, other, device):
     s = scene(mics, feeds, seed=seed, device=device)

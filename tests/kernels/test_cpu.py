@@ -100,6 +100,7 @@ def test_without_openmp_the_helpers_start_once(monkeypatch):
     assert 1 <= len(started) <= os.cpu_count()
 
 
+@pytest.mark.slow
 def test_on_windows_llvm_is_given_all_that_a_large_kernel_calls(monkeypatch):
     windows, llvm = cpu.Processor("x86_64-pc-windows-msvc-elf", "haswell", ""), cpu._llvm()
     program = program_of(*catalogue.named("design_mwf_ext", 4, 2)[1], 8)
@@ -117,6 +118,7 @@ class _Crowded(cpu.Processor):
     lanes_to_fill = 1 << 15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [(2, 0), (2, 1), (3, 12)])
 def test_segments_of_the_steps_as_on_a_gpu(size):
     for name in ("sums_2", "apply"):
@@ -166,6 +168,7 @@ def run_workers(tmp_path, kind, folder):
     return done.stderr.splitlines()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks")
 def test_forked_and_spawned_workers(tmp_path):
     assert not run_workers(tmp_path, "workers", tmp_path / "cache")
