@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Iterable, Sequence
 
 import pandas as pd
+from compare_recordings import print_table
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -55,9 +56,7 @@ def tolerated(results: R.Results, error: str, algorithm: str, echo_path: str = "
 def show(title: str, rows: Iterable[Sequence[str]]) -> None:
     """Print a table in Markdown. The first row is its head."""
     print(f"\n{title}\n")
-    for k, cells in enumerate(rows):
-        line = f"| {' | '.join(cells)} |".replace(" -", " −")
-        print(line + f"\n|---|{'--:|' * (len(cells) - 1)}" * (k == 0), flush=True)
+    print_table(map(list, rows))
 
 
 def save(options: Options, name: str, figure: Figure) -> None:
