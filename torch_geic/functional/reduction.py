@@ -6,12 +6,24 @@ from typing import NamedTuple
 
 from torch_geic.functional import spatial
 from torch_geic.kernels import Matrix, stack, where
-from torch_geic.linalg.guards import Balanced, balance, cholesky, is_silent, rounding_errors, safe_reciprocal, solve
+from torch_geic.linalg.guards import (
+    Balanced,
+    balance,
+    cholesky,
+    is_silent,
+    rounding_errors,
+    safe_reciprocal,
+    solve,
+    unbalanced_cholesky,
+)
 from torch_geic.linalg.pencil import Pencil
 
 
 class Blocks(NamedTuple):
-    """An extended covariance in parts. Matrices that share the feeds' part then share its factorisation."""
+    """An extended covariance in parts, as a sweep gives it to a `Reduction`, in double precision.
+
+    The feeds' part is then not balanced, so all reductions that hold it share one factorisation.
+    """
 
     mics: Matrix  # R_mm
     cross: Matrix  # R_lm
@@ -28,11 +40,18 @@ class Blocks(NamedTuple):
 
 
 class _Regression:
-    """The microphones regressed on the loudspeakers: R_ll = LLᴴ, Y = L⁻¹R_lm, and what is left, S = R_mm − YᴴY."""
+    """The microphones regressed on the loudspeakers: R_ll = LLᴴ, Y = L⁻¹R_lm, and what is left, S = R_mm − YᴴY.
 
-    def __init__(self, blocks: Blocks) -> None:
-        self.blocks, self.factor = blocks, cholesky(blocks.feeds)
+    Args:
+        blocks: balanced, or only on the microphones if their `gains` are given.
+    """
+
+    def __init__(self, blocks: Blocks, gains: Matrix | None = None) -> None:
+        self.factorise = cholesky if gains is None else unbalanced_cholesky
+        self.blocks, self.factor = blocks, self.factorise(blocks.feeds)
         self.cross = self.factor.solve(blocks.cross)
+        if gains is not None:
+            self.blocks, self.cross = blocks._replace(cross=blocks.cross * gains.H), self.cross * gains.H
         self.residual = (blocks.mics - self.cross.H @ self.cross).hermitian()
 
     def path(self) -> Matrix:
@@ -61,16 +80,15 @@ def _pooled_path(fits: Sequence[_Regression], powers: Matrix) -> Matrix:
         trace = abs(left).at_least(rounding_errors(heard))
         feeds.append(fit.blocks.feeds.lower() / trace)
         cross.append(fit.blocks.cross / trace)
-    return solve(sum(feeds[1:], feeds[0]).hermitian(), sum(cross[1:], cross[0]))
+    return solve(sum(feeds[1:], feeds[0]).hermitian(), sum(cross[1:], cross[0]), fits[0].factorise)
 
 
 def _balanced_fits(matrices: Sequence[Matrix | Blocks], mics: int) -> tuple[Balanced, list[_Regression]]:
     """The balanced microphones' blocks, with all channels' gains and their own powers, and each matrix's regression."""
     if parts := [r for r in matrices if isinstance(r, Blocks)]:
-        (of_mics, mic_gains, powers), (of_feeds, feed_gains, _) = [balance([r[k] for r in parts]) for k in (0, 2)]
-        crosses = [r.cross * (feed_gains @ mic_gains.H) for r in parts]
-        fits = [_Regression(Blocks(*each)) for each in zip(of_mics, crosses, of_feeds, strict=True)]
-        return Balanced(of_mics, stack(mic_gains, feed_gains), powers), fits
+        of_mics, gains, powers = balance([r.mics for r in parts])
+        fits = [_Regression(r._replace(mics=own), gains) for r, own in zip(parts, of_mics, strict=True)]
+        return Balanced(of_mics, stack(gains, gains.graph.constant(1, (len(parts[0].feeds), 1))), powers), fits
     balanced, gains, powers = balance([r for r in matrices if isinstance(r, Matrix)])
     fits = [_Regression(Blocks.of(r, mics)) for r in balanced] if len(gains) > mics else []
     return Balanced([r[:mics, :mics] for r in balanced], gains, powers), fits

@@ -8,7 +8,7 @@ channel whose power is near underflow (10⁻³¹ in single precision) is left ou
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -43,14 +43,16 @@ def safe_reciprocal(x: Real) -> Real:
     return 1 / _unless_below(x, _limits(x).tiny ** 0.5, math.inf)
 
 
-def rounding_errors(powers: Matrix) -> Matrix:
-    """δ·power + δ²: what a diagonal entry of a balanced matrix cannot be told from 0 by.
-
-    δ is the relative error that a computed covariance is taken to have. All regularisation is of this size.
-    """
-    limits = _limits(powers)
+def _relative_error(x: Matrix) -> float:
+    """δ, which a computed covariance is taken to have. All regularisation is of this size."""
+    limits = _limits(x)
     # Double precision can afford a margin, which keeps rounding from deciding the result for a singular matrix.
-    delta = limits.eps * (1024 if limits.bits == 64 else 4)
+    return limits.eps * (1024 if limits.bits == 64 else 4)
+
+
+def rounding_errors(powers: Matrix) -> Matrix:
+    """δ·power + δ²: what a diagonal entry of a balanced matrix cannot be told from 0 by."""
+    delta = _relative_error(powers)
     return powers.detach() * delta + delta**2
 
 
@@ -79,7 +81,12 @@ def cholesky(a: Matrix, errors: Matrix | None = None) -> Matrix:
     return a.cholesky(rounding_errors(a.diagonal()) if errors is None else errors)
 
 
-def solve(a: Matrix, b: Matrix) -> Matrix:
+def unbalanced_cholesky(a: Matrix) -> Matrix:
+    """The same for channels of any level. It needs the range of double precision, and its gradient may overflow."""
+    return a.cholesky(a.diagonal() * _relative_error(a) + _limits(a).tiny / _limits(a).eps)
+
+
+def solve(a: Matrix, b: Matrix, factorise: Callable[[Matrix], Matrix] = cholesky) -> Matrix:
     """A⁻¹B, for an A as in `cholesky`."""
-    factor = cholesky(a)
+    factor = factorise(a)
     return factor.H.solve(factor.solve(b))

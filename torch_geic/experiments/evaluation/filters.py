@@ -111,8 +111,8 @@ def by_echo_path(r: Matrix, mics: int, paths: int, scale: Matrix | float = 1.0) 
     def block(channels: slice) -> Matrix:
         return (r[channels, channels] * scale).hermitian()
 
-    if paths == 1:
-        return [block(slice(None))]
+    if len(r) == paths * mics:
+        return [block(own) for own in each]
     return [Blocks(block(own), r[feeds, own] * scale, block(feeds)) for own in each]
 
 

@@ -143,22 +143,19 @@ def dots(
         for k in program.range(start, stop, True):
             first = [total.plus_product(a, b) for total, (a, b) in zip(first, pairs(k), strict=True)]
         return list(first)
-    # With four partial sums for each, no multiplication waits for another.
-    sums: list[dict[Any, Real]] = [dict(enumerate([x.re, 0.0, x.im, 0.0])) for x in first]
+    # A few sums take four registers each, and not two, so that no multiplication waits for another.
+    count = 4 if len(first) < 4 else 2
+    sums: list[dict[Any, Real]] = [dict(enumerate([x.re, x.im, 0.0, 0.0][:count])) for x in first]
     for k in program.range(start, stop, carry=sums):
         for parts, (a, b) in zip(sums, pairs(k), strict=True):
-            for n, (x, y) in enumerate([(a.re, b.re), (-a.im, b.im), (a.re, b.im), (a.im, b.re)]):
-                parts[n] = fma(x, y, parts[n])
-    return [Complex(parts[0] + parts[1], parts[2] + parts[3]) for parts in sums]
+            for n, (x, y) in enumerate([(a.re, b.re), (a.re, b.im), (-a.im, b.im), (a.im, b.re)]):
+                parts[n % count] = fma(x, y, parts[n % count])
+    return [Complex(parts[0] + parts.get(2, 0.0), parts[1] + parts.get(3, 0.0)) for parts in sums]
 
 
-def runs(program: Program, start: Index, stop: Index, length: int) -> Iterator[list[Index]]:
-    """The indices from `start` to `stop`, `length` at a time, and what is left one by one."""
-    whole = (stop - start) // length
-    for k in program.range(0, whole):
-        yield [start + k * length + n for n in range(length)]
-    if isinstance(whole, int) and isinstance(stop, int):
-        yield from [list(range(start + whole * length, stop))] if (stop - start) % length else []  # type: ignore
-    else:
-        for k in program.range(start + whole * length, stop):
-            yield [k]
+def runs(program: Program, stop: int, length: int) -> Iterator[list[Index]]:
+    """The indices below `stop`, `length` at a time, and then those that are left."""
+    for k in program.range(0, stop // length):
+        yield [k * length + n for n in range(length)]
+    if stop % length:
+        yield list(range(stop - stop % length, stop))

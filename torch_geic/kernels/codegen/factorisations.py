@@ -1,5 +1,6 @@
 """Cholesky factors, triangular solves and eigenvectors as programs. Each is written once, unrolled or in loops."""
 
+import functools
 from collections.abc import Iterator
 
 import torch
@@ -9,33 +10,45 @@ from torch_geic.kernels.codegen.program import Index, Program, Real, absolute, f
 
 # Jacobi's method converges quadratically, and needs under 10 sweeps at the sizes that kernels take.
 _MOST_SWEEPS = 40
-
-
-def _several(program: Program, start: Index, stop: Index, unroll: bool) -> Iterator[list[Index]]:
-    """As many indices at a time as `dots` has registers for, at four partial sums each."""
-    if unroll:
-        return ([k] for k in program.range(start, stop, True))
-    return runs(program, start, stop, program.accumulators // 4)
+Places = list[tuple[Index, Index]]
 
 
 def cholesky(program: Program, form: Form, a: Entry, floors: Entry, unroll: bool) -> Block:
-    """`Matrix.cholesky`, column by column."""
+    """`Matrix.cholesky`, a few rows at a time. Those stay in the first cache while the rows above them pass by."""
     factor, size = Block(program, form, unroll), form.shape[0]
 
-    def remainders(rows: list[Index], j: Index) -> list[Complex]:
+    def remainders(places: Places, start: Index, stop: Index, first: list[Complex], flat: bool) -> list[Complex]:
         def pairs(k: Index) -> list[tuple[Complex, Complex]]:
-            shared = -factor.get(j, k).conj()
-            return [(factor.get(i, k), shared) for i in rows]
+            read = functools.cache(lambda i: factor.get(i, k))
+            return [(read(i), -read(j).conj()) for i, j in places]
 
-        return dots(program, 0, j, unroll, [a(i, j) for i in rows], pairs)
+        return dots(program, start, stop, flat, first, pairs)
 
-    for j in program.range(0, size, unroll):
-        pivot, floor = absolute(remainders([j], j)[0].re), floors(j, 0).re
-        root = sqrt(select(less(pivot, floor), floor, pivot))
-        factor.set(j, j, Complex(root))
-        for rows in _several(program, j + 1, size, unroll):
-            for i, value in zip(rows, remainders(rows, j), strict=True):
-                factor.set(i, j, value.scaled(1 / root))
+    def add_rows(top: Index, count: int) -> None:
+        rows = [top + n for n in range(count)]
+        for j in program.range(0, top):
+            inverse = 1 / factor.get(j, j).re
+            for i, value in zip(rows, remainders([(i, j) for i in rows], 0, j, [a(i, j) for i in rows], False)):
+                factor.set(i, j, value.scaled(inverse))
+        # What is left of the block on the diagonal is factorised in registers.
+        corner = [(m, n) for n in range(count) for m in range(n, count)]
+        places = [(rows[m], rows[n]) for m, n in corner]
+        left = dict(zip(corner, remainders(places, 0, top, [a(i, j) for i, j in places], False), strict=True))
+        for m, n in corner:
+            value = left[m, n]
+            for k in range(n):
+                value = value.plus_product(left[m, k], -left[n, k].conj())
+            if m == n:
+                pivot, floor = absolute(value.re), floors(rows[n], 0).re
+                left[n, n] = Complex(sqrt(select(less(pivot, floor), floor, pivot)))
+            else:
+                left[m, n] = value.scaled(1 / left[n, n].re)
+            factor.set(rows[m], rows[n], left[m, n])
+
+    height = size if unroll else program.accumulators // 4
+    add_rows(0, size % height)
+    for block in program.range(0, size // height):
+        add_rows(size % height + block * height, height)
     return factor
 
 
@@ -43,19 +56,19 @@ def solve(program: Program, form: Form, factor: Entry, b: Entry, upper: bool, un
     """L⁻¹B by forward substitution, or L⁻ᴴB by back substitution."""
     x, size = Block(program, form, unroll), form.shape[0]
 
-    def remainders(i: Index, columns: list[Index]) -> list[Complex]:
-        def pairs(k: Index) -> list[tuple[Complex, Complex]]:
+    def remainders(i: Index, known: Index, columns: list[Index]) -> list[Complex]:
+        def pairs(count: Index) -> list[tuple[Complex, Complex]]:
+            k = size - 1 - count if upper else count  # the newest row comes last, so the loop need not wait for it
             shared = -(factor(k, i).conj() if upper else factor(i, k))
             return [(shared, x.get(k, j)) for j in columns]
 
-        start, stop = (i + 1, size) if upper else (0, i)
-        return dots(program, start, stop, unroll, [b(i, j) for j in columns], pairs)
+        return dots(program, 0, known, unroll, [b(i, j) for j in columns], pairs)
 
-    for columns in _several(program, 0, form.shape[1], unroll):
+    for columns in runs(program, form.shape[1], form.shape[1] if unroll else program.accumulators // 2):
         for row in program.range(0, size, unroll):
             i = size - 1 - row if upper else row
             inverse = 1 / factor(i, i).re
-            for j, value in zip(columns, remainders(i, columns), strict=True):
+            for j, value in zip(columns, remainders(i, row, columns), strict=True):
                 x.set(i, j, value.scaled(inverse))
     return x
 

@@ -138,8 +138,12 @@ class _Printer:
         pass
 
     def _element(self, array: Value, index: Any, part: int) -> str:
-        start = self.add(f"getelementptr inbounds {self.v}, {self.v}* %scratch, i64 {self.name(index, Kind.INDEX)}")
-        return self.add(f"getelementptr inbounds {self.v}, {self.v}* {start}, i64 {array.args[0] + part}")
+        """A sum is added term by term, the outer one first, so that LLVM can lift that one out of a loop."""
+        is_sum = isinstance(index, Value) and index.op is Code.ADD and isinstance(index.args[1], Value)
+        place = "%scratch"
+        for term in (*(sorted(index.args, key=lambda x: x.depth) if is_sum else [index]), array.args[0] + part):
+            place = self.add(f"getelementptr inbounds {self.v}, {self.v}* {place}, i64 {self.name(term, Kind.INDEX)}")
+        return place
 
     def _read(self, x: Value, array: Value, index: Any) -> str:
         return f"load {self.v}, {self.v}* {self._element(array, index, x.detail)}"
