@@ -66,12 +66,8 @@ def baseline_seconds(clock: Clock, job: str, count: int) -> float:
     known = [x[0] for x in c.vectors]
     parts = [x[0] for x in (c.speech, c.noise, c.echo)]
     if s.mode == "model":  # like ours, it cancels the linear echo once for all points, and works in single precision
-        inputs = [
-            [
-                x[0].to(torch.complex64)
-                for x in (c.speech, c.noise, c.split[2], c.split[1][..., : s.num_mics, : s.num_mics])
-            ]
-        ]
+        speech, noise, linear, residual = [x[0].to(torch.complex64) for x in c.on_mics]
+        inputs = [[speech, noise, residual, linear]]
         inputs += [
             [x.to(torch.complex64) for x in known],
             torch.from_numpy(points).float().to(clock.device),

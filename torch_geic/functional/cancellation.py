@@ -1,5 +1,6 @@
 """The generalised Bussgang decomposition, which splits echo into a linear part and the rest."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,11 @@ from torch_geic.kernels import HERMITIAN, MATRIX, Matrix, formula
 def _bussgang(cov: Matrix, *, mics: int) -> list[Matrix | None]:
     reduction = Reduction([cov], mics)
     return [reduction.path, reduction.matrices[0] * reduction.amplitudes * reduction.amplitudes.H]
+
+
+def path_and_residual(cov: Tensor, mics: int) -> Sequence[Tensor]:
+    """F, (..., L, M), and R_res, (..., M, M), as in `bussgang`."""
+    return (cov[..., :0, :], cov) if cov.shape[-1] == mics else _bussgang(cov, mics=mics)
 
 
 class Bussgang(NamedTuple):
@@ -41,9 +47,6 @@ def bussgang(cov: Tensor, num_mics: int) -> Bussgang:
     """
     channels = check_matrices(cov=cov)
     check_mics(num_mics, channels)
-    feeds = channels - num_mics
-    if feeds == 0:
-        return Bussgang(cov[..., :0, :], torch.zeros_like(cov), cov)
-    path, residual = _bussgang(cov, mics=num_mics)
+    (path, residual), feeds = path_and_residual(cov, num_mics), channels - num_mics
     residual = torch.nn.functional.pad(residual, (0, feeds, 0, feeds))
     return Bussgang(path, cov - residual, residual)

@@ -1,14 +1,14 @@
 """The covariances of a scene's speech, noise and echo, and the metrics of the powers that a filter leaves of them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-import torch_geic.functional as F
 from torch_geic.catalog.metrics import Losses, power_ratios
+from torch_geic.functional.cancellation import path_and_residual
 from torch_geic.functional.filtering import quadratic_form
 from torch_geic.kernels import HERMITIAN, VECTOR, Matrix, Slot, formula, stack
 from torch_geic.metrics.ratios import MAX_LOSS_DB, Bands
@@ -25,11 +25,11 @@ def ratios(losses: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*[ratio(broadband, weighted) for ratio in power_ratios().values()]))
 
 
-def output_powers(weights: Matrix, speech: Matrix, noise: Matrix, linear: Matrix, residual: Matrix) -> Matrix:
+def output_powers(weights: Matrix, speech: Matrix, noise: Matrix, echo: Matrix, residual: Matrix) -> Matrix:
     """For a fixed filter, a part's output power is exactly a quadratic form in its covariance."""
     *others, of_residual = [quadratic_form(weights[: len(speech)], cov) for cov in (speech, noise, residual)]
-    of_linear = quadratic_form(weights, linear)
-    return stack(*others, of_linear + of_residual, of_linear, of_residual)
+    of_echo = quadratic_form(weights, echo)
+    return stack(*others, of_echo, of_echo - of_residual, of_residual)
 
 
 COMPONENTS = (HERMITIAN,) * 4  # the slots of `Components.matrices`
@@ -51,21 +51,25 @@ class Components:
     reference: int
 
     @cached_property
-    def split(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The echo path, the linear echo (C×C) and the residual echo (M×M)."""
-        mics = self.speech.shape[-1]
-        path, linear, residual = F.bussgang(self.echo, mics)
-        return path, linear, residual.narrow(-1, 0, mics).narrow(-2, 0, mics)
+    def split(self) -> Sequence[Tensor]:
+        """The echo path, and the residual echo (M×M). The rest of the echo is linear."""
+        return path_and_residual(self.echo, self.speech.shape[-1])
 
     @property
     def matrices(self) -> list[Tensor]:
         """What `output_powers` takes."""
-        return [self.speech, self.noise, *self.split[1:]]
+        return [self.speech, self.noise, self.echo, self.split[1]]
+
+    @property
+    def on_mics(self) -> list[Tensor]:
+        """Speech, noise, and the linear and the residual echo, each M×M."""
+        mics, residual = self.speech.shape[-1], self.split[1]
+        return [self.speech, self.noise, self.echo.narrow(-1, 0, mics).narrow(-2, 0, mics) - residual, residual]
 
     @cached_property
     def before(self) -> Tensor:
         """The parts' band powers at the reference microphone, (part, scene, 1, band)."""
-        covariances = (self.speech, self.noise, self.echo, *self.split[1:])
+        covariances = (self.speech, self.noise, self.echo, *self.on_mics[2:])
         entries = [cov[..., self.reference, self.reference] for cov in covariances]
         return self.bands.powers(torch.stack(entries).real)
 

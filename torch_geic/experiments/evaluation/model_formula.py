@@ -35,9 +35,8 @@ class Basis(NamedTuple):
 def change_basis(
     speech: Matrix, noise: Matrix, linear: Matrix, residual: Matrix, rtf: Matrix, steering: Matrix, *, reference: int
 ) -> Basis:
-    mics = len(speech)
     ratios, patterns, inverse = decompose(speech, noise)
-    echoes = [(inverse @ r @ inverse.H).hermitian() for r in (linear[:mics, :mics], residual)]
+    echoes = [(inverse @ r @ inverse.H).hermitian() for r in (linear, residual)]
     vectors = patterns[reference].H, inverse @ rtf, inverse @ steering
     return Basis(ratios.at_least(0), *vectors, *echoes, *[cholesky(r) for r in echoes])
 

@@ -47,7 +47,7 @@ class ModelMode:
         self.lineup, self.echo_may_be_absent = lineup, echo_may_be_absent
         self.dtype, self.components = observation.speech.dtype.to_real(), list(components.values())
         # To the formula, the echo paths are one more dimension: (path, scene, 1, freq, ...).
-        matrices = [torch.stack(each) for each in zip(*[c.matrices for c in self.components], strict=True)]
+        matrices = [torch.stack(each) for each in zip(*[c.on_mics for c in self.components], strict=True)]
         self.basis = change_basis(*matrices, *observation.vectors, reference=observation.reference)
         self.before, self.bands = torch.stack([c.before for c in self.components], 1), observation.bands
 

@@ -34,6 +34,17 @@ def _echo_and_feed(echo: Matrix, feed: Matrix, in_double_precision: Matrix) -> M
     return stack(echo, feed)
 
 
+def _spectra(waveforms: Tensor, n_fft: int, hop: int) -> Tensor:
+    """`stft`. A CPU takes one scene at a time, whose frames stay in its cache."""
+    if not waveforms.is_cpu or len(waveforms) == 1:
+        return F.stft(waveforms, n_fft, hop)
+    shape = *waveforms.shape[:-1], F.num_frames(waveforms.shape[-1], n_fft, hop), n_fft // 2 + 1
+    spectra = waveforms.new_empty(shape, dtype=waveforms.dtype.to_complex()).mT
+    for spectrum, waveform in zip(spectra, waveforms, strict=True):
+        spectrum.copy_(F.stft(waveform, n_fft, hop))
+    return spectra
+
+
 def _averages(mic: Tensor, feed: Tensor, masks: Sequence[Tensor]) -> list[Tensor]:
     return [cov.unsqueeze(1) for cov in masked_covariances(mic, feed, [mask.double() for mask in masks])]
 
@@ -51,11 +62,11 @@ class Observation:
         self.transform, self.indices, self.reference = transform, scenes.indices, scenes.settings.reference
         self.samples = scenes.speech.shape[-1]
         framing = transform.n_fft, transform.hop
-        self.speech, self.noise = F.stft(scenes.speech, *framing), F.stft(scenes.noise, *framing)
-        self.echo = {path: F.stft(scenes.echo[path], *framing) for path in echo_paths}
-        self.loudspeaker = feed = F.stft(scenes.loudspeaker, *framing)
+        self.speech, self.noise = _spectra(scenes.speech, *framing), _spectra(scenes.noise, *framing)
+        self.echo = {path: _spectra(scenes.echo[path], *framing) for path in echo_paths}
+        self.loudspeaker = feed = _spectra(scenes.loudspeaker, *framing)
         if transform.expansion != (1,):
-            feed = F.stft(F.expand_feed(scenes.loudspeaker, transform.expansion), *framing)
+            feed = _spectra(F.expand_feed(scenes.loudspeaker, transform.expansion), *framing)
         self.feed = padded(feed, transform.past_frames, transform.future_frames)
         self.taps = transform.past_frames + 1 + transform.future_frames
         self.speech_active = vad.frame_activity(scenes.speech_active, *framing)

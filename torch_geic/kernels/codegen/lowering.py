@@ -144,7 +144,7 @@ class _Lowering:
 
     def _worth_storing(self, node: Matrix) -> float:
         """From how many passes over it on. Scaling a matrix again is quicker than a copy that the cache cannot hold."""
-        return 2.5 if node.op is Op.MULTIPLY and self.cheap.issuperset(node.args) else 1.25
+        return 3.5 if node.op is Op.MULTIPLY and self.cheap.issuperset(node.args) else 1.25
 
     def _stored(self, node: Matrix, unroll: bool = False) -> Entry:
         if node not in self.cheap:

@@ -20,7 +20,7 @@ from torch_geic.kernels.runtime.cache import cached
 Needed = tuple[bool, ...] | None
 Assemble = Callable[[Recording, int], Program]
 # A loop over time on small matrices, without these operations, mostly waits for memory.
-_SLOW, _MOST_LIGHT_ROWS = (*FACTORISATIONS, Op.LOG), 6
+_SLOW, _MOST_LIGHT_ROWS = (*FACTORISATIONS, Op.LOG, Op.SQRT), 6
 _MOST_SHORT_WORK = 1200  # multiplications in a step
 _lock = threading.RLock()
 if hasattr(os, "register_at_fork"):

@@ -35,7 +35,7 @@ def _stacked_terms(x: Matrix, weight: Matrix, gain: Matrix, powers: int) -> Matr
     return stack(*_terms(x, weight * gain, powers))
 
 
-_TERMS = Definition("moments", _stacked_terms, (Slot("t"),) * 3, (Slot("rtc", real=True),))  # its steps lie in a row
+_TERMS = Definition("moments", _stacked_terms, (Slot("t"),) * 3, (Slot("r.t", real=True),))
 
 
 def _program(recording: Recording, width: int) -> Program:
@@ -62,7 +62,7 @@ def _program(recording: Recording, width: int) -> Program:
 
 
 def _in_one_kernel(bins: Tensor, inputs: Sequence[Tensor], powers: int, count: int) -> Tensor | None:
-    """The sums (batch, member, set, power, bin), or None where the kernel cannot form them."""
+    """The sums (batch, member, power, set, bin), or None where the kernel cannot form them."""
     needs_gradient = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
     if needs_gradient or not (bins.is_cpu and are_plain([*inputs, bins]) and has_kernels(bins.device)):
         return None
@@ -74,7 +74,7 @@ def _in_one_kernel(bins: Tensor, inputs: Sequence[Tensor], powers: int, count: i
     launch = Launch(kernel, Job(job.recording, (*members, max(sets, kernel.width)), count), inputs)
     table, sums = bins.expand(*members, job.steps).contiguous(), launch.results[0].layout.empty(bins.device)
     launch.run([*inputs, sums], [table.data_ptr(), job.steps], (count + 1) * powers)
-    return sums.squeeze(-1)
+    return sums
 
 
 def add_moments(totals: Sequence[Tensor], bins: Tensor, x: Tensor, weights: Tensor, gains: Tensor) -> None:
@@ -89,7 +89,7 @@ def add_moments(totals: Sequence[Tensor], bins: Tensor, x: Tensor, weights: Tens
     count, powers = totals[0].shape[-1], max(total.shape[2] for total in totals)
     inputs = x[:, :, None], weights[:, :, None], gains[:, None]
     if (sums := _in_one_kernel(bins, inputs, powers, count)) is not None:
-        for total, own in zip(totals, sums.unbind(2), strict=False):
+        for total, own in zip(totals, sums.unbind(3), strict=False):
             total += own[:, :, : total.shape[2]]
         return
     weights, bins = weights * (bins < count), bins.clamp(max=count - 1)

@@ -188,7 +188,8 @@ def _reflected(geometry: dict[str, Tensor], index: Tensor, dtype: torch.dtype) -
     if (walls := geometry.get("walls")) is None:
         return geometry["reflection"][:, None, None].to(dtype) ** index.abs().sum(0)
     # An image beyond the far end has met that wall first.
-    met = torch.stack([index >> 1, (index + 1) >> 1], 1).flatten(0, 1).to(dtype).abs_()
+    half = index.to(dtype) / 2
+    met = torch.stack([half.floor(), half.ceil()], 1).flatten(0, 1).abs_()
     logarithms = pad(walls.log().to(dtype).mT, (0, 1))  # with a spare band, they fill a processor's vector
     return (met.T @ logarithms).exp_().mT
 
