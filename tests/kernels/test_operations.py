@@ -150,3 +150,22 @@ def test_a_held_value_is_that_of_every_step(rows, masks, route, device):
     close(found, totals.norm(dim=1, keepdim=True) * x, 1e-12)
     close(state, totals[..., -1], 1e-12)
     assert torch.autograd.gradcheck(lambda a, b: _held(a, on.to(device), b), [x_there, start_there], fast_mode=True)
+
+
+@formula(HERMITIAN, MATRIX, returns=[MATRIX] * 4)
+def _columns_of_one_matrix(h, a):
+    factor, columns = h.cholesky(0 * h.diagonal()), [a[:, :1], a[:, 1:3], a[:, 3:4], a[:, 1:4], a[:, :1].real]
+    products = [[left @ x for x in columns] for left in (h, factor, factor.H)]
+    solved = [factor.H.solve(factor.solve(x)) for x in columns]
+    again = h @ (h @ solved[0])  # it has the same matrix as the products, and must wait for them
+    return [stack(*[x.H for x in group]).H for group in (*products, [*solved, again])]
+
+
+@pytest.mark.parametrize("size", [11, 18])
+def test_products_and_solves_that_share_a_large_matrix_keep_their_own_columns(size, route, device):
+    h, a = positive(size, (19,)), randn(19, size, 4, seed=1)
+    factor, columns = torch.linalg.cholesky(h), torch.cat([a, a[..., 1:], a[..., :1].real], -1)
+    solved = torch.cat([torch.linalg.solve(h, columns), h @ a[..., :1]], -1)
+    expected = h @ columns, factor @ columns, factor.mH @ columns, solved
+    for found, right in zip(_columns_of_one_matrix(h.to(device), a.to(device)), expected, strict=True):
+        close(found, right, 1e-11)

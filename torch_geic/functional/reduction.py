@@ -20,14 +20,17 @@ from torch_geic.linalg.pencil import Pencil
 
 
 class Blocks(NamedTuple):
-    """An extended covariance in parts, as a sweep gives it to a `Reduction`, in double precision.
+    """An extended covariance in parts. Matrices that share the feeds' part then share its factorisation.
 
-    The feeds' part is then not balanced, so all reductions that hold it share one factorisation.
+    Attributes:
+        keeps_scale: that part is not balanced, which needs double precision. A `Reduction` of the matrix alone and one
+            of a pair then share its factor too, but a singular matrix is rounded otherwise than by the functions.
     """
 
     mics: Matrix  # R_mm
     cross: Matrix  # R_lm
     feeds: Matrix  # R_ll
+    keeps_scale: bool = False
 
     @classmethod
     def of(cls, r: Matrix, mics: int) -> "Blocks":
@@ -86,9 +89,15 @@ def _pooled_path(fits: Sequence[_Regression], powers: Matrix) -> Matrix:
 def _balanced_fits(matrices: Sequence[Matrix | Blocks], mics: int) -> tuple[Balanced, list[_Regression]]:
     """The balanced microphones' blocks, with all channels' gains and their own powers, and each matrix's regression."""
     if parts := [r for r in matrices if isinstance(r, Blocks)]:
-        of_mics, gains, powers = balance([r.mics for r in parts])
-        fits = [_Regression(r._replace(mics=own), gains) for r, own in zip(parts, of_mics, strict=True)]
-        return Balanced(of_mics, stack(gains, gains.graph.constant(1, (len(parts[0].feeds), 1))), powers), fits
+        of_mics, mic_gains, powers = balance([r.mics for r in parts])
+        if parts[0].keeps_scale:
+            feed_gains = powers.graph.constant(1, (len(parts[0].feeds), 1))
+            fits = [_Regression(r._replace(mics=own), mic_gains) for r, own in zip(parts, of_mics, strict=True)]
+        else:
+            of_feeds, feed_gains, _ = balance([r.feeds for r in parts])
+            crosses = [r.cross * (feed_gains @ mic_gains.H) for r in parts]
+            fits = [_Regression(Blocks(*each)) for each in zip(of_mics, crosses, of_feeds, strict=True)]
+        return Balanced(of_mics, stack(mic_gains, feed_gains), powers), fits
     balanced, gains, powers = balance([r for r in matrices if isinstance(r, Matrix)])
     fits = [_Regression(Blocks.of(r, mics)) for r in balanced] if len(gains) > mics else []
     return Balanced([r[:mics, :mics] for r in balanced], gains, powers), fits

@@ -77,7 +77,8 @@ class Components:
         """`POWERS` of the bins from `first` on in bands, and in how many of them the talker is silenced."""
         speech = powers.unflatten(2, (-1, PARTS)).select(3, 0)
         floor = self._silence.narrow(-1, first, powers.shape[-1]).to(powers.dtype)
-        return self.bands.powers(powers, first), (speech < floor).sum(-1, dtype=torch.int32)
+        # Comparing in place keeps the type, which is several times as quick as counting booleans.
+        return self.bands.powers(powers, first), speech.clone().lt_(floor).sum(-1)
 
     @cached_property
     def _silence(self) -> Tensor:

@@ -101,19 +101,15 @@ class Given:
         return [algorithm.design(self).placed((channels, 1)) for algorithm in algorithms]
 
 
-def by_echo_path(r: Matrix, mics: int, paths: int, scale: Matrix | float = 1.0) -> list[Matrix | Blocks]:
+def by_echo_path(r: Matrix, mics: int, paths: int, keeps_scale: bool = False) -> list[Matrix | Blocks]:
     """Each echo path's extended matrix, from one over the microphones under each path and then the feeds.
 
     The feeds are the same under all paths, so their block, which is most of the work, is then factorised once.
     """
     feeds, each = slice(paths * mics, None), [slice(k * mics, (k + 1) * mics) for k in range(paths)]
-
-    def block(channels: slice) -> Matrix:
-        return (r[channels, channels] * scale).hermitian()
-
-    if len(r) == paths * mics:
-        return [block(own) for own in each]
-    return [Blocks(block(own), r[feeds, own] * scale, block(feeds)) for own in each]
+    if paths == 1 and (len(r) == mics or not keeps_scale):
+        return [r]
+    return [Blocks(r[own, own], r[feeds, own], r[feeds, feeds], keeps_scale) for own in each]
 
 
 @functools.cache

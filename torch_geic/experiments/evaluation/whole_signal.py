@@ -50,7 +50,8 @@ def _whole_signal_powers(algorithms: Records, *inputs: Matrix, joint: bool, **op
     """It takes `_SUMS`, `KNOWN`, and the `COMPONENTS` of each echo path, and gives the `POWERS` of each."""
     sums, scales, known = inputs[:2], inputs[2:4], inputs[4:7]
     components = [inputs[k : k + len(COMPONENTS)] for k in range(7, len(inputs), len(COMPONENTS))]
-    pairs = [by_echo_path(r, len(known[0]), len(components), scale) for r, scale in zip(sums, scales, strict=True)]
+    averages = [(r * scale).hermitian() for r, scale in zip(sums, scales, strict=True)]
+    pairs = [by_echo_path(r, len(known[0]), len(components), keeps_scale=True) for r in averages]
     powers = []
     for mixture, interference, parts in zip(*pairs, components, strict=True):
         given = Given.of(three_matrices(mixture, interference, joint), *known, **options)

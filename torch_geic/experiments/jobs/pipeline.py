@@ -8,6 +8,7 @@ it in a few pinned copies.
 import contextlib
 import itertools
 import logging
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -84,6 +85,7 @@ class Pipeline:
             for scene in scenes
         )
         self._open_batches: list[Batch] = []
+        self._unclaimed: list[Batch] = []  # those of them that no worker has begun
         self._lock, self._stop = threading.Lock(), threading.Event()
 
     def run(self) -> None:
@@ -124,7 +126,7 @@ class Pipeline:
             torch.backends.cuda.cufft_plan_cache[self.device].clear()
             torch.cuda.empty_cache()
         unfinished = [(scene, parts) for batch in self._open_batches for scene, parts in batch.items() if parts]
-        self._todo, self._open_batches = itertools.chain(unfinished, self._todo), []
+        self._todo, self._open_batches, self._unclaimed = itertools.chain(unfinished, self._todo), [], []
 
     def _run_workers(self) -> None:
         self._stop.clear()
@@ -157,13 +159,21 @@ class Pipeline:
         while not self._stop.is_set() and self._next_batch():
             pass
 
+    def _deal(self) -> list[Batch]:
+        """A batch for each worker. They share the last scenes evenly, so that none waits long for the others."""
+        scenes = list(itertools.islice(self._todo, self.budget.workers * self.budget.scenes))
+        size = max(1, math.ceil(len(scenes) / self.budget.workers))
+        return [dict(scenes[first : first + size]) for first in range(0, len(scenes), size)]
+
     def _next_batch(self) -> bool:
         """Compute it, or return False if none is left."""
         with self._lock:
-            batch = dict(itertools.islice(self._todo, self.budget.scenes))
-            if not batch:
+            if not self._unclaimed:
+                self._unclaimed = self._deal()
+                self._open_batches += self._unclaimed
+            if not self._unclaimed:
                 return False
-            self._open_batches.append(batch)
+            batch = self._unclaimed.pop(0)
         self._evaluate(batch, self.prepare(list(batch)))
         with self._lock:
             self._open_batches = [other for other in self._open_batches if any(other.values())]

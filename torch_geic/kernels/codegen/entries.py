@@ -143,8 +143,8 @@ def dots(
         for k in program.range(start, stop, True):
             first = [total.plus_product(a, b) for total, (a, b) in zip(first, pairs(k), strict=True)]
         return list(first)
-    # A few sums take four registers each, and not two, so that no multiplication waits for another.
-    count = 4 if len(first) < 4 else 2
+    # Where the registers allow it, each has four partial sums, so that no multiplication waits for another.
+    count = 4 if len(first) <= program.sums_at_once else 2
     sums: list[dict[Any, Real]] = [dict(enumerate([x.re, x.im, 0.0, 0.0][:count])) for x in first]
     for k in program.range(start, stop, carry=sums):
         for parts, (a, b) in zip(sums, pairs(k), strict=True):

@@ -1,6 +1,5 @@
 """Cholesky factors, triangular solves and eigenvectors as programs. Each is written once, unrolled or in loops."""
 
-import functools
 from collections.abc import Iterator
 
 import torch
@@ -10,45 +9,32 @@ from torch_geic.kernels.codegen.program import Index, Program, Real, absolute, f
 
 # Jacobi's method converges quadratically, and needs under 10 sweeps at the sizes that kernels take.
 _MOST_SWEEPS = 40
-Places = list[tuple[Index, Index]]
 
 
 def cholesky(program: Program, form: Form, a: Entry, floors: Entry, unroll: bool) -> Block:
     """`Matrix.cholesky`, a few rows at a time. Those stay in the first cache while the rows above them pass by."""
     factor, size = Block(program, form, unroll), form.shape[0]
 
-    def remainders(places: Places, start: Index, stop: Index, first: list[Complex], flat: bool) -> list[Complex]:
+    def remainders(rows: list[Index], j: Index) -> list[Complex]:
         def pairs(k: Index) -> list[tuple[Complex, Complex]]:
-            read = functools.cache(lambda i: factor.get(i, k))
-            return [(read(i), -read(j).conj()) for i, j in places]
+            shared = factor.get(j, k)
+            return [(shared if i is j else factor.get(i, k), -shared.conj()) for i in rows]
 
-        return dots(program, start, stop, flat, first, pairs)
+        return dots(program, 0, j, unroll, [a(i, j) for i in rows], pairs)
 
-    def add_rows(top: Index, count: int) -> None:
-        rows = [top + n for n in range(count)]
-        for j in program.range(0, top):
-            inverse = 1 / factor.get(j, j).re
-            for i, value in zip(rows, remainders([(i, j) for i in rows], 0, j, [a(i, j) for i in rows], False)):
-                factor.set(i, j, value.scaled(inverse))
-        # What is left of the block on the diagonal is factorised in registers.
-        corner = [(m, n) for n in range(count) for m in range(n, count)]
-        places = [(rows[m], rows[n]) for m, n in corner]
-        left = dict(zip(corner, remainders(places, 0, top, [a(i, j) for i, j in places], False), strict=True))
-        for m, n in corner:
-            value = left[m, n]
-            for k in range(n):
-                value = value.plus_product(left[m, k], -left[n, k].conj())
-            if m == n:
-                pivot, floor = absolute(value.re), floors(rows[n], 0).re
-                left[n, n] = Complex(sqrt(select(less(pivot, floor), floor, pivot)))
-            else:
-                left[m, n] = value.scaled(1 / left[n, n].re)
-            factor.set(rows[m], rows[n], left[m, n])
+    def set_below(rows: list[Index], j: Index, values: list[Complex], root: Real) -> None:
+        for i, value in zip(rows, values, strict=True):
+            factor.set(i, j, value.scaled(1 / root))
 
-    height = size if unroll else program.accumulators // 4
-    add_rows(0, size % height)
-    for block in program.range(0, size // height):
-        add_rows(size % height + block * height, height)
+    for rows in runs(program, size, size if unroll else min(program.sums_at_once, size // 2)):
+        for j in program.range(0, rows[0]):
+            set_below(rows, j, remainders(rows, j), factor.get(j, j).re)
+        for n, j in enumerate(rows):
+            diagonal, *below = remainders(rows[n:], j)
+            pivot, floor = absolute(diagonal.re), floors(j, 0).re
+            root = sqrt(select(less(pivot, floor), floor, pivot))
+            factor.set(j, j, Complex(root))
+            set_below(rows[n + 1 :], j, below, root)
     return factor
 
 
@@ -56,19 +42,19 @@ def solve(program: Program, form: Form, factor: Entry, b: Entry, upper: bool, un
     """L⁻¹B by forward substitution, or L⁻ᴴB by back substitution."""
     x, size = Block(program, form, unroll), form.shape[0]
 
-    def remainders(i: Index, known: Index, columns: list[Index]) -> list[Complex]:
-        def pairs(count: Index) -> list[tuple[Complex, Complex]]:
-            k = size - 1 - count if upper else count  # the newest row comes last, so the loop need not wait for it
+    def remainders(i: Index, columns: list[Index]) -> list[Complex]:
+        def pairs(k: Index) -> list[tuple[Complex, Complex]]:
             shared = -(factor(k, i).conj() if upper else factor(i, k))
             return [(shared, x.get(k, j)) for j in columns]
 
-        return dots(program, 0, known, unroll, [b(i, j) for j in columns], pairs)
+        start, stop = (i + 1, size) if upper else (0, i)
+        return dots(program, start, stop, unroll, [b(i, j) for j in columns], pairs)
 
-    for columns in runs(program, form.shape[1], form.shape[1] if unroll else program.accumulators // 2):
+    for columns in runs(program, form.shape[1], form.shape[1] if unroll else program.sums_at_once):
         for row in program.range(0, size, unroll):
             i = size - 1 - row if upper else row
             inverse = 1 / factor(i, i).re
-            for j, value in zip(columns, remainders(i, row, columns), strict=True):
+            for j, value in zip(columns, remainders(i, columns), strict=True):
                 x.set(i, j, value.scaled(inverse))
     return x
 

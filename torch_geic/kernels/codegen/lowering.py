@@ -4,14 +4,12 @@ Small matrices are unrolled, so that only the entries that are needed are comput
 is used once is computed inside its user's loop and never stored.
 """
 
-import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 from torch_geic.kernels.codegen import factorisations
-from torch_geic.kernels.codegen.batching import can_join, in_batches
+from torch_geic.kernels.codegen.batching import in_batches, is_worth_joining, side_by_side
 from torch_geic.kernels.codegen.entries import Block, Complex, Entry, Form, choose, dots
 from torch_geic.kernels.codegen.program import Index, Program, equal, larger, less, log, nonzero, select, smaller, sqrt
 from torch_geic.kernels.graph.matrix import Matrix, ancestors
@@ -77,14 +75,6 @@ def can_overwrite(old: Matrix, new: Matrix, outputs: Sequence[Matrix]) -> bool:
     return True
 
 
-def _is_upper(x: Matrix) -> bool:
-    return x.op is Op.ADJOINT and x.args[0].is_lower
-
-
-def _is_worth_a_block(node: Matrix, program: Program) -> bool:
-    return node.op is Op.MATMUL and node.shape[1] > 1 and can_join(node, program)
-
-
 class _Lowering:
     def __init__(
         self, program: Program, known: Mapping[Matrix, Entry], outputs: Sequence[Matrix], homes: Mapping[Matrix, Block]
@@ -93,10 +83,12 @@ class _Lowering:
         self.cheap = set(known)  # those whose entries may be asked for again and again
         nodes = ancestors(outputs, values_only=True, known=known)
         reads = _reads(nodes, outputs)
-        for node, *others in in_batches(nodes, program):
-            if others or _is_worth_a_block(node, program):
-                self._side_by_side([node, *others])
+        for batch in in_batches(nodes, program):
+            if is_worth_joining(batch, program):
+                self.entries |= side_by_side(program, batch, self._stored)
+                self.cheap.update(batch)
                 continue
+            (node,) = batch
             unroll = Form.of(node).is_small(program) and products(node) <= _MOST_UNROLLED_PRODUCTS
             if node.op in FACTORISATIONS:
                 self.entries[node] = self._factorisation(node, unroll or len(node) <= 5 >= node.shape[1]).share()
@@ -112,35 +104,6 @@ class _Lowering:
                 self.cheap.add(node)
             elif Form.of(node).is_small(program) or reads[node] > self._worth_storing(node):
                 self._stored(node, unroll)
-
-    def _side_by_side(self, nodes: Sequence[Matrix]) -> None:
-        """Products or solves with one matrix on the left, which is then read once for all of their columns."""
-        program, first, (left, _) = self.program, nodes[0], nodes[0].args
-        columns = [(node, j) for node in nodes for j in range(node.shape[1])]
-        form = Form((len(first), len(columns)), first.is_complex, False)
-        sides = {node: self._stored(node.args[1]) for node in nodes}
-
-        def right(i: Index, column: Any) -> Complex:
-            node, j = columns[column]
-            return sides[node](i, j)
-
-        if first.op is Op.SOLVE:
-            block = factorisations.solve(program, form, self._stored(left), right, first.detail, False)
-        else:
-            block, is_upper = Block(program, form, False), _is_upper(left)
-            entry = self._stored(left.args[0] if is_upper else left)
-            for i in program.range(0, len(first)):
-
-                def pairs(k: Index, i: Index = i) -> list[tuple[Complex, Complex]]:
-                    shared = entry(k, i).conj() if is_upper else entry(i, k)
-                    return [(shared, right(k, j)) for j in range(len(columns))]
-
-                span = i if is_upper else 0, i + 1 if left.is_lower else left.shape[1]
-                for j, total in enumerate(dots(program, *span, False, [Complex()] * len(columns), pairs)):
-                    block.set(i, j, total)
-        for node in nodes:
-            self.entries[node] = functools.partial(lambda at, i, j: block.get(i, at + j), columns.index((node, 0)))
-            self.cheap.add(node)
 
     def _worth_storing(self, node: Matrix) -> float:
         """From how many passes over it on. Scaling a matrix again is quicker than a copy that the cache cannot hold."""
@@ -244,7 +207,7 @@ class _Lowering:
         if node.op is Op.SUM:
             a, b = (a, None) if node.detail else (None, b)
         size = node.args[0].shape[1] if a is not None else len(node.args[0])
-        a_upper = a is not None and _is_upper(a)
+        a_upper = a is not None and a.is_upper
         a_lower, b_lower = a is not None and a.is_lower, b is not None and b.is_lower
 
         def factor(x: Matrix | None, uses: int) -> Entry:

@@ -145,8 +145,8 @@ class Program:
 
     Attributes:
         has_few_registers: it is for a GPU, where a double takes two of a thread's 255 registers.
-        accumulators: how many running sums a loop can keep in registers, beside its operands. Below 512 bits, a
-            processor has only 16 vector registers.
+        sums_at_once: how many complex sums a loop can keep in registers, in four parts each, beside its operands.
+            Below 512 bits, a processor has only 16 vector registers.
         statements: the outermost block. After `finish`, it holds only what the outputs need.
         parameters: how many 64-bit integers a launch passes.
         scratch: after `finish`, the reals that a lane needs for its arrays of fixed size.
@@ -155,7 +155,7 @@ class Program:
     def __init__(self, double: bool, width: int) -> None:
         self.double, self.width = double, width
         self.has_few_registers = double and width == 1
-        self.accumulators = 16 if width == 1 or width * (64 if double else 32) == 512 else 12
+        self.sums_at_once = 4 if width == 1 or width * (64 if double else 32) == 512 else 3
         self.count = self.parameters = self.scratch = 0
         self.statements: list[Value] = []
         self.loops: list[Value | None] = [None]

@@ -185,6 +185,11 @@ class Matrix:
             return self.conj()
         return self.graph.node(Op.ADJOINT, [self], self.shape[::-1], self.is_complex)
 
+    @property
+    def is_upper(self) -> bool:
+        """Whether it is the adjoint of a matrix that `is_lower`."""
+        return self.op is Op.ADJOINT and self.args[0].is_lower
+
     def __getitem__(self, key: int | slice | tuple[int | slice, int | slice]) -> "Matrix":
         keys = key if isinstance(key, tuple) else (key, slice(None))
         rows, columns = [_span(k, size) for k, size in zip(keys, self.shape, strict=True)]

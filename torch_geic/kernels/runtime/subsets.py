@@ -5,7 +5,6 @@ its time moving those through memory. So one kernel does all three within its ca
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -141,7 +140,8 @@ class _Summing:
         for number in program.range(0, self.classes):
             total = self._sum(self.first_class + number).assign(lambda i, j: Complex())
             for k in program.range(*self._span(plan.class_starts, number)):
-                x = [self.vectors.get(program.lookup(plan.class_members, k), i) for i in range(self.form.shape[0])]
+                step = program.lookup(plan.class_members, k)
+                x: Any = [self.vectors.get(step, i) for i in range(self.form.shape[0])]
                 total.assign(lambda i, j: total.get(i, j).plus_product(x[i], x[j].conj()), True)  # noqa: B023
 
     def _add_classes(self, source: Index, target: Index, start: Index, stop: Index) -> None:
@@ -156,21 +156,19 @@ class _Summing:
             for place, total in totals.items():
                 self._sum(target, column).set(place, 0, Complex(total))
 
+    def _factors(self, tile: Sequence[tuple[Index, Index]], member: Index) -> list[tuple[Complex, Complex]]:
+        read = functools.cache(functools.partial(self.vectors.get, self.program.lookup(self.plan.members, member)))
+        return [(read(i), read(j).conj()) for i, j in tile]
+
     def _add_steps(self, source: Index, target: Index, start: Index, stop: Index) -> None:
         program, (height, width) = self.program, _TILE
-        width = width if 2 * height * width <= program.accumulators else width // 2
+        width = width if height * width <= 2 * program.sums_at_once else width // 2
         for down in program.range(0, self.form.shape[0] // height):
             for across in program.range(0, down * height // width + 1):
-                tile = [
-                    (down * height + i, across * width + j) for i, j in itertools.product(range(height), range(width))
-                ]
-
-                def pairs(k: Index, tile: Sequence[tuple[Index, Index]] = tile) -> list[tuple[Complex, Complex]]:
-                    read = functools.cache(functools.partial(self.vectors.get, program.lookup(self.plan.members, k)))
-                    return [(read(i), read(j).conj()) for i, j in tile]
-
+                tile = [(down * height + i, across * width + j) for i in range(height) for j in range(width)]
                 before = [self._sum(source).get(*place) for place in tile]
-                for place, total in zip(tile, dots(program, start, stop, False, before, pairs), strict=True):
+                after = dots(program, start, stop, False, before, functools.partial(self._factors, tile))
+                for place, total in zip(tile, after, strict=True):
                     self._sum(target).set(*place, total)
 
     def _entry_of_sum(self, number: Index, i: Index, j: Index) -> Complex:
