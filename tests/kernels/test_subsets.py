@@ -75,7 +75,7 @@ def test_a_kernel_that_cannot_be_built_is_named_and_the_sums_are_still_right(mon
     def broken(recording, width):
         raise RuntimeError("no compiler")
 
-    monkeypatch.setattr(subsets, "_program", broken)
+    monkeypatch.setattr(subsets, "summing_program", broken)
     monkeypatch.setattr(routes, "_failures", {})
     x, chosen = torch.ones(1, 3, 4, 5, dtype=torch.cfloat), torch.ones(1, 2, 1, 5, dtype=torch.bool)
     assert (Subsets(chosen).evaluate(_vectors_for_a_test, [x], _both_for_a_test, [torch.ones(())]) == 5).all()
