@@ -62,7 +62,7 @@ class _Vectors:
 
 
 class _Summing:
-    """Writes the kernel of a `subsets._joined` graph. Its steps are the leaves, and its last parameters are a `Plan`."""
+    """The graph's outputs are the result and the vector. The steps are the leaves, and a `Plan` is passed last."""
 
     def __init__(self, recording: Recording, width: int) -> None:
         self.frame = assembly.Frame(recording, width)
