@@ -19,8 +19,9 @@ from torch_geic.kernels.runtime.operators import call_of
 
 Action = Callable[[], object]
 # The commonest operators whose Python function takes the same arguments, and `out`.
-_ARITHMETIC = {"add": np.add, "div": np.divide, "mul": np.multiply, "sub": np.subtract}
-_WITH_OUT = ("addmm", "amax", "cat", "gather", "log", "max", "mean", "mm", "pow", "sigmoid", "stack", "sum", "tanh")
+_ELEMENTWISE = {"add": np.add, "div": np.divide, "mul": np.multiply, "sub": np.subtract, "tanh": np.tanh}
+_WITH_OUT = ("addmm", "amax", "cat", "gather", "log", "max", "mean", "mm", "pow", "sigmoid", "stack", "sum")
+_NUMPY_TYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
 def _tensors(tree: Any) -> list[Tensor]:
@@ -73,24 +74,36 @@ def _by_copying(operation: _Operation) -> Action:
     return lambda: [kept.copy_(new) for kept, new in zip(result, operator(*arguments, **keywords), strict=True)]
 
 
-def _by_numpy(x: Tensor, dims: list[int], normalisation: int, last: int, *, result: Tensor) -> Action | None:
+def _fft_by_numpy(x: np.ndarray, result: np.ndarray, dims: list[int], normalisation: int, last: int) -> Action | None:
     """PyTorch plans a real FFT anew in every call, which for one frame takes longer than the FFT itself."""
-    if not x.is_cpu or len(dims) > 1 or not last or x.is_conj() or normalisation != 2 * x.is_complex():
+    is_inverse = np.iscomplexobj(x)
+    if len(dims) > 1 or not last or normalisation != 2 * is_inverse:
         return None
-    transform = functools.partial(np.fft.irfft, n=last) if x.is_complex() else np.fft.rfft
-    source, target = x.numpy(), result.numpy()
+    transform = functools.partial(np.fft.irfft, n=last) if is_inverse else np.fft.rfft
     if np.lib.NumpyVersion(np.__version__) < "2.0.0":  # which has no `out`
-        return lambda: np.copyto(target, transform(source, axis=dims[0]))
-    return functools.partial(transform, source, axis=dims[0], out=target)
+        return lambda: np.copyto(result, transform(x, axis=dims[0]))
+    return functools.partial(transform, x, axis=dims[0], out=result)
 
 
-def _plain_arrays(*values: Any) -> list[np.ndarray] | None:
-    """Views of real tensors on the CPU that have one type, and the last one's size or a single entry."""
-    like = values[-1]
-    if not all(isinstance(x, Tensor) and x.dtype == like.dtype and x.numel() in (1, like.numel()) for x in values):
+def _by_numpy(name: str, arguments: tuple[Any, ...], result: Tensor) -> Action | None:
+    """On small arrays, NumPy's calls take half as long. None where it would not do the same."""
+    tensors = [x for x in tree_leaves((arguments, result)) if isinstance(x, Tensor)]
+    if not all(x.is_cpu and x.dtype in _NUMPY_TYPES and not x.is_conj() and not x.is_neg() for x in tensors):
         return None
-    is_plain = like.is_cpu and like.dtype in (torch.float32, torch.float64) and not any(x.is_neg() for x in values)
-    return [x.numpy().squeeze() for x in values] if is_plain else None
+    *given, out = arrays = [x.numpy() for x in tensors]
+    if name in ("_fft_r2c", "_fft_c2r"):
+        return _fft_by_numpy(given[0], out, *arguments[1:])
+    if any(x.dtype != out.dtype for x in given):
+        return None
+    if name == "cat" and all(x.ndim == out.ndim for x in given):
+        return functools.partial(np.concatenate, given, arguments[1] if arguments[1:] else 0, out)
+    if name in ("clone", "copy_"):
+        return functools.partial(np.copyto, out, given[-1])
+    # Its broadcasting is slow to start, and it rounds a complex product otherwise.
+    is_plain = all(x.size in (1, out.size) for x in given) and out.dtype.kind == "f"
+    if is_plain and name.removesuffix("_") in _ELEMENTWISE:
+        return functools.partial(_ELEMENTWISE[name.removesuffix("_")], *[x.squeeze() for x in arrays])
+    return None
 
 
 def _scales_complex(x: Tensor, factor: Any) -> bool:
@@ -105,24 +118,21 @@ def _action(operation: _Operation) -> Action:
         is_resolved = not any(x.is_conj() or x.is_neg() for x in arguments[3])
         if launch and is_resolved and (prepared := launch.prepared([*arguments[3], *result])):
             return prepared
+    if name == "mul" and _scales_complex(*arguments):  # the real factor would be made complex in every call
+        arguments, result = (torch.view_as_real(arguments[0]), arguments[1].unsqueeze(-1)), torch.view_as_real(result)
+    if name.removesuffix("_") in _ELEMENTWISE and result.is_floating_point():  # and a number would be made a tensor
+        arguments = tuple(x if isinstance(x, Tensor) else result.new_tensor(x) for x in arguments)
+    if isinstance(result, Tensor) and not keywords and (action := _by_numpy(name, arguments, result)):
+        return action
     if name in ("clone", "_to_copy"):
         return functools.partial(result.copy_, arguments[0])
-    if name in ("_fft_r2c", "_fft_c2r") and (transform := _by_numpy(*arguments, result=result)):
-        return transform
     if name == "_softmax":
         return functools.partial(torch.softmax, *arguments[:2], out=result)
     if name == "relu":
         return functools.partial(torch.maximum, arguments[0], result.new_zeros(()), out=result)
-    if name == "mul" and _scales_complex(*arguments):  # the real factor would be made complex in every call
-        planes = torch.view_as_real(arguments[0]), arguments[1].unsqueeze(-1)
-        return functools.partial(torch.mul, *planes, out=torch.view_as_real(result))
-    if name in _ARITHMETIC and result.is_floating_point():  # a number would be made a tensor in every call
-        arguments = tuple(x if isinstance(x, Tensor) else result.new_tensor(x) for x in arguments)
-    if name in _ARITHMETIC and not keywords and (arrays := _plain_arrays(*arguments, result)):
-        return functools.partial(_ARITHMETIC[name], *arrays)  # on small arrays, NumPy's call takes half as long
     if operation.is_in_place:
         return functools.partial(getattr(Tensor, name), *arguments, **keywords)
-    if name in (*_ARITHMETIC, *_WITH_OUT):
+    if name in (*_ELEMENTWISE, *_WITH_OUT):
         return functools.partial(getattr(torch, name), *arguments, **keywords, out=result)
     return _by_copying(operation)
 
