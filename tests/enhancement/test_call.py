@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+import subprocess
 import sys
 import threading
 import tracemalloc
@@ -207,6 +208,20 @@ def test_blocks_compile_nothing_and_keep_no_memory(scene):
     tracemalloc.stop()
     assert kept < 50_000 and len(routes.in_use(torch.device("cpu"))) == kernels
     assert not call._step.output.requires_grad
+
+
+def test_blocks_import_nothing():
+    """An import would stall the audio. Noise that is no echo makes the call search for one."""
+    program = """
+import sys, numpy as np, torch_geic as tg
+call, blocks = tg.Call(playback_rate=48000), np.random.default_rng(0).normal(0, 0.1, (200, 640))
+known = set(sys.modules)
+for k, block in enumerate(blocks):
+    call.play(block[160:])
+    call.hear(block[:160] * (k % 20 < 10))
+print(sorted(set(sys.modules) - known))
+"""
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout == "[]\n"
 
 
 @pytest.mark.parametrize(
