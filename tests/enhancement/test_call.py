@@ -214,7 +214,7 @@ def test_blocks_import_nothing():
     """An import would stall the audio. Noise that is no echo makes the call search for one."""
     program = """
 import sys, numpy as np, torch_geic as tg
-call, blocks = tg.Call(playback_rate=48000), np.random.default_rng(0).normal(0, 0.1, (200, 640))
+call, blocks = tg.Call(playback_rate=48000, postfilter=0), np.random.default_rng(0).normal(0, 0.1, (200, 640))
 known = set(sys.modules)
 for k, block in enumerate(blocks):
     call.play(block[160:])
