@@ -81,6 +81,7 @@ class _Lowering:
     ) -> None:
         self.program, self.entries = program, dict(known)
         self.cheap = set(known)  # those whose entries may be asked for again and again
+        self.stacks: set[Matrix] = set()
         nodes = ancestors(outputs, values_only=True, known=known)
         reads = _reads(nodes, outputs)
         for batch in in_batches(nodes, program):
@@ -90,6 +91,9 @@ class _Lowering:
                 continue
             (node,) = batch
             unroll = Form.of(node).is_small(program) and products(node) <= _MOST_UNROLLED_PRODUCTS
+            if self._is_stack(node):
+                self.stacks.add(node)
+                unroll = True
             if node.op in FACTORISATIONS:
                 self.entries[node] = self._factorisation(node, unroll or len(node) <= 5 >= node.shape[1]).share()
                 self.cheap.add(node)
@@ -102,8 +106,15 @@ class _Lowering:
                 self.cheap.add(node)
             elif is_view and (node.op is Op.GRADIENT_ONLY or self.cheap.issuperset(node.operands)):
                 self.cheap.add(node)
-            elif Form.of(node).is_small(program) or reads[node] > self._worth_storing(node):
+            elif unroll or Form.of(node).is_small(program) or reads[node] > self._worth_storing(node):
                 self._stored(node, unroll)
+
+    def _is_stack(self, node: Matrix) -> bool:
+        """Whether a column only joins small ones. Unrolled, that is free, and a loop would try each for every row."""
+        if node.op is Op.ADD:
+            return self.stacks.issuperset(node.args)
+        is_part = node.op is Op.PLACE and node.shape[1] == 1 and Form.of(node.args[0]).is_small(self.program)
+        return is_part and not self.program.has_few_registers
 
     def _worth_storing(self, node: Matrix) -> float:
         """From how many passes over it on. Scaling a matrix again is quicker than a copy that the cache cannot hold."""
