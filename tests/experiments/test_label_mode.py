@@ -10,6 +10,9 @@ from slow_sweep import Scene, assert_same_rows, covariance
 
 import torch_geic as tg
 from torch_geic.catalog.vad_errors import FACTORS
+from torch_geic.experiments.evaluation.workspace import Workspace
+from torch_geic.experiments.jobs.pipeline import Pipeline
+from torch_geic.experiments.jobs.resources import Budget
 from torch_geic.results import summarise, theory_gap
 
 
@@ -179,3 +182,35 @@ def test_a_detector_hears_the_plain_feed_whatever_the_expansion(detector, tmp_pa
     )
     assert (plain["beta_frames"] > 0).all()
     assert plain.equals(expanded)
+
+
+@pytest.mark.parametrize(
+    ("job", "is_warned"),
+    [
+        ("mode=labels forgetting=0.995 past_frames=8", True),
+        ("mode=labels forgetting=0.995 future_frames=1 start=1", True),
+        ("mode=labels forgetting=0.995 past_frames=8 prior=true", False),
+        ("mode=labels forgetting=0.995", False),
+        ("mode=labels past_frames=8", False),
+        ("forgetting=0.995 past_frames=8", False),
+    ],
+)
+def test_a_tracked_sweep_that_rounding_would_decide_is_warned_of(job, is_warned, notices):
+    tg.configure("sweep", *job.split())
+    assert any("set prior=true" in notice for notice in notices()) == is_warned
+
+
+@pytest.mark.slow
+def test_with_the_prior_rounding_hardly_moves_a_tracked_row(sweep):
+    job = "mode=labels", "forgetting=0.995", "past_frames=8", "prior=true", "points=4", "activity.duration=10"
+    columns = ["delta_snr_i", "erle_i", "sd_i"]
+    single, double = [sweep(*job, precision=kind, name=kind).load(columns) for kind in ("single", "double")]
+    assert (single - double).abs().to_numpy().max() < 0.1
+
+
+def test_the_workers_share_the_last_scenes_evenly(sweep, monkeypatch):
+    sizes, evaluate = [], Pipeline._evaluate
+    monkeypatch.setattr(Budget, "of", lambda *_: Budget(2, 3, Workspace(1e8, 1e7)))
+    monkeypatch.setattr(Pipeline, "_evaluate", lambda *given: (sizes.append(len(given[1])), evaluate(*given)))
+    rows = sweep("mode=labels", "points=2", "scenes=8").load()
+    assert sorted(sizes) == [1, 1, 3, 3] and set(rows["scene"]) == set(range(8))

@@ -9,6 +9,10 @@ import math
 from torch_geic.settings.groups import ActivitySettings
 
 FRAMES_PER_CHANNEL = 3
+SINGULAR_START = (
+    "A tracked filter begins with fewer frames than channels, and rounding then decides it. With further frames of the "
+    "feed, that can move a row by many dB; set prior=true and no start."
+)
 
 
 def share_of_frames(activity: ActivitySettings, splits_by_talker: bool) -> float:

@@ -18,7 +18,7 @@ from torch_geic.catalog.vad_errors import FACTORS, LABEL_ERRORS, VAD_PRESETS
 from torch_geic.errors import InputError
 from torch_geic.settings.axes import fields_at, names_on_axis
 from torch_geic.settings.base import Count, Device, Index, NonNegative, Number, PathText, Positive, settings
-from torch_geic.settings.frames import share_of_frames, too_few_frames
+from torch_geic.settings.frames import SINGULAR_START, share_of_frames, too_few_frames
 from torch_geic.settings.idle import Rule
 from torch_geic.settings.points import MOST_LISTED, Choice, Interval, Variable, resolve
 from torch_geic.settings.scene import SceneSettings
@@ -144,7 +144,10 @@ class SweepSettings(SceneSettings):
         splits = self.mode == "labels" and not self.joint_detector
         frames_a_second = share_of_frames(self.activity, splits) * self.sample_rate / self.framing[1]
         few = too_few_frames(self.num_channels, self.activity.duration, frames_a_second, self.frame_forgetting)
-        return [*super()._cautions(), *filter(None, [few])]
+        is_tracked = self.mode == "labels" and self.forgetting is not None
+        has_further_taps = self.loudspeakers > 0 and self.past_frames + self.future_frames > 0
+        singular = SINGULAR_START if is_tracked and has_further_taps and not self.prior else None
+        return [*super()._cautions(), *filter(None, [few, singular])]
 
     @property
     def num_channels(self) -> int:
