@@ -46,7 +46,7 @@ def safe_reciprocal(x: Real) -> Real:
 def _relative_error(x: Matrix) -> float:
     """δ, which a computed covariance is taken to have. All regularisation is of this size."""
     limits = _limits(x)
-    # Double precision can afford a margin, which keeps rounding from deciding the result for a singular matrix.
+    # Double precision can afford a margin, which leaves rounding less say in the result for a singular matrix.
     return limits.eps * (1024 if limits.bits == 64 else 4)
 
 

@@ -1,6 +1,7 @@
 """Filters from matrices that are tracked frame by frame, and what they leave of each part of a scene.
 
-It is all in double precision: in single, rounding would decide the first frames, in which the matrices are singular.
+It is all in double precision, since the matrices are singular in the first frames. Even so, rounding has a say there,
+and rows stay the same only while the design keeps the order of its operations.
 """
 
 import functools

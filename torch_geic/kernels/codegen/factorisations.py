@@ -1,4 +1,7 @@
-"""Cholesky factors, triangular solves and eigenvectors as programs. Each is written once, unrolled or in loops."""
+"""Cholesky factors, triangular solves and eigenvectors as programs. Each is written once, unrolled or in loops.
+
+Rounding decides the factor of a singular matrix. So a sum in another order would change the rows of tracked sweeps.
+"""
 
 from collections.abc import Iterator
 
