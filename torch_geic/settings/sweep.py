@@ -145,9 +145,13 @@ class SweepSettings(SceneSettings):
         frames_a_second = share_of_frames(self.activity, splits) * self.sample_rate / self.framing[1]
         few = too_few_frames(self.num_channels, self.activity.duration, frames_a_second, self.frame_forgetting)
         is_tracked = self.mode == "labels" and self.forgetting is not None
-        has_further_taps = self.loudspeakers > 0 and self.past_frames + self.future_frames > 0
-        singular = SINGULAR_START if is_tracked and has_further_taps and not self.prior else None
+        singular = SINGULAR_START if is_tracked and self.has_further_taps and not self.prior else None
         return [*super()._cautions(), *filter(None, [few, singular])]
+
+    @property
+    def has_further_taps(self) -> bool:
+        """Whether the filters take other frames of a feed than the current one."""
+        return bool(self.loudspeakers and self.past_frames + self.future_frames)
 
     @property
     def num_channels(self) -> int:

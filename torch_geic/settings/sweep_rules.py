@@ -110,8 +110,7 @@ def check_filters(s: "SweepSettings") -> None:
 def sweep_rules(s: "SweepSettings") -> Iterator[Rule]:
     if not s.loudspeakers:
         yield _OF_THE_FEED, "loudspeakers=0"
-    has_taps = s.loudspeakers and s.past_frames + s.future_frames
-    if s.forgetting is None or not has_taps:
+    if s.forgetting is None or not s.has_further_taps:
         yield ("prior",), "it holds a tracked filter's further taps, and so needs forgetting and past_frames"
     hears_the_sum = any(s.may_have(f"hardware.{key}") for key in ("gate_db", "clip_db"))
     if "hammerstein" not in s.echo_paths and not hears_the_sum:
@@ -124,5 +123,5 @@ def sweep_rules(s: "SweepSettings") -> Iterator[Rule]:
     absent = {key for key, error in LABEL_ERRORS.items() if s.variables.get(key, (error.none,)) == (error.none,)}
     if s.mode == "labels" and absent >= {"miss", "false_alarm", "confusion"}:
         yield ("burst", *["errors_in"] * ("onset_delay" in absent)), "miss, false_alarm and confusion are 0"
-        if "onset_delay" in absent and s.forgetting is None and not has_taps:
+        if "onset_delay" in absent and s.forgetting is None and not s.has_further_taps:
             yield ("frame_seconds",), "nothing is counted in frames"
