@@ -63,7 +63,8 @@ class Lookout:
         self._lags: deque[tuple[int, float]] = deque(maxlen=_MEMORY)  # with the number of the look that found each
         self._hops, self._loudest = 0, 0.0
         self.sighting: Sighting | None = None
-        self._lag_in_mic()  # it imports SciPy, which must not stall the audio
+        if queue.channels:
+            self._lag_in_mic()  # it imports SciPy, which must not stall the audio
 
     def note(self, mic: np.ndarray, feed: np.ndarray, output: np.ndarray) -> bool:
         """Keep one hop, each (sample,) but the feed (sample, L), and say whether it is time to `look`."""
