@@ -15,7 +15,7 @@ from torch_geic.kernels.graph.recording import Recording
 from torch_geic.kernels.runtime.subset_plan import Plan
 
 _MOST_SMALL_ROWS = 10  # up to here, reading a stored product is quicker than computing it again
-_SUMS_AT_ONCE = 16  # as many as a processor has vector registers
+_REALS_AT_ONCE = 16  # as many as a processor has vector registers
 _TILE = 2, 4  # the most rows and columns of a large sum that stay in those registers
 
 
@@ -93,8 +93,8 @@ class _Summing:
         program, column = self.program, Form((self.form.reals, 1), False, False)
         positions = self.form.positions(program, True)
         places: Any = [self.form.place(i, j) + part for i, j in positions for part in range(1 + (i != j))]
-        for first in range(0, len(places), _SUMS_AT_ONCE):
-            totals = {place: self._sum(source, column).get(place, 0).re for place in places[first:][:_SUMS_AT_ONCE]}
+        for first in range(0, len(places), _REALS_AT_ONCE):
+            totals = {place: self._sum(source, column).get(place, 0).re for place in places[first:][:_REALS_AT_ONCE]}
             for k in program.range(start, stop, carry=[totals]):
                 member = self._sum(program.lookup(self.plan.members, k), column)
                 totals |= {place: total + member.get(place, 0).re for place, total in totals.items()}
