@@ -78,20 +78,8 @@ def test_the_report_claims_no_more_than_was_removed_from_a_clipping_device(data,
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "seconds", "count"), [(live, 30, 16), (offline, 10, 6)])
-def test_four_microphones_gain_3_db_over_one_in_measured_rooms(data, method, seconds, count):
-    sources = {"speech": data / "speech", "noise": data / "noise" / "restaurant_babble_16k.wav"}
-    room = (
-        "room=measured",
-        f"room.responses={data / 'rirs'}",
-        "array.layout=circular",
-        "array.mics=4",
-        "loudspeakers=1",
-        "feed_noise_db=null",
-    )
-    talk = "activity=conversation", f"activity.duration={seconds}", "activity.turn=2", "nonlinearity=sigmoid"
-    scenes = tg.simulation.simulate(
-        tg.configure("scene", *room, *talk, "nonlinearity.strength=0.3", **sources), range(count)
-    )
+def test_four_microphones_gain_3_db_over_one_in_measured_rooms(measured_conversation, method, seconds, count):
+    scenes = tg.simulation.simulate(measured_conversation(seconds), range(count))
     pairs = list(zip(scenes.mic("hammerstein"), scenes.loudspeaker, strict=True))
     one, four = (torch.stack([method(mic[:mics], feed) for mic, feed in pairs]) for mics in (1, 4))
     gains = tg.metrics.si_sdr(four, scenes.speech[:, 0]) - tg.metrics.si_sdr(one, scenes.speech[:, 0])

@@ -94,18 +94,8 @@ def test_noise_is_removed(data):
 
 
 @pytest.fixture(scope="module")
-def conversations(data):
-    sources = {"speech": data / "speech", "noise": data / "noise" / "restaurant_babble_16k.wav"}
-    room = (
-        "room=measured",
-        f"room.responses={data / 'rirs'}",
-        "array.layout=circular",
-        "array.mics=4",
-        "loudspeakers=1",
-        "feed_noise_db=null",
-    )
-    talk = "activity=conversation", "activity.duration=30", "activity.turn=2"
-    settings = tg.configure("scene", *room, *talk, "nonlinearity=sigmoid", "nonlinearity.strength=0.3", **sources)
+def conversations(measured_conversation):
+    settings = measured_conversation(30)
 
     def first_seconds(count):
         scenes = tg.simulation.simulate(settings, range(count))
